@@ -1,0 +1,1 @@
+"""Policies, the plant, the closed loop and its results."""

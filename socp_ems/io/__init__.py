@@ -1,0 +1,1 @@
+"""Case files, series, networks, saved results and state."""

@@ -1,0 +1,1 @@
+"""Model assembly, solver calls and exactness recovery."""
