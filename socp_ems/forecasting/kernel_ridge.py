@@ -1,0 +1,70 @@
+"""Kernel ridge regression with a linear plus a Gaussian kernel, at a cost that is linear in the samples."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_LANDMARKS = 250
+_GAMMA = 0.5
+_PENALTIES = (1.0, 4.0, 16.0, 64.0, 256.0)
+_LINEAR_PENALTY = 30.0
+_SIGNAL_WEIGHT = 0.6
+
+
+@dataclass(frozen=True)
+class KernelModel:
+    """f(x) = slopes . x + sum of weights * exp(-|stretch * x - landmark|²), evaluated without scikit-learn."""
+
+    stretch: np.ndarray
+    landmarks: np.ndarray
+    weights: np.ndarray
+    slopes: np.ndarray
+
+    def predict(self, inputs: np.ndarray) -> np.ndarray:
+        return inputs @ self.slopes + _gaussian(inputs * self.stretch, self.landmarks) @ self.weights
+
+
+def fit_kernel_ridge(
+    inputs: np.ndarray, outputs: np.ndarray, signals: int, folds: np.ndarray
+) -> tuple[KernelModel, np.ndarray]:
+    """The model, and each sample's prediction by a model that did not see its fold.
+
+    The Gaussian kernel is Nyström's approximation. The penalty is the one with the least error across folds.
+    """
+    from scipy.linalg import cho_factor, cho_solve
+    from sklearn.kernel_approximation import Nystroem
+
+    stretch = np.where(np.arange(inputs.shape[1]) < signals, _SIGNAL_WEIGHT, 1.0)
+    stretch *= np.sqrt(_GAMMA / (stretch**2).sum())
+    nystroem = Nystroem(gamma=1.0, n_components=min(_LANDMARKS, len(inputs)), random_state=0)
+    nystroem.fit(inputs * stretch)
+    count = len(nystroem.components_)
+    design = np.hstack([_gaussian(inputs * stretch, nystroem.components_), inputs])
+    # With this penalty the weights are those of ridge regression on Nyström's features.
+    gram = _gaussian(nystroem.components_, nystroem.components_) + 1e-6 * np.eye(count)
+
+    members = [folds == fold for fold in np.unique(folds)]
+    blocks = [design[rows] for rows in members]
+    squares = [block.T @ block for block in blocks]
+    moments = [block.T @ outputs[rows] for block, rows in zip(blocks, members, strict=True)]
+    all_squares, all_moments = np.sum(squares, axis=0), np.sum(moments, axis=0)
+
+    def solve(square: np.ndarray, moment: np.ndarray, penalty: float) -> np.ndarray:
+        matrix = square + _LINEAR_PENALTY * np.diag(np.arange(len(square)) >= count)
+        matrix[:count, :count] += penalty * gram
+        return cho_solve(cho_factor(matrix, check_finite=False), moment, check_finite=False)
+
+    held_out = np.empty((len(_PENALTIES), len(outputs)))
+    for rows, block, square, moment in zip(members, blocks, squares, moments, strict=True):
+        solutions = [solve(all_squares - square, all_moments - moment, penalty) for penalty in _PENALTIES]
+        held_out[:, rows] = np.array(solutions) @ block.T
+    best = int(np.argmin(((held_out - outputs) ** 2).sum(axis=1)))
+    solution = solve(all_squares, all_moments, _PENALTIES[best])
+    return KernelModel(stretch, nystroem.components_, solution[:count], solution[count:]), held_out[best]
+
+
+def _gaussian(points: np.ndarray, landmarks: np.ndarray) -> np.ndarray:
+    exponent = points @ (2 * landmarks.T)
+    exponent -= (points**2).sum(axis=1)[:, None]
+    exponent -= (landmarks**2).sum(axis=1)
+    return np.exp(exponent, out=exponent)

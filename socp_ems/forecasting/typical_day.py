@@ -1,0 +1,144 @@
+"""What earlier days say about each step: the raw material of every forecast and its interval."""
+
+from functools import cache, cached_property
+
+import numpy as np
+
+from socp_ems.forecasting.window import DAY, HOUR, Window
+
+LOOKBACK_DAYS = 28
+_NIGHT_SHARE = 0.002  # Meters report a trickle at night; below this share of the daily peak it is dark.
+
+
+class TypicalDay:
+    """Statistics of the same time on earlier days, for the last `past` steps of a window and `ahead` more.
+
+    Arrays are time x series. Those about a target use only values at least a day older than it, and those
+    about an issue time use only that row and earlier ones. So one table serves any issue time inside it,
+    for lead times of up to a day.
+    """
+
+    def __init__(self, window: Window, past: int, ahead: int, solar: bool) -> None:
+        self.window, self.past, self.ahead, self.solar = window, past, ahead, solar
+        self.per_day = per_day = window.per_day
+        self.step_hours = window.step / HOUR
+        lookback = (LOOKBACK_DAYS + 1) * per_day
+        rows = np.arange(lookback, lookback + past + ahead)
+        first = window.end - (lookback + past) * window.step
+        offsets = window.utc_offsets(first, lookback + past + ahead)
+        local = first + rows * window.step + offsets[rows]
+        self.local_hour = local % DAY / HOUR
+        if solar:  # The sun ignores clock changes.
+            local, offsets = local - offsets[rows], np.zeros_like(offsets)
+        self.date, self.day_share = local // DAY, local % DAY / DAY
+        self.weekday = (self.date + 3) % 7
+
+        earlier = rows[:, None] - per_day * np.arange(1, LOOKBACK_DAYS + 1)
+        if offsets.min() != offsets.max():
+            same_clock = earlier + (offsets[rows, None] - offsets[earlier]) // window.step
+            earlier = np.minimum(same_clock, rows[:, None] - per_day)
+        self._rows, self._earlier = rows, earlier
+        self._weights = _day_weights(solar)[self.weekday]
+
+        values = self._aligned(window.values)
+        self.actual = values[rows]
+        self._lags = lags = values[earlier]
+        present = ~np.isnan(lags)
+        self.days_seen = present.sum(axis=1)
+        self.latest = _carried_forward(values)[rows]
+        means = _weighted_means(self._weights, lags, present, self._first_guess())
+        self.usual, self.week_mean, self.month_mean, self.weekday_mean, self.rest_day = means
+        self.yesterday = np.where(present[:, 0], lags[:, 0], self.usual)
+        self.last_week = np.where(present[:, 6], lags[:, 6], self.yesterday)
+        self.deviation = np.where(
+            np.isnan(self.actual) | (self.days_seen == 0), 0.0, self.actual - self.usual
+        )
+        self._squares = (lags - self.usual[:, None]) ** 2
+        self._present = present
+
+    def recent_mean(self, values: np.ndarray, hours: float) -> np.ndarray:
+        """The mean of each row and those before it, over `hours`."""
+        rows = max(round(hours / self.step_hours), 1)
+        sums = np.cumsum(values, axis=0)
+        sums[rows:] = sums[rows:] - sums[:-rows]
+        return sums / rows
+
+    @cached_property
+    def spread(self) -> np.ndarray:
+        """The standard deviation of earlier days about the usual value."""
+        return np.sqrt(_weighted_means(self._weights[:, :1], self._squares, self._present, 0.0)[0])
+
+    @cached_property
+    def ceiling(self) -> np.ndarray:
+        """The highest value of the last two weeks. For solar this is the clear-sky output."""
+        return np.fmax(np.fmax.reduce(self._lags[:, :14], axis=1), self.usual)
+
+    @cached_property
+    def scale(self) -> np.ndarray:
+        """The size of a typical error at each issue time. Dividing by it makes seasons and series alike."""
+        return np.sqrt(np.abs(self.recent_mean(self.spread**2 + 0.2 * self.deviation**2, 24)))
+
+    @cached_property
+    def night(self) -> np.ndarray:
+        """Where a solar series has been dark lately."""
+        peak = np.maximum.reduce(self.usual[self.past - self.per_day : self.past], axis=0)
+        return (self.week_mean <= _NIGHT_SHARE * peak) & (self.usual <= 5 * _NIGHT_SHARE * peak)
+
+    @cached_property
+    def known(self) -> tuple[np.ndarray, np.ndarray]:
+        """The known-ahead inputs, and how far they are from their own usual values: time x input."""
+        assert self.window.known is not None
+        values = self._aligned(self.window.known)
+        now, lags = values[self._rows], values[self._earlier]
+        usual = _weighted_means(self._weights[:, :1], lags, ~np.isnan(lags), now)[0]
+        return now, np.nan_to_num(now - usual)
+
+    def width(self, issue: np.ndarray, target: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """The unit in which the errors of these forecasts are measured."""
+        if self.solar:
+            return np.where(self.night[target, column], 0.0, self.ceiling[target, column])
+        return np.sqrt(self.spread[target, column] ** 2 + 0.3 * self.scale[issue, column] ** 2)
+
+    def _aligned(self, values: np.ndarray) -> np.ndarray:
+        """Cut or pad an array that starts with the window, to run from the lookback to the last target."""
+        aligned = np.full((self._rows[-1] + 1, values.shape[1]), np.nan)
+        shift = len(aligned) - self.ahead - len(self.window.values)
+        kept = values[max(-shift, 0) : len(aligned) - shift]
+        aligned[max(shift, 0) :][: len(kept)] = kept
+        return aligned
+
+    def _first_guess(self) -> np.ndarray:
+        """The stand-in for a time of day never seen: the latest value, and for solar only by day."""
+        if not self.solar:
+            return self.latest
+        return self.latest * ((self.local_hour >= 6) & (self.local_hour < 18))[:, None]
+
+
+@cache
+def _day_weights(solar: bool) -> np.ndarray:
+    """Weekday of the target x statistic x days back. Tiny weights take over when the right days are missing."""
+    back = np.arange(1, LOOKBACK_DAYS + 1)
+    day_type = np.array([0, 0, 0, 0, 0, 1, 2])
+    table = []
+    for weekday in range(7):
+        then = (weekday - back) % 7
+        alike = np.where(day_type[then] == day_type[weekday], 1.0, np.where(then >= 5, 0.02, 0.01))
+        usual = 0.5 ** (back / 10) * (1.0 if solar else alike)
+        same_weekday = (then == weekday) * 0.5 ** (back / 21)
+        table.append([usual, back <= 7, back > 0, same_weekday, then == 6] + 1e-9 * usual)
+    return np.array(table)
+
+
+def _weighted_means(
+    weights: np.ndarray, lags: np.ndarray, present: np.ndarray, default: np.ndarray | float
+) -> np.ndarray:
+    """Statistic x time x series."""
+    sums = (weights @ np.where(present, lags, 0.0)).transpose(1, 0, 2)
+    totals = (weights @ present.astype(float)).transpose(1, 0, 2)
+    return np.where(totals > 0, sums / np.maximum(totals, 1e-300), default)
+
+
+def _carried_forward(values: np.ndarray) -> np.ndarray:
+    rows = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
+    filled = np.take_along_axis(values, np.maximum.accumulate(rows, axis=0), axis=0)
+    return np.where(np.isnan(filled), 0.0, filled)
