@@ -1,62 +1,128 @@
 """The inputs from which `krr` predicts the departure from the usual day, in units of the typical error."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from socp_ems.forecasting.samples import Samples
 from socp_ems.forecasting.typical_day import TypicalDay
 
-_TINY = 1e-300
+_TINY = 1e-150
 
 
-def features(day: TypicalDay, samples: Samples) -> tuple[np.ndarray, int]:
-    """A row for each forecast, and how many leading columns are signals; the others describe the situation."""
-    issue, target, column = samples.issue, samples.target, samples.column
-    scale = day.scale[issue, column] + _TINY
-    usual = day.usual[target, column]
-    hours = samples.lead * day.step_hours
-    quick, slow = np.exp(-hours / 1.5), np.exp(-hours / 8)
-    first_step = 1 / samples.lead
-    today = day.date[target] == day.date[issue]
+@dataclass(frozen=True)
+class Features:
+    """A row for each forecast. The leading columns are signals; the others describe the situation."""
 
-    def recent(values: np.ndarray, span_hours: float) -> np.ndarray:
-        return day.recent_mean(values, span_hours)[issue, column]
+    table: np.ndarray
+    signals: int
+    prior: np.ndarray  # starts x leads: the departure to expect before anything is learnt
 
-    def departure(values: np.ndarray) -> np.ndarray:
-        return (values[target, column] - usual) / scale
 
-    def projected(shape: np.ndarray, span_hours: float) -> np.ndarray:
-        """The recent deviation as a multiple of a daily shape, carried to the target along that shape."""
-        weight = recent(shape**2, span_hours) + 0.1 * recent(shape**2, 24) + 0.1 * scale**2 + _TINY
-        return recent(day.deviation * shape, span_hours) / weight * shape[target, column] / scale
-
-    latest = day.deviation[issue, column] / scale
-    before = day.deviation[issue - 1, column] / scale
-    last_hours, last_day = recent(day.deviation, 3) / scale, recent(day.deviation, 24) / scale
-    shape = day.ceiling if day.solar else day.spread
-    along_now, along_hours, along_day = projected(shape, 0), projected(shape, 4), projected(shape, 24)
-    # The next row of `usual` rests on days that are a step too recent when the lead time is a whole day.
-    later = np.minimum(target + (samples.lead < day.per_day), len(day.usual) - 1)
-    curvature = (day.usual[target - 1, column] + day.usual[later, column] - 2 * usual) / scale
-    signals = [departure(values) for values in (day.yesterday, day.week_mean, day.month_mean)]
-    signals += [latest * first_step, latest * quick, before * first_step, curvature]
-    signals += [along_now * quick, along_now * slow, along_hours * slow, along_day, along_day * slow]
-    angle = 2 * np.pi * day.day_share[target]
-    situation = [np.sin(angle), np.cos(angle), quick, slow, shape[target, column] / scale]
-    if day.solar:
-        signals += [departure(day.ceiling), usual / scale, along_hours * today]
-    else:
-        holiday = projected(day.rest_day - day.usual, 4)
-        signals += [departure(day.last_week), departure(day.weekday_mean), departure(day.rest_day)]
-        signals += [latest * slow, last_hours * slow, last_day, last_day * slow, holiday * today]
-        weekday = day.weekday[target]
-        situation += [weekday == 0, weekday == 4, weekday == 5, weekday == 6]
+def features(day: TypicalDay, samples: Samples) -> Features:
+    view = _View(day, samples)
+    signals, situation, prior = _solar_inputs(view) if day.solar else _load_inputs(view)
+    latest = view.at_issue(day.deviation) / view.scale
+    slope = latest - day.deviation[samples.issue - 1, samples.column] / view.scale
+    signals += [
+        latest / samples.lead,
+        latest * view.fading(1.5),
+        slope / samples.lead,
+        slope * view.fading(3),
+    ]
+    angle = 2 * np.pi * day.day_share[view.target]
+    situation += [np.sin(angle), np.cos(angle), view.fading(1.5), view.fading(8)]
+    situation += [view.at_target(day.spread) / view.scale]
     if day.window.known is not None:
         levels, surprises = day.known
         for level, surprise in zip(levels.T, surprises.T, strict=True):
-            size = np.sqrt(np.abs(day.recent_mean(surprise**2, 24)))[issue]
-            signals += [surprise[target] / (size + _TINY), surprise[issue] / (size + _TINY) * slow]
-            situation += [level[target]]
-    table = np.empty((len(signals) + len(situation), *target.shape))
+            size = np.sqrt(np.abs(day.recent_mean(surprise**2, 24)))[samples.issue]
+            size = np.maximum(size, np.abs(surprise[view.target]) / 6) + _TINY
+            ahead, now = surprise[view.target] / size, surprise[samples.issue] / size
+            signals += [ahead, now * view.fading(1.5), now * view.fading(8)]
+            signals += [day.recent_mean(surprise, 24)[samples.issue] / size]
+            situation += [level[view.target]]
+    table = np.empty((len(signals) + len(situation), *view.target.shape))
     for row, values in zip(table, signals + situation, strict=True):
         row[...] = values
-    return table.reshape(len(table), -1).T, len(signals)
+    return Features(table.reshape(len(table), -1).T, len(signals), prior)
+
+
+class _View:
+    """A typical day as seen from a batch of forecasts. Results broadcast to starts x leads."""
+
+    def __init__(self, day: TypicalDay, samples: Samples) -> None:
+        self.day, self.samples, self.target = day, samples, samples.target
+        self.scale = self.at_issue(day.scale) + _TINY
+        self.usual = self.at_target(day.usual)
+        self.today = day.date[self.target] == day.date[samples.issue]
+
+    def at_issue(self, values: np.ndarray) -> np.ndarray:
+        return values[self.samples.issue, self.samples.column]
+
+    def at_target(self, values: np.ndarray) -> np.ndarray:
+        return values[self.target, self.samples.column]
+
+    def fading(self, hours: float) -> np.ndarray:
+        return np.exp(self.samples.lead * (-self.day.step_hours / hours))
+
+    def recent(self, values: np.ndarray, hours: float) -> np.ndarray:
+        return self.at_issue(self.day.recent_mean(values, hours))
+
+    def departure(self, values: np.ndarray) -> np.ndarray:
+        return (self.at_target(values) - self.usual) / self.scale
+
+    def projected(self, shape: np.ndarray, hours: float) -> np.ndarray:
+        """The recent deviation as a multiple of a daily shape, carried to the target along that shape."""
+        weight = self.recent(shape**2, hours) + 0.02 * (self.recent(shape**2, 24) + self.scale**2)
+        return self.recent(self.day.deviation * shape, hours) / weight * self.at_target(shape) / self.scale
+
+
+def _load_inputs(view: _View) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
+    day, slow = view.day, view.fading(8)
+    earlier_days = (
+        day.yesterday,
+        day.last_week,
+        day.week_mean,
+        day.month_mean,
+        day.weekday_mean,
+        day.rest_day,
+    )
+    signals = [view.departure(values) for values in earlier_days]
+    latest, last_hours, last_day = (view.recent(day.deviation, hours) / view.scale for hours in (0, 3, 24))
+    signals += [latest * slow, last_hours * slow, last_day, last_day * slow]
+    now, hours, whole_day = (view.projected(day.spread, hours) for hours in (0, 4, 24))
+    signals += [now * view.fading(1.5), now * slow, hours * slow, whole_day, whole_day * slow]
+    # A morning that looks like a Sunday's is a holiday, and the rest of the day will follow.
+    signals += [view.projected(day.rest_day - day.usual, 4) * view.today]
+    # The next row of `usual` rests on a value not yet seen when the lead time is a whole day.
+    later = np.minimum(view.target + (view.samples.lead < day.per_day), len(day.usual) - 1)
+    neighbours = day.usual[view.target - 1, view.samples.column] + day.usual[later, view.samples.column]
+    signals += [(neighbours - 2 * view.usual) / view.scale]
+    weekday = day.weekday[view.target]
+    situation = [weekday == 0, weekday == 4, weekday == 5, weekday == 6]
+    return signals, situation, 0.4 * latest * view.fading(1.5) + 0.2 * last_day
+
+
+def _solar_inputs(view: _View) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
+    """Few signals: a year has only a few hundred independent days of weather to learn from."""
+    from scipy.signal import lfilter
+
+    day = view.day
+    clear_days = view.recent(day.ceiling + day.older_ceiling, 24) / 2
+    clearness = view.recent(day.month_mean, 24) / np.maximum(clear_days, _TINY)
+    usual_sky = (np.clip(clearness, 0, 1) * view.at_target(day.ceiling) - view.usual) / view.scale
+
+    # Weighting by the spread lets the last hours of daylight speak through the night.
+    keep = np.exp(-day.step_hours / 2)
+    sums = lfilter([1 - keep], [1, -keep], np.array([day.deviation * day.spread, day.spread**2]), axis=1)
+    share = view.at_issue(sums[0]) / (view.at_issue(sums[1]) + 1e-4 * view.scale**2)
+    last_light = np.clip(share, -3, 3) * view.at_target(day.spread) / view.scale
+
+    dark_rows = np.cumsum(day.night, axis=0)
+    same_daylight = view.at_target(dark_rows) == view.at_issue(dark_rows)
+    now, whole_day = view.projected(day.spread, 0) * same_daylight, view.projected(day.spread, 24)
+    signals = [usual_sky, now * view.fading(8), last_light * same_daylight, last_light * ~same_daylight]
+    signals += [whole_day * same_daylight, whole_day * ~same_daylight]
+    prior = 0.4 * usual_sky + 0.5 * now * view.fading(8) + 0.15 * last_light + 0.1 * whole_day
+    return signals, [same_daylight], prior

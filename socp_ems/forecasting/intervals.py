@@ -40,13 +40,12 @@ class ErrorQuantiles:
 
 def guessed_margins(day: TypicalDay, samples: Samples, level: float) -> np.ndarray:
     """Normal margins for a history too short or too flat to have shown any errors."""
-    deviation = samples.width(day)
     if day.solar:
-        deviation = _GUESSED_ERROR_SHARE * deviation
+        magnitude = (day.ceiling * ~day.night)[samples.target, samples.column]
     else:
         magnitude = np.abs(day.latest[: day.past]).max(axis=0)[samples.column]
-        unproven = day.days_seen[samples.target, samples.column] < 3
-        deviation = np.maximum(deviation, _GUESSED_ERROR_SHARE * magnitude * unproven)
+    unproven = day.days_seen[samples.target, samples.column] < 3
+    deviation = np.maximum(samples.width(day), _GUESSED_ERROR_SHARE * magnitude * unproven)
     margin = NormalDist().inv_cdf((1 + level) / 2) * deviation
     return np.array([-margin, margin])
 

@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 _LANDMARKS = 250
-_GAMMA = 0.5
-_PENALTIES = (1.0, 4.0, 16.0, 64.0, 256.0)
-_LINEAR_PENALTY = 30.0
+_GAMMA = 1.0
+# Penalties are in days of data: the samples of one day share its weather, and count as about one.
+_PENALTIES = (100.0, 3.0, 0.6, 0.12, 0.025)
+_LINEAR_PENALTY = 10.0
+_GAIN_NEEDED = 0.01
 _SIGNAL_WEIGHT = 0.6
 
 
@@ -25,7 +27,7 @@ class KernelModel:
 
 
 def fit_kernel_ridge(
-    inputs: np.ndarray, outputs: np.ndarray, signals: int, folds: np.ndarray
+    inputs: np.ndarray, outputs: np.ndarray, signals: int, folds: np.ndarray, days: int
 ) -> tuple[KernelModel, np.ndarray]:
     """The model, and each sample's prediction by a model that did not see its fold.
 
@@ -39,9 +41,12 @@ def fit_kernel_ridge(
     nystroem = Nystroem(gamma=1.0, n_components=min(_LANDMARKS, len(inputs)), random_state=0)
     nystroem.fit(inputs * stretch)
     count = len(nystroem.components_)
-    design = np.hstack([_gaussian(inputs * stretch, nystroem.components_), inputs])
+    design = np.hstack([_gaussian(inputs * stretch, nystroem.components_), inputs[:, :signals]])
     # With this penalty the weights are those of ridge regression on Nyström's features.
     gram = _gaussian(nystroem.components_, nystroem.components_) + 1e-6 * np.eye(count)
+
+    per_day = len(outputs) / days
+    linear_penalty = np.diag(np.r_[np.zeros(count), np.full(signals, _LINEAR_PENALTY * per_day)])
 
     members = [folds == fold for fold in np.unique(folds)]
     blocks = [design[rows] for rows in members]
@@ -50,17 +55,19 @@ def fit_kernel_ridge(
     all_squares, all_moments = np.sum(squares, axis=0), np.sum(moments, axis=0)
 
     def solve(square: np.ndarray, moment: np.ndarray, penalty: float) -> np.ndarray:
-        matrix = square + _LINEAR_PENALTY * np.diag(np.arange(len(square)) >= count)
-        matrix[:count, :count] += penalty * gram
+        matrix = square + linear_penalty
+        matrix[:count, :count] += penalty * per_day * gram
         return cho_solve(cho_factor(matrix, check_finite=False), moment, check_finite=False)
 
     held_out = np.empty((len(_PENALTIES), len(outputs)))
     for rows, block, square, moment in zip(members, blocks, squares, moments, strict=True):
         solutions = [solve(all_squares - square, all_moments - moment, penalty) for penalty in _PENALTIES]
         held_out[:, rows] = np.array(solutions) @ block.T
-    best = int(np.argmin(((held_out - outputs) ** 2).sum(axis=1)))
+    losses = ((held_out - outputs) ** 2).sum(axis=1)
+    best = int(np.argmin(losses * (1 + _GAIN_NEEDED) ** np.arange(len(losses))))
     solution = solve(all_squares, all_moments, _PENALTIES[best])
-    return KernelModel(stretch, nystroem.components_, solution[:count], solution[count:]), held_out[best]
+    slopes = np.r_[solution[count:], np.zeros(inputs.shape[1] - signals)]
+    return KernelModel(stretch, nystroem.components_, solution[:count], slopes), held_out[best]
 
 
 def _gaussian(points: np.ndarray, landmarks: np.ndarray) -> np.ndarray:

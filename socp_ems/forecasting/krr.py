@@ -19,6 +19,7 @@ _FEWEST_EXAMPLES = 50
 _STARTS = 3000
 _LEADS = 4
 _FOLDS = 4
+_CALIBRATION_DAYS = 56
 _MOST_REGRESSOR_STARTS = 750  # A user's regressor may be cubic in its samples.
 _INPUT_LIMIT = 8.0  # standard deviations
 
@@ -49,8 +50,11 @@ class KrrForecaster(LearningForecaster):
         # Folds are runs of whole days, since neighbouring steps would give each other's errors away.
         run = day.per_day * (7 if day.past >= 56 * day.per_day else 1)
         folds = (day.past - examples.target) // run % _FOLDS
-        kernel, held_out = fit_kernel_ridge(examples.inputs, examples.outputs, examples.signals, folds)
-        errors = ErrorQuantiles.measure(examples.lead, examples.outputs - held_out, examples.width)
+        days = len(np.unique(examples.target // day.per_day)) * day.actual.shape[1]
+        kernel, held_out = fit_kernel_ridge(examples.inputs, examples.outputs, examples.signals, folds, days)
+        late = examples.target >= examples.target.max() - _CALIBRATION_DAYS * day.per_day
+        error = np.where(late, examples.outputs - held_out, np.nan)
+        errors = ErrorQuantiles.measure(examples.lead, error, examples.width)
         return Trained(_Correction(examples.scaling, kernel), errors)
 
     def _train(self, day: TypicalDay, end: int) -> Model:
@@ -84,8 +88,10 @@ class _Correction:
     regressor: Any
 
     def __call__(self, day: TypicalDay, samples: Samples) -> np.ndarray:
-        inputs = np.nan_to_num(self.scaling(features(day, samples)[0]))
-        departure = np.reshape(self.regressor.predict(inputs), samples.lead.shape)
+        found = features(day, samples)
+        inputs = self.scaling(found.table)
+        inputs[np.isnan(inputs)] = 0.0
+        departure = found.prior + np.reshape(self.regressor.predict(inputs), samples.lead.shape)
         return (
             day.usual[samples.target, samples.column] + departure * day.scale[samples.issue, samples.column]
         )
@@ -116,7 +122,8 @@ class _Examples:
         usable &= scale > 1e-6 * np.abs(day.usual).max(axis=0)[column]
         if usable.sum() < _FEWEST_EXAMPLES:
             return None
-        inputs, signals = features(day, samples)
+        found = features(day, samples)
+        inputs, signals = found.table, found.signals
         usable &= ~np.isnan(inputs).any(axis=1).reshape(usable.shape)
         if usable.sum() < _FEWEST_EXAMPLES:
             return None
@@ -124,7 +131,7 @@ class _Examples:
         centre = np.where(np.arange(inputs.shape[1]) < signals, 0.0, inputs.mean(axis=0))
         size = np.sqrt(((inputs - centre) ** 2).mean(axis=0))
         scaling = _Scaling(centre, np.where(size > 1e-6, size, np.inf))
-        outputs = np.clip(departure[usable] / scale, -12, 12)
+        outputs = np.clip(departure[usable] / scale - found.prior[usable], -12, 12)
         return cls(
             scaling(inputs),
             outputs,
@@ -132,5 +139,5 @@ class _Examples:
             scaling,
             target[usable],
             samples.lead[usable],
-            width[usable] / scale,
+            (width * samples.calibrating(day))[usable] / scale,
         )

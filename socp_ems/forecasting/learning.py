@@ -78,7 +78,9 @@ class LearningForecaster(Forecaster):
         errors = None
         if len(samples.issue):
             error = samples.truth(day) - self._train(day, split)(day, samples)
-            errors = ErrorQuantiles.measure(samples.lead, error, samples.width(day))
+            errors = ErrorQuantiles.measure(
+                samples.lead, error, samples.width(day) * samples.calibrating(day)
+            )
         return Trained(self._train(day, day.past), errors)
 
     def _forecast(

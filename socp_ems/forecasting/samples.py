@@ -27,6 +27,10 @@ class Samples:
     def width(self, day: TypicalDay) -> np.ndarray:
         return day.width(self.issue, self.target, self.column)
 
+    def calibrating(self, day: TypicalDay) -> np.ndarray:
+        """The forecasts whose errors set the intervals: for solar, those of steps with output."""
+        return self.truth(day) > (0 if day.solar else -np.inf)
+
 
 def next_steps(day: TypicalDay) -> Samples:
     """Every step ahead, for every series."""

@@ -7,7 +7,7 @@ import numpy as np
 from socp_ems.forecasting.window import DAY, HOUR, Window
 
 LOOKBACK_DAYS = 28
-_NIGHT_SHARE = 0.002  # Meters report a trickle at night; below this share of the daily peak it is dark.
+_NIGHT_SHARE = 0.02  # Meters report a trickle at night; below this share of the mean output it is dark.
 
 
 class TypicalDay:
@@ -74,6 +74,12 @@ class TypicalDay:
         return np.fmax(np.fmax.reduce(self._lags[:, :14], axis=1), self.usual)
 
     @cached_property
+    def older_ceiling(self) -> np.ndarray:
+        """The highest value of the two weeks before those."""
+        highest = np.fmax.reduce(self._lags[:, 14:], axis=1)
+        return np.where(np.isnan(highest), self.ceiling, highest)
+
+    @cached_property
     def scale(self) -> np.ndarray:
         """The size of a typical error at each issue time. Dividing by it makes seasons and series alike."""
         return np.sqrt(np.abs(self.recent_mean(self.spread**2 + 0.2 * self.deviation**2, 24)))
@@ -81,8 +87,10 @@ class TypicalDay:
     @cached_property
     def night(self) -> np.ndarray:
         """Where a solar series has been dark lately."""
-        peak = np.maximum.reduce(self.usual[self.past - self.per_day : self.past], axis=0)
-        return (self.week_mean <= _NIGHT_SHARE * peak) & (self.usual <= 5 * _NIGHT_SHARE * peak)
+        level = self.recent_mean(np.abs(self.month_mean), 24)
+        # A dark week moves dusk and dawn, unless it was dark throughout: that is snow or an outage.
+        newly_dark = (self.week_mean <= 0) & (self.recent_mean(self.week_mean, 24) > 0.25 * level)
+        return (self.usual <= _NIGHT_SHARE * level) | newly_dark
 
     @cached_property
     def known(self) -> tuple[np.ndarray, np.ndarray]:
@@ -96,7 +104,7 @@ class TypicalDay:
     def width(self, issue: np.ndarray, target: np.ndarray, column: np.ndarray) -> np.ndarray:
         """The unit in which the errors of these forecasts are measured."""
         if self.solar:
-            return np.where(self.night[target, column], 0.0, self.ceiling[target, column])
+            return (np.hypot(self.spread, 0.1 * self.ceiling) * ~self.night)[target, column]
         return np.sqrt(self.spread[target, column] ** 2 + 0.3 * self.scale[issue, column] ** 2)
 
     def _aligned(self, values: np.ndarray) -> np.ndarray:
