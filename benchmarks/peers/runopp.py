@@ -6,6 +6,9 @@ import numpy as np
 import pandapower as pp
 
 from .days import Day
+from .feeders import METER_LIMITS
+
+PLACEHOLDER_KA = 100
 
 
 def solve_runopp(day: Day) -> np.ndarray:
@@ -14,6 +17,7 @@ def solve_runopp(day: Day) -> np.ndarray:
     A battery is a free source within its power: there is no state of charge and no wear.
     """
     net = copy.deepcopy(day.net)
+    _tame_placeholders(net, day)
     for battery in day.batteries:
         _add_source(net, battery, -battery["power_kw"], battery["power_kw"])
     plants = [_add_source(net, plant, 0.0, 0.0) for plant in day.solar]
@@ -32,6 +36,13 @@ def solve_runopp(day: Day) -> np.ndarray:
             continue
         bills[step] = net.res_cost * day.step_hours
     return bills
+
+
+def _tame_placeholders(net: pp.pandapowerNet, day: Day) -> None:
+    """Ratings of 99999 kA and the default meter bounds of 1e9 MW slow the OPF, or stop it converging."""
+    net.line.loc[net.line.max_i_ka > PLACEHOLDER_KA, "max_loading_percent"] = 0.0  # read as no limit
+    ample_mw = 20 * day.arrays.base_kw / 1e3
+    net.ext_grid[METER_LIMITS] = [-ample_mw, ample_mw, -ample_mw, ample_mw]
 
 
 def _add_source(net: pp.pandapowerNet, device: dict, min_kw: float, max_kw: float) -> int:
