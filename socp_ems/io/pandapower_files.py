@@ -1,0 +1,200 @@
+"""pandapower's JSON and Excel files, read as plain data.
+
+pandapower's own decoder imports the modules and builds the objects that a file names, also inside
+strings, and follows paths to other files. No text from a file reaches it here.
+"""
+
+import json
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandapower import convert_format, create_empty_network, pandapowerNet
+from pandapower.io_utils import from_dict_of_dfs
+
+from socp_ems.errors import InputError, some
+from socp_ems.io.input_files import MAX_CELLS, check_size, read_sheets
+
+_PLAIN_DTYPE = re.compile(r"bool(ean)?|(u?int|U?Int|[fF]loat)(8|16|32|64)")
+_OBJECT_COLUMNS = ("object", "q_max_characteristic", "q_min_characteristic")
+_TRUTH = {
+    "true": True,
+    "wahr": True,
+    "yes": True,
+    "1": True,
+    "false": False,
+    "falsch": False,
+    "no": False,
+    "0": False,
+}
+
+
+@dataclass(frozen=True)
+class _Unbuilt:
+    """Stands where the file names a Python object."""
+
+    class_name: str
+
+
+def net_from_json(text: str) -> pandapowerNet:
+    try:
+        content = _decode(json.loads(text))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"line {error.lineno} is not valid JSON ({error.msg}). Save the net with pandapower.to_json."
+        ) from None
+    if not isinstance(content, dict) or not isinstance(content.get("bus"), pd.DataFrame):
+        raise InputError("holds no pandapower net. Save one with pandapower.to_json.")
+    net = create_empty_network()
+    net.update({key: value for key, value in content.items() if not key.startswith("_")})
+    return _finish(net)
+
+
+def net_from_excel(data: bytes) -> pandapowerNet:
+    sheets = {
+        name: _sheet_frame(rows) for name, rows in read_sheets(data).items() if not name.startswith("_")
+    }
+    if "bus" not in sheets:
+        raise InputError("has no sheet `bus`, so it is no pandapower net. Save one with pandapower.to_excel.")
+    dtypes: dict[str, dict[str, str]] = {}
+    for row in sheets.pop("dtypes", pd.DataFrame()).itertuples():
+        dtypes.setdefault(row.element, {})[row.column] = row.dtype
+    # These columns hold JSON, which from_dict_of_dfs would hand to pandapower's decoder.
+    held_back = {
+        (name, column): [
+            _decode(json.loads(cell)) if isinstance(cell, str) else None for cell in table.pop(column)
+        ]
+        for name, table in sheets.items()
+        for column in (*_OBJECT_COLUMNS, "recycle", "geo")
+        if column in table
+    }
+    for name, table in sheets.items():
+        _restore_dtypes(table, dtypes.get(name, {}), f"sheet `{name}`")
+    net = from_dict_of_dfs(sheets)
+    for (name, column), cells in held_back.items():
+        net[name][column] = pd.Series(cells, index=net[name].index, dtype=object)
+    return _finish(net)
+
+
+def _sheet_frame(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
+    rows = [row for row in rows if any(cell is not None for cell in row)]
+    if not rows:
+        return pd.DataFrame()
+    cells = pd.DataFrame(rows, dtype=object)
+    names = [name.strip() if isinstance(name, str) else name for name in cells.iloc[0, 1:]]
+    table = pd.DataFrame(cells.iloc[1:, 1:].to_numpy(), index=cells.iloc[1:, 0].tolist(), columns=names)
+    return table.loc[:, table.columns.notna()].infer_objects()
+
+
+def _decode(value: Any) -> Any:
+    """Turn pandapower's tagged JSON into tables and plain values. The tags are compared, never imported."""
+    if isinstance(value, list):
+        return [_decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "_module" not in value or "_class" not in value:
+        return {key: _decode(item) for key, item in value.items()}
+    package, kind, content = (
+        str(value["_module"]).split(".")[0],
+        str(value["_class"]),
+        value.get("_object", ""),
+    )
+    if (package, kind) == ("pandapower", "pandapowerNet"):
+        return _decode(json.loads(content) if isinstance(content, str) else content)
+    if (package, kind) == ("pandas", "DataFrame"):
+        return _decode_frame(json.loads(content), value)
+    if (package, kind) == ("pandas", "Series") and value.get("orient") == "split":
+        series = json.loads(content)
+        return pd.Series(_decode(series["data"]), index=series["index"])
+    if package == "numpy" and kind.startswith("bool"):
+        return content in ("true", True)
+    if package == "numpy" and _PLAIN_DTYPE.fullmatch(kind):
+        return float(content) if kind.startswith("float") else int(content)
+    if package in ("numpy", "builtins", "pandas") and isinstance(content, list):
+        return _decode(content)
+    return _Unbuilt(kind[:60])
+
+
+def _decode_frame(content: dict[str, Any], tags: dict[str, Any]) -> pd.DataFrame:
+    if tags.get("orient", "split" if "data" in content else "columns") == "split":
+        check_size(len(content["index"]) * len(content["columns"]), MAX_CELLS, "cells")
+        table = pd.DataFrame(
+            content["data"], index=content["index"], columns=content["columns"], dtype=object
+        )
+    else:
+        check_size(len(content) * len(set().union(*content.values())), MAX_CELLS, "cells")
+        table = pd.DataFrame(content, dtype=object)
+    if all(str(label).isdecimal() for label in table.index):
+        table.index = table.index.astype(np.int64)
+    table.index.name = tags.get("index_name")
+    for column in table:
+        if any(isinstance(cell, dict | list) for cell in table[column]):
+            table[column] = pd.Series(_decode(table[column].tolist()), index=table.index, dtype=object)
+    dtypes = tags.get("dtype")
+    _restore_dtypes(table, dtypes if isinstance(dtypes, dict) else {}, "a table")
+    return table
+
+
+def _restore_dtypes(table: pd.DataFrame, dtypes: dict[str, str], where: str) -> None:
+    for column in table:
+        dtype, cells = str(dtypes.get(column, "")), table[column]
+        if not dtype:
+            table[column] = cells.infer_objects()
+            continue
+        if not _PLAIN_DTYPE.fullmatch(dtype):
+            table[column] = cells.astype(object).where(cells.notna(), None)
+            continue
+        is_flag = dtype.startswith("bool")
+        # astype(bool) would read the text "FALSE" as true.
+        readable = cells.map(lambda cell: _TRUTH.get(str(cell).strip().lower(), cell)) if is_flag else cells
+        numbers = pd.to_numeric(readable, errors="coerce")
+        bad = cells[numbers.isna() & cells.notna() & ~cells.isin(["", "nan", "NaN"])]
+        if len(bad):
+            wanted = "TRUE or FALSE" if is_flag else "a number"
+            raise InputError(f"{where}, row {bad.index[0]}: {column} is {bad.iloc[0]!r}. Write {wanted}.")
+        lossless = (
+            numbers.notna().all() and (numbers == numbers.astype(float).clip(-1e15, 1e15).astype(dtype)).all()
+        )
+        table[column] = numbers.astype(dtype) if lossless else numbers.astype(float)
+
+
+def _finish(net: pandapowerNet) -> pandapowerNet:
+    notes = []
+    for key in list(net):
+        found: Counter[str] = Counter()
+        net[key] = _without_objects(net[key], found)
+        if found:
+            kinds = some(f"{count} {name}" for name, count in found.items())
+            notes.append(
+                f"Left out of `{key}`: {kinds}. Python objects in a file are not built, so they do not act."
+            )
+            if net[key] is None:
+                del net[key]
+    convert_format(net)
+    earlier = net.get("reader_notes")
+    net["reader_notes"] = [*map(str, earlier), *notes] if isinstance(earlier, list) else notes
+    return net
+
+
+def _without_objects(value: Any, found: Counter[str]) -> Any:
+    """The value with each unbuilt object removed and counted."""
+    if isinstance(value, _Unbuilt):
+        found[value.class_name] += 1
+        return None
+    if isinstance(value, list):
+        return [_without_objects(item, found) for item in value]
+    if isinstance(value, dict):
+        return {key: _without_objects(item, found) for key, item in value.items()}
+    if isinstance(value, pd.Series) and value.dtype == object:
+        return pd.Series(_without_objects(value.tolist(), found), index=value.index, dtype=object)
+    if isinstance(value, pd.DataFrame):
+        for column in value.columns[value.dtypes == np.dtype(object)]:
+            value[column] = _without_objects(value[column], found)
+        # A row that exists to hold an object means nothing without it.
+        holders = [column for column in (*_OBJECT_COLUMNS, "controller") if column in value]
+        if found and holders:
+            return value.dropna(subset=holders, how="all")
+    return value
