@@ -1,4 +1,4 @@
-"""Rebuild profiles.csv.gz from SimBench: `pip install simbench`, then `python forecasting/make_profiles.py`."""
+"""Rebuild profiles.csv.gz from the simbench package: `python forecasting/make_profiles.py`."""
 
 from importlib.metadata import distribution
 from pathlib import Path

@@ -8,6 +8,8 @@ from socp_ems.forecasting.samples import Samples
 from socp_ems.forecasting.typical_day import TypicalDay
 
 _TINY = 1e-150
+_QUICK_EVIDENCE = 8.0
+_KNOWN_EVIDENCE = 10.0
 
 
 @dataclass(frozen=True)
@@ -15,7 +17,7 @@ class Features:
     """A row for each forecast. The leading columns are signals; the others describe the situation."""
 
     table: np.ndarray
-    signals: int
+    evidence: np.ndarray  # for each signal, the independent observations of its effect that one day gives
     prior: np.ndarray  # starts x leads: the departure to expect before anything is learnt
 
 
@@ -23,29 +25,34 @@ def features(day: TypicalDay, samples: Samples) -> Features:
     view = _View(day, samples)
     signals, situation, prior = _solar_inputs(view) if day.solar else _load_inputs(view)
     latest = view.at_issue(day.deviation) / view.scale
+    measured = day.usual + day.deviation
+    held = (view.at_issue(measured) - view.usual) / view.scale
     slope = latest - day.deviation[samples.issue - 1, samples.column] / view.scale
-    signals += [
-        latest / samples.lead,
-        latest * view.fading(1.5),
-        slope / samples.lead,
-        slope * view.fading(3),
+    rise = (view.at_issue(measured) - measured[samples.issue - 1, samples.column]) / view.scale
+    prior = prior + (latest - prior) * view.fading(1)
+    next_step, next_steps = samples.lead == 1, np.exp(-samples.lead / 3)
+    quick = [
+        value * weight for value in (latest, slope) for weight in (next_step, next_steps, view.fading(2))
     ]
+    quick += [value * weight for value in (held - latest, rise - slope) for weight in (next_step, next_steps)]
+    evidence = [_QUICK_EVIDENCE] * len(quick) + [1.0] * len(signals)
+    signals = quick + signals
     angle = 2 * np.pi * day.day_share[view.target]
     situation += [np.sin(angle), np.cos(angle), view.fading(1.5), view.fading(8)]
     situation += [view.at_target(day.spread) / view.scale]
     if day.window.known is not None:
-        levels, surprises = day.known
-        for level, surprise in zip(levels.T, surprises.T, strict=True):
-            size = np.sqrt(np.abs(day.recent_mean(surprise**2, 24)))[samples.issue]
-            size = np.maximum(size, np.abs(surprise[view.target]) / 6) + _TINY
+        for level, surprise, scale in zip(*(table.T for table in day.known), strict=True):
+            # The floor is for inputs that have been constant lately, such as a holiday flag.
+            size = np.maximum(scale[samples.issue], np.abs(surprise[view.target]) / 6) + _TINY
             ahead, now = surprise[view.target] / size, surprise[samples.issue] / size
             signals += [ahead, now * view.fading(1.5), now * view.fading(8)]
             signals += [day.recent_mean(surprise, 24)[samples.issue] / size]
+            evidence += [_KNOWN_EVIDENCE] * 4
             situation += [level[view.target]]
     table = np.empty((len(signals) + len(situation), *view.target.shape))
     for row, values in zip(table, signals + situation, strict=True):
         row[...] = values
-    return Features(table.reshape(len(table), -1).T, len(signals), prior)
+    return Features(table.reshape(len(table), -1).T, np.array(evidence), prior)
 
 
 class _View:
@@ -101,7 +108,7 @@ def _load_inputs(view: _View) -> tuple[list[np.ndarray], list[np.ndarray], np.nd
     signals += [(neighbours - 2 * view.usual) / view.scale]
     weekday = day.weekday[view.target]
     situation = [weekday == 0, weekday == 4, weekday == 5, weekday == 6]
-    return signals, situation, 0.4 * latest * view.fading(1.5) + 0.2 * last_day
+    return signals, situation, 0.2 * last_day
 
 
 def _solar_inputs(view: _View) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:

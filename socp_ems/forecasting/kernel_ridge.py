@@ -15,7 +15,7 @@ _SIGNAL_WEIGHT = 0.6
 
 @dataclass(frozen=True)
 class KernelModel:
-    """f(x) = slopes . x + sum of weights * exp(-|stretch * x - landmark|²), evaluated without scikit-learn."""
+    """f(x) = slopes . x + sum of weights * exp(-|stretch * x - landmark|²), in plain numpy for speed."""
 
     stretch: np.ndarray
     landmarks: np.ndarray
@@ -27,15 +27,17 @@ class KernelModel:
 
 
 def fit_kernel_ridge(
-    inputs: np.ndarray, outputs: np.ndarray, signals: int, folds: np.ndarray, days: int
+    inputs: np.ndarray, outputs: np.ndarray, evidence: np.ndarray, folds: np.ndarray, days: int
 ) -> tuple[KernelModel, np.ndarray]:
     """The model, and each sample's prediction by a model that did not see its fold.
 
-    The Gaussian kernel is Nyström's approximation. The penalty is the one with the least error across folds.
+    The linear kernel takes the leading columns, one for each entry of `evidence`, which eases its penalty.
+    The Gaussian kernel is Nyström's approximation, and its penalty is chosen by the error across folds.
     """
     from scipy.linalg import cho_factor, cho_solve
     from sklearn.kernel_approximation import Nystroem
 
+    signals = len(evidence)
     stretch = np.where(np.arange(inputs.shape[1]) < signals, _SIGNAL_WEIGHT, 1.0)
     stretch *= np.sqrt(_GAMMA / (stretch**2).sum())
     nystroem = Nystroem(gamma=1.0, n_components=min(_LANDMARKS, len(inputs)), random_state=0)
@@ -46,7 +48,7 @@ def fit_kernel_ridge(
     gram = _gaussian(nystroem.components_, nystroem.components_) + 1e-6 * np.eye(count)
 
     per_day = len(outputs) / days
-    linear_penalty = np.diag(np.r_[np.zeros(count), np.full(signals, _LINEAR_PENALTY * per_day)])
+    linear_penalty = np.diag(np.r_[np.zeros(count), _LINEAR_PENALTY * per_day / evidence])
 
     members = [folds == fold for fold in np.unique(folds)]
     blocks = [design[rows] for rows in members]

@@ -1,4 +1,4 @@
-"""The default forecaster: kernel ridge regression that corrects the usual day, for each lead time directly."""
+"""The default forecaster: kernel ridge regression that corrects the usual day at each lead time."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -51,7 +51,7 @@ class KrrForecaster(LearningForecaster):
         run = day.per_day * (7 if day.past >= 56 * day.per_day else 1)
         folds = (day.past - examples.target) // run % _FOLDS
         days = len(np.unique(examples.target // day.per_day)) * day.actual.shape[1]
-        kernel, held_out = fit_kernel_ridge(examples.inputs, examples.outputs, examples.signals, folds, days)
+        kernel, held_out = fit_kernel_ridge(examples.inputs, examples.outputs, examples.evidence, folds, days)
         late = examples.target >= examples.target.max() - _CALIBRATION_DAYS * day.per_day
         error = np.where(late, examples.outputs - held_out, np.nan)
         errors = ErrorQuantiles.measure(examples.lead, error, examples.width)
@@ -103,7 +103,7 @@ class _Examples:
 
     inputs: np.ndarray
     outputs: np.ndarray
-    signals: int
+    evidence: np.ndarray
     scaling: _Scaling
     target: np.ndarray
     lead: np.ndarray
@@ -123,7 +123,7 @@ class _Examples:
         if usable.sum() < _FEWEST_EXAMPLES:
             return None
         found = features(day, samples)
-        inputs, signals = found.table, found.signals
+        inputs, signals = found.table, len(found.evidence)
         usable &= ~np.isnan(inputs).any(axis=1).reshape(usable.shape)
         if usable.sum() < _FEWEST_EXAMPLES:
             return None
@@ -135,7 +135,7 @@ class _Examples:
         return cls(
             scaling(inputs),
             outputs,
-            signals,
+            found.evidence,
             scaling,
             target[usable],
             samples.lead[usable],

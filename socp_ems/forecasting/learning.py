@@ -130,8 +130,8 @@ class LearningForecaster(Forecaster):
         first, layout = self._first_fit, _layout(window, known)
         if first is not None and first.layout != layout:
             raise InputError(
-                f"The forecaster was fitted on {_describe(first.layout)}, but is now given {_describe(layout)}. "
-                "Pass the same, or call fit again."
+                f"The forecaster was fitted on {_describe(first.layout)}, "
+                f"but is now given {_describe(layout)}. Pass the same, or call fit again."
             )
         older = self._first_window
         age = window.end - (min(start, older.start) if older else start)
@@ -142,7 +142,7 @@ class LearningForecaster(Forecaster):
         if self._refit is None or (self._refit.end, self._refit.layout) != (anchor, layout):
             rows = _rows_to_keep(history, window.step)
             before = read_window(history, anchor, window.step, rows)
-            if older is not None and older.start < start < anchor:
+            if older is not None and older.start < min(start, anchor):
                 before = _preceded_by(before, older, rows)
             self._refit = self._fit_window(before, known)
         return self._refit

@@ -23,7 +23,7 @@ _CURVES = 5
 
 @dataclass(frozen=True)
 class PaperSettings:
-    """The bandwidth σ and the penalty λ of (8), and the number of lags N_L of (7). Power is a share of its peak."""
+    """The bandwidth σ and penalty λ of (8), and the lags N_L of (7). Power is a share of its recent peak."""
 
     bandwidth: float
     penalty: float

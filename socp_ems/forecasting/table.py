@@ -89,7 +89,8 @@ class TableForecaster(Forecaster):
         positions = self._columns.get_indexer(names)
         if (positions < 0).any():
             raise InputError(
-                f"The forecast table has no column {some(names[positions < 0])}. It has: {some(self._columns)}."
+                f"The forecast table has no column {some(names[positions < 0])}. "
+                f"It has: {some(self._columns)}."
             )
         return positions
 

@@ -82,7 +82,7 @@ class TypicalDay:
     @cached_property
     def scale(self) -> np.ndarray:
         """The size of a typical error at each issue time. Dividing by it makes seasons and series alike."""
-        return np.sqrt(np.abs(self.recent_mean(self.spread**2 + 0.2 * self.deviation**2, 24)))
+        return self._scale_of(self.spread**2, self.deviation)
 
     @cached_property
     def night(self) -> np.ndarray:
@@ -93,19 +93,26 @@ class TypicalDay:
         return (self.usual <= _NIGHT_SHARE * level) | newly_dark
 
     @cached_property
-    def known(self) -> tuple[np.ndarray, np.ndarray]:
-        """The known-ahead inputs, and how far they are from their own usual values: time x input."""
+    def known(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The known-ahead inputs, their deviation from their usual values, and its scale: time x input."""
         assert self.window.known is not None
         values = self._aligned(self.window.known)
         now, lags = values[self._rows], values[self._earlier]
-        usual = _weighted_means(self._weights[:, :1], lags, ~np.isnan(lags), now)[0]
-        return now, np.nan_to_num(now - usual)
+        weights, present = self._weights[:, :1], ~np.isnan(lags)
+        usual = _weighted_means(weights, lags, present, now)[0]
+        variance = _weighted_means(weights, (lags - usual[:, None]) ** 2, present, 0.0)[0]
+        deviation = np.nan_to_num(now - usual)
+        deviation[np.abs(deviation) < 1e-9 * np.abs(now)] = 0.0  # Rounding must not pass for a signal.
+        return now, deviation, self._scale_of(variance, deviation)
 
     def width(self, issue: np.ndarray, target: np.ndarray, column: np.ndarray) -> np.ndarray:
         """The unit in which the errors of these forecasts are measured."""
         if self.solar:
             return (np.hypot(self.spread, 0.1 * self.ceiling) * ~self.night)[target, column]
         return np.sqrt(self.spread[target, column] ** 2 + 0.3 * self.scale[issue, column] ** 2)
+
+    def _scale_of(self, variance: np.ndarray, deviation: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.abs(self.recent_mean(variance + 0.2 * deviation**2, 24)))
 
     def _aligned(self, values: np.ndarray) -> np.ndarray:
         """Cut or pad an array that starts with the window, to run from the lookback to the last target."""
@@ -124,7 +131,7 @@ class TypicalDay:
 
 @cache
 def _day_weights(solar: bool) -> np.ndarray:
-    """Weekday of the target x statistic x days back. Tiny weights take over when the right days are missing."""
+    """Weekday x statistic x days back. Tiny weights take over when the right days are missing."""
     back = np.arange(1, LOOKBACK_DAYS + 1)
     day_type = np.array([0, 0, 0, 0, 0, 1, 2])
     table = []
