@@ -140,7 +140,7 @@ def _day_weights(solar: bool) -> np.ndarray:
         alike = np.where(day_type[then] == day_type[weekday], 1.0, np.where(then >= 5, 0.02, 0.01))
         usual = 0.5 ** (back / 10) * (1.0 if solar else alike)
         same_weekday = (then == weekday) * 0.5 ** (back / 21)
-        table.append([usual, back <= 7, back > 0, same_weekday, then == 6] + 1e-9 * usual)
+        table.append(np.array([usual, back <= 7, back > 0, same_weekday, then == 6]) + 1e-9 * usual)
     return np.array(table)
 
 

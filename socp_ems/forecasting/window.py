@@ -132,9 +132,10 @@ def _usual_step(stamps: np.ndarray, default: int) -> int:
     return int(gaps[(len(gaps) - 1) // 2]) if len(gaps) else default
 
 
-def _positions(index: pd.DatetimeIndex, start: int, end: int) -> np.ndarray:
+def _positions(index: pd.DatetimeIndex, start: int, end: int) -> tuple[int, int]:
     unit = _NANOSECONDS[index.unit]
-    return np.searchsorted(index.asi8, [start // unit, end // unit])
+    first, last = np.searchsorted(index.asi8, [start // unit, end // unit])
+    return first, last
 
 
 def _read_rows(table: History, first: int, last: int, field: str) -> tuple[np.ndarray, np.ndarray]:

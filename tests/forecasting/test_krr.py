@@ -26,7 +26,7 @@ def test_it_beats_yesterday_with_calibrated_intervals(hourly, column, kind, rati
     )
     assert result.scores.loc["krr", "rmse_ratio"] < ratio
     assert 0.85 < result.scores.loc["krr", "coverage"] < 0.95
-    assert result.rmse_by_lead["krr"].iloc[0] < result.rmse_by_lead["krr"].iloc[12:].mean()
+    assert result.rmse_by_lead["krr"].iloc[0] < ratio * result.rmse_by_lead["persistence"].iloc[0]
 
 
 @pytest.mark.parametrize(("column", "solar"), [("pv", True), ("commercial", False)])
