@@ -7,6 +7,17 @@ from socp_ems.errors import EmsError, InputError, SolverError
 
 # Names load on first use: pandapower, scikit-learn and cvxpy take seconds to import.
 _HOMES = {
+    "Battery": "devices",
+    "Case": "case.case",
+    "DemandResponse": "devices",
+    "Generator": "devices",
+    "Solar": "devices",
+    "Tariff": "devices.tariff",
+    "Result": "control.result",
+    "load_case": "io.case_file",
+    "load_result": "io.results",
+    "optimize": "control.open_loop",
+    "simulate": "control.loop",
     "read_series": "io.series",
 }
 

@@ -1,0 +1,52 @@
+"""How a case is run."""
+
+import datetime as dt
+from typing import Self
+from zoneinfo import ZoneInfo
+
+from pydantic import Field, field_validator, model_validator
+
+from socp_ems.devices.parameters import Parameters
+
+
+class Settings(Parameters):
+    """The `[run]` table of a case file."""
+
+    tz: str | None = None
+    """The local clock, such as "Europe/Berlin". That of the series if unset."""
+    start: dt.datetime | dt.date | str | None = None
+    """Where a run starts, in local time. If unset, after up to four weeks of history for the forecasts."""
+    days: float = Field(1, gt=0)
+    """The length of a run."""
+    step_minutes: int | None = Field(None, ge=1, le=1440)
+    """The step of forecasts and plans. That of the finest series if unset, and at most an hour."""
+    decision_minutes: int | None = Field(None, ge=1)
+    """Decide this often, within the steps. The plant then runs at the resolution of the data."""
+    horizon_hours: float = Field(24, gt=0)
+    """How far a plan looks ahead."""
+    margins: bool = True
+    """Keep clear of each limit by what the forecast's error could add to it."""
+    margin_level: float = Field(0.9, gt=0, lt=1)
+    """The forecast interval that the margins cover."""
+    realtime: bool = True
+    """Correct the setpoints when the present measurement would break a limit."""
+    price_security: bool = True
+    """Run each day on which margins or corrections acted again without them, to find what they cost."""
+    integer_seconds: float = Field(10, gt=0)
+    """The time limit of one integer solve."""
+    integer_gap: float = Field(1e-3, ge=0)
+    """The relative gap at which an integer solve stops."""
+
+    @field_validator("tz")
+    @classmethod
+    def _check_zone(cls, name: str | None) -> str | None:
+        try:
+            return name and ZoneInfo(name).key
+        except (KeyError, ValueError, OSError):
+            raise ValueError(f"'{name}' is not a time zone. Use a name like \"Europe/Berlin\"") from None
+
+    @model_validator(mode="after")
+    def _check_steps(self) -> Self:
+        if self.step_minutes and 1440 % self.step_minutes:
+            raise ValueError("step_minutes must divide a day. Use 5, 15 or 60, say")
+        return self

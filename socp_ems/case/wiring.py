@@ -1,0 +1,106 @@
+"""How a case's series and its devices' setpoints become power at the nodes of a feeder."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from socp_ems.case.case import TARIFF, Case
+from socp_ems.devices import DemandResponse
+from socp_ems.devices.view import View, Window
+from socp_ems.grid.circuit import Circuit
+from socp_ems.grid.feeder import Feeder
+from socp_ems.grid.limits import Bounds, Limits
+from socp_ems.grid.sweep import Flow, Sweep
+
+
+def incidence(rows: np.ndarray, count: int) -> sparse.csr_matrix:
+    """The matrix that adds entry k of a vector to row `rows[k]`."""
+    return sparse.csr_matrix((np.ones(len(rows)), (rows, np.arange(len(rows)))), (count, len(rows)))
+
+
+@dataclass(frozen=True)
+class Injection:
+    """Per-unit demand at each node and step, as an affine function of the controls."""
+
+    wiring: Wiring
+    fixed: np.ndarray  # node x step
+    weights: np.ndarray  # link x step: what one kW or kvar of a link's control adds at its node
+
+    def demand(self, controls: np.ndarray) -> np.ndarray:
+        return self.fixed + self.wiring.link_nodes @ (self.weights * controls[self.wiring.link_control])
+
+
+class Wiring:
+    """A control is the P or the Q that a device feeds. A link ties a control to one node."""
+
+    def __init__(self, case: Case, circuit: Circuit | None = None, every_bus: bool = False) -> None:
+        """`circuit` is what a simpler model believes the network to be."""
+        circuit = circuit or case.circuit
+        self.case = case
+        buses = [*case.draws.bus, *(device.bus for device in case.devices if device.bus is not None)]
+        self.feeder = feeder = Feeder(
+            circuit, circuit.buses.index[circuit.buses.node >= 0] if every_bus else buses
+        )
+        self.sweep, self.limits = Sweep(feeder), Limits(feeder)
+        self.controls = [
+            (device.name, power)
+            for device in case.devices
+            for power in (("p_kw", "q_kvar") if device.gives_reactive_power else ("p_kw",))
+        ]
+        self.control_of = {control: number for number, control in enumerate(self.controls)}
+
+        drawn = (
+            case.drawn_kva if circuit.reactive else case.drawn_kva.real.astype(complex)
+        ) / feeder.base_kva
+        at_nodes = incidence(feeder.node_of[case.draws.bus].to_numpy(int), feeder.size)
+        self._fixed = at_nodes @ drawn
+        links: list[tuple[int, int, complex]] = []
+        self._classes = []
+        for device in case.devices:
+            control = self.control_of[device.name, "p_kw"]
+            if isinstance(device, DemandResponse):
+                members = np.flatnonzero(case.draws.load_class == device.name)
+                nodes = np.unique(at_nodes[:, members].nonzero()[0])
+                spread = (at_nodes[:, members] @ drawn[members])[nodes]
+                self._classes.append((slice(len(links), len(links) + len(nodes)), spread))
+                links += [(node, control, 1 + 1j) for node in nodes]
+                continue
+            links.append((feeder.node_of[device.bus], control, 1))
+            if device.gives_reactive_power and circuit.reactive:
+                links.append((feeder.node_of[device.bus], control + 1, 1j))
+        self.link_node, self.link_control = (np.array([link[part] for link in links], int) for part in (0, 1))
+        self.link_parts = np.array([link[2] for link in links], complex)  # which of P and Q it moves
+        self.link_nodes = incidence(self.link_node, feeder.size)
+
+    def injection(self, window: Window) -> Injection:
+        weights = np.repeat(-self.link_parts[:, None] / self.feeder.base_kva, len(window), axis=1)
+        for links, spread in self._classes:
+            # A class's change is shared among its loads in proportion to their size, at their power factor.
+            shares = spread @ window.columns
+            total = shares.real.sum(axis=0) * self.feeder.base_kva
+            weights[links] = -shares / np.where(total == 0, np.inf, total)
+        return Injection(self, self._fixed @ window.columns, weights)
+
+    def bounds(self, window: Window) -> Bounds:
+        return self.limits.bounds(*self.case.tariff.limits_kw(View(window, TARIFF, {})))
+
+    def metered_kw(self, demand: np.ndarray, flow: Flow) -> np.ndarray:
+        """Meter x step. Where the flow has no solution, the demand without losses stands in."""
+        supplied = flow.supplied(self.feeder.roots).real
+        if not flow.solved.all():
+            supplied = np.where(flow.solved, supplied, self.areas @ demand.real)
+        return supplied * self.feeder.base_kva
+
+    def reach_kw(self, window: Window) -> np.ndarray:
+        """Control x (least, most), from parameters alone. Reactive power is taken to match active power."""
+        reach = {device.name: device.reach_kw(View(window, device.name, {})) for device in self.case.devices}
+        return np.array([reach[name] for name, _ in self.controls]).reshape(-1, 2)
+
+    @cached_property
+    def areas(self) -> sparse.csr_matrix:
+        """Sums node values for each meter."""
+        return incidence(self.feeder.area, self.feeder.roots)

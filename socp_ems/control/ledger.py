@@ -1,0 +1,188 @@
+"""Turns what happened in a stretch of steps into tables, judged by the AC flow."""
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from socp_ems.case.case import TARIFF
+from socp_ems.case.wiring import Wiring
+from socp_ems.control.plant import Tick
+from socp_ems.control.validator import Intent, Validator
+from socp_ems.devices.view import View, Window
+from socp_ems.grid.audit import Snapshots
+from socp_ems.grid.elements import CONSUMERS
+from socp_ems.grid.sweep import Flow
+
+Tables = dict[str, pd.DataFrame]
+
+AUDITED_STEPS = 48  # pandapower checks the first steps of a run,
+AUDIT_EVERY = 97  # then a sample that drifts through the hours of the day,
+NEAR_TOLERANCES = 2.0  # and every step this near a limit or beyond it
+AUDIT_TOLERANCE = 0.5  # of the tolerance of a limit
+
+
+@dataclass(frozen=True)
+class Entry:
+    tick: Tick
+    intent: Intent | None
+    facts: dict[str, float | str]  # further columns of the table of steps
+
+
+def load_shares(readings: pd.DataFrame) -> pd.DataFrame:
+    """Time x load class: the load served, as a share of the load without demand response."""
+    return readings_of(readings, "load_share")
+
+
+def readings_of(readings: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Time x device, for the devices that report `name`."""
+    chosen = [column for column in readings if column.endswith(f".{name}")]
+    return readings[chosen].rename(columns=lambda column: column.removesuffix(f".{name}"))
+
+
+class Ledger:
+    def __init__(self, wiring: Wiring, believed: Wiring, start: int) -> None:
+        self._wiring, self._case, self._start = wiring, wiring.case, start
+        self._validator = Validator(wiring, believed)
+        self._devices = [device for device in self._case.devices if device.bus is not None]
+
+    @cached_property
+    def fixed_tables(self) -> Tables:
+        """The tables that do not depend on time."""
+        case = self._case
+        rows = [(*case.origins.get(d.name, ("", -1)), d.bus, d.kind, d.category) for d in self._devices]
+        devices = pd.DataFrame(
+            rows, pd.Index([d.name for d in self._devices], object, name="device"),
+            ["table", "element", "bus", "type", "category"],
+        )  # fmt: skip
+        return {"devices": devices.astype({"element": int, "bus": int}), "elements": case.element_terms()}
+
+    @cached_property
+    def _snapshots(self) -> Snapshots:
+        return Snapshots(self._case.net, self.fixed_tables["elements"], self.fixed_tables["devices"])
+
+    def close(self, first: int, entries: list[Entry]) -> Tables:
+        """The tables of the ticks from `first` on."""
+        began, wiring, case = time.perf_counter(), self._wiring, self._case
+        edges = first + np.arange(len(entries) + 1)
+        times, window = case.signals.timeline.times[edges[:-1]], case.signals.window(edges)
+        demand = wiring.injection(window).demand(np.array([entry.tick.controls for entry in entries]).T)
+        flow, bounds = wiring.sweep.run(demand), wiring.bounds(window)
+        outcomes = [entry.tick.outcomes for entry in entries]
+
+        def by_owner(names: list[str], field: str) -> pd.DataFrame:
+            return pd.DataFrame(
+                [[getattr(o[name], field) for name in names] for o in outcomes], times, names, float
+            )
+
+        placed, meters = [d.name for d in self._devices], [meter.name for meter in case.circuit.meters]
+        readings = [
+            {f"{name}.{k}": v for name, o in step.items() for k, v in o.readings.items()} for step in outcomes
+        ]
+        tables = {
+            "p_kw": by_owner(placed, "p_kw"),
+            "q_kvar": by_owner(placed, "q_kvar"),
+            "grid_kw": by_owner(meters, "p_kw"),
+            "costs": by_owner([*meters, *case.device_names], "cost"),
+            "readings": pd.DataFrame(readings, times, dtype=float),
+            "series": pd.DataFrame(window.columns.T, times, case.signals.labels),
+            "violations": wiring.limits.violations(flow, bounds, times),
+            **self._network_tables(flow, times),
+            **self._validator.tables(edges, times, [entry.intent for entry in entries]),
+        }
+        steps = self._steps(window, flow, tables, by_owner(case.device_names, "p_kw"))
+        tables["steps"] = steps.join(pd.DataFrame([entry.facts for entry in entries], times))
+        near = bounds.excess(wiring.limits.values(flow))[wiring.limits.controllable & ~wiring.limits.on_meter]
+        since_start = edges[:-1] - self._start
+        sampled = (since_start < AUDITED_STEPS) | (since_start % AUDIT_EVERY == 0)
+        self._audit(tables, np.flatnonzero((sampled | (near > -NEAR_TOLERANCES).any(axis=0)) & flow.solved))
+        self._note_unmet(tables, outcomes)
+        tables["steps"]["plant_seconds"] += (time.perf_counter() - began) / len(entries)
+        return tables
+
+    def _network_tables(self, flow: Flow, times: pd.Index) -> Tables:
+        feeder, blank = self._wiring.feeder, np.where(flow.solved, 1.0, np.nan)
+        vm, ends = (
+            np.abs(p.read(flow.voltage, flow.current)) * blank
+            for p in (feeder.bus_voltage, feeder.end_loading)
+        )
+        net = self._case.net
+        names = [
+            f"{table} {element}" for table in ("line", "trafo", "trafo3w") for element in net[table].index
+        ]
+        loading = pd.DataFrame(ends, feeder.end_names, times).groupby(level=0).max().reindex(names).T
+        return {
+            "vm_pu": pd.DataFrame(vm.T, times, feeder.buses).reindex(columns=net.bus.index),
+            "loading_percent": loading,
+        }
+
+    def _steps(self, window: Window, flow: Flow, tables: Tables, p_kw: pd.DataFrame) -> pd.DataFrame:
+        case, feeder, tariff = self._case, self._wiring.feeder, View(window, TARIFF, {})
+        consumes = case.draws.index.get_level_values("table").isin(CONSUMERS)
+        generates = case.draws.to_kw.to_numpy() < 0
+        load, generation = (mask @ case.drawn_kva.real @ window.columns for mask in (consumes, generates))
+        responds = p_kw.drop(columns=tables["p_kw"].columns).sum(axis=1)
+        category = self.fixed_tables["devices"].category
+        stored = tables["p_kw"].loc[:, category == "storage"].sum(axis=1)
+        others = tables["p_kw"].loc[:, category != "storage"]
+        fed = others.loc[:, category[others.columns] == "generation"].clip(lower=0).sum(axis=1)
+        used = flow.drawn.real.sum(axis=0) + feeder.shunt_power(flow.voltage, flow.current)
+        losses = feeder.base_kva * (flow.supplied(feeder.roots).real.sum(axis=0) - used)
+        return pd.DataFrame(
+            {
+                "hours": window.clock.hours,
+                "cost": tables["costs"].sum(axis=1),
+                "buy_price": tariff["buy"],
+                "sell_price": tariff["sell"],
+                "import_kw": tables["grid_kw"].clip(lower=0).sum(axis=1),
+                "export_kw": (-tables["grid_kw"]).clip(lower=0).sum(axis=1),
+                "base_load_kw": load,
+                "load_change_kw": 0.0 - responds,
+                "load_kw": load - responds + fed - others.sum(axis=1),
+                "generation_kw": fed - generation,
+                "storage_kw": stored,
+                "losses_kw": np.where(flow.solved, losses, np.nan),
+            }
+        )
+
+    def _audit(self, tables: Tables, steps: np.ndarray) -> None:
+        """Hold our AC flow against pandapower's. A step on which they differ is never called secure."""
+        errors = np.full((len(tables["steps"]), 2), np.nan)
+        shares = load_shares(tables["readings"])
+        for step in steps:
+            self._snapshots.set(
+                *(tables[name].iloc[step] for name in ("series", "p_kw", "q_kvar")), shares.iloc[step]
+            )
+            solved = self._snapshots.solve()
+            errors[step] = np.inf
+            if solved is not None:
+                ours = (tables["vm_pu"].iloc[step], tables["loading_percent"].iloc[step])
+                errors[step] = [np.nan_to_num((a - b).abs().max()) for a, b in zip(ours, solved, strict=True)]
+        tables["validation"][["audit_voltage_error_pu", "audit_loading_error_percent"]] = errors
+        differs = (errors > AUDIT_TOLERANCE * np.array([1e-4, 0.1])).any(axis=1)
+        _add_violations(
+            tables, [(when, "network", "pandapower_audit", np.nan) for when in tables["steps"].index[differs]]
+        )
+
+    @staticmethod
+    def _note_unmet(tables: Tables, outcomes: list[dict]) -> None:
+        found = [
+            (when, name, need, amount)
+            for when, step in zip(tables["steps"].index, outcomes, strict=True)
+            for name, outcome in step.items()
+            for need, amount in outcome.unmet.items()
+        ]
+        tables["unmet"] = pd.DataFrame(found, columns=["time", "device", "need", "amount"]).astype(
+            {"time": tables["steps"].index.dtype, "amount": float}
+        )
+
+
+def _add_violations(tables: Tables, rows: list[tuple]) -> None:
+    if rows:
+        found = pd.DataFrame(rows, columns=["time", "element", "limit", "excess"])
+        parts = [part for part in (tables["violations"], found) if len(part)]
+        tables["violations"] = pd.concat(parts, ignore_index=True).reindex(
+            columns=tables["violations"].columns
+        )

@@ -1,0 +1,178 @@
+"""Decides the commands of each step, from the past and the present measurement alone."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from socp_ems.case.case import Case
+from socp_ems.case.wiring import Wiring
+from socp_ems.control.margins import margins
+from socp_ems.control.outlook import PERFECT, Outlook
+from socp_ems.control.plant import respond, rule_commands
+from socp_ems.devices.base import Command
+from socp_ems.devices.view import State, View, Window
+from socp_ems.errors import InputError, suggest
+from socp_ems.optimization.planner import Planner, Schedule, Start, believed_wiring
+from socp_ems.optimization.realtime import ACTS_ABOVE, secure_controls
+
+POLICIES = ("mpc", "day-ahead", "rule")
+WATCH_DECISIONS = 24  # a limit stays in the problem this long after it was last near
+
+
+@dataclass
+class Memory:
+    """All that a policy carries from one step to the next, besides what it has observed."""
+
+    edges: np.ndarray = field(default_factory=lambda: np.zeros(1, int))  # of the last plan
+    commands: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    controls: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    binaries: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    watched: dict[int, int] = field(default_factory=dict)  # decisions left, by limit
+    due: int = 0  # the tick of the next decision
+    failure: str = ""  # why the last decision gave no plan
+
+    def step_at(self, ticks: Any) -> Any:
+        return np.searchsorted(self.edges, ticks, side="right") - 1
+
+    def to_json(self) -> dict[str, Any]:
+        commands = {name: {k: v.tolist() for k, v in parts.items()} for name, parts in self.commands.items()}
+        arrays = {name: getattr(self, name).tolist() for name in ("edges", "controls", "binaries")}
+        return {**vars(self), **arrays, "commands": commands, "watched": sorted(self.watched.items())}
+
+    @staticmethod
+    def from_json(saved: dict[str, Any]) -> "Memory":
+        commands = {
+            name: {k: np.array(v) for k, v in parts.items()} for name, parts in saved["commands"].items()
+        }
+        arrays = {name: np.array(saved[name]) for name in ("edges", "controls", "binaries")}
+        return Memory(**{**saved, **arrays, "commands": commands, "watched": dict(saved["watched"])})
+
+
+@dataclass
+class Action:
+    commands: dict[str, Command]
+    schedule: Schedule | None = None  # the plan that it follows, if that is at hand
+    step: int = 0  # of that plan
+    fallback: str = ""
+    corrected_kw: float = 0.0
+    decide_seconds: float = np.nan  # NaN between decisions
+    forecast_seconds: float = np.nan
+
+
+def commands_at(plan: dict[str, dict[str, np.ndarray]], step: int) -> dict[str, Command]:
+    return {name: {key: float(values[step]) for key, values in parts.items()} for name, parts in plan.items()}
+
+
+class Policy:
+    def __init__(self, case: Case, policy: str, network: str, forecast: Any, start: int) -> None:
+        if policy not in POLICIES:
+            raise InputError(f"There is no policy '{policy}'. {suggest(policy, POLICIES)}")
+        self.case, self.name, self.wiring, self.memory = case, policy, Wiring(case), Memory()
+        self._timeline = timeline = case.signals.timeline
+        believed = believed_wiring(case, network, self.wiring)
+        self.outlook = Outlook(case, PERFECT if policy == "rule" else forecast, start)
+        # Scales come from the past too: even their rounding must not carry news of the future.
+        first = max(case.signals.history_start, start - 7 * timeline.ticks_per_day)
+        end = start if first < start else start + timeline.horizon_steps * timeline.ticks_per_step
+        typical = case.signals.typical(min(first, start), end)
+        self.planner = Planner(believed, network, typical)
+        self._true_scales = (
+            self.planner if believed is self.wiring else Planner(self.wiring, network, typical)
+        ).scales
+        self.guarded = policy != "rule" and network != "lp"
+        self._schedule: Schedule | None = None
+        if policy != "rule":
+            self.planner.compile(timeline.horizon_steps)
+
+    def act(self, tick: int, states: dict[str, State], now: Window) -> Action:
+        """`now` is the present measurement. Plans never see it; only rules and the real-time layer do."""
+        began, memory, forecast_seconds = time.perf_counter(), self.memory, np.nan
+        decides = self.name == "rule" or tick >= memory.due
+        if decides and self.name != "rule":
+            forecast_seconds = self._plan(tick, states)
+        step = int(memory.step_at(tick))
+        if 0 <= step < len(memory.edges) - 1:
+            commands = commands_at(memory.commands, step)
+            action = Action(commands, self._schedule, step, memory.failure and f"last plan: {memory.failure}")
+        else:
+            action = Action(
+                rule_commands(self.wiring, states, now), fallback=memory.failure and f"rule: {memory.failure}"
+            )
+        if self.guarded and self.case.settings.realtime:
+            self._correct(action, states, now)
+        if decides:
+            action.forecast_seconds = forecast_seconds
+            action.decide_seconds = time.perf_counter() - began - np.nan_to_num(forecast_seconds)
+        return action
+
+    def _plan(self, tick: int, states: dict[str, State]) -> float:
+        """Make a new plan, or note why there is none. Returns the seconds spent on forecasts."""
+        timeline, memory, settings = self._timeline, self.memory, self.case.settings
+        steps, due = (
+            timeline.horizon_steps,
+            tick + timeline.ticks_per_decision - tick % timeline.ticks_per_decision,
+        )
+        memory.due, self._schedule = due, None
+        if self.name == "day-ahead":
+            due = int(timeline.next_day[tick])
+            steps = max(steps, -(-due // timeline.ticks_per_step) - tick // timeline.ticks_per_step)
+        edges, began, seconds = timeline.horizon(tick, steps), time.perf_counter(), 0.0
+        try:
+            forecast = self.outlook.at(edges)
+            seconds, margin = time.perf_counter() - began, None
+            if self.guarded and settings.margins and not forecast.window.certain:
+                margin = margins(
+                    self.planner.wiring, self.outlook.signals, forecast, edges, settings.realtime
+                )
+            schedule = self.planner.plan(forecast.window, states, self._start(edges), margin)
+        except InputError:
+            raise
+        except Exception as error:  # whatever went wrong, a long run must go on; the fallback is reported
+            memory.failure = f"{type(error).__name__}: {error}"
+            return seconds
+        watched = {limit: left - 1 for limit, left in memory.watched.items() if left > 1}
+        watched |= dict.fromkeys(schedule.near_limits(), WATCH_DECISIONS)
+        self.memory = Memory(edges, schedule.commands, schedule.controls, schedule.binaries, watched, due)
+        self._schedule = schedule
+        return seconds
+
+    def _start(self, edges: np.ndarray) -> Start:
+        memory = self.memory
+        if not memory.controls.size:
+            return Start(watched=frozenset(memory.watched))
+        # Beyond the last plan, the same time a day earlier is the best guess.
+        ticks = np.where(edges[:-1] < memory.edges[-1], edges[:-1], edges[:-1] - self._timeline.ticks_per_day)
+        steps = np.clip(memory.step_at(ticks), 0, memory.controls.shape[1] - 1)
+        binaries = None
+        if memory.binaries.size:
+            binaries = np.where(edges[:-1] < memory.edges[-1], memory.binaries[:, steps], np.nan)
+        return Start(memory.controls[:, steps], frozenset(memory.watched), binaries)
+
+    def _correct(self, action: Action, states: dict[str, State], now: Window) -> None:
+        wiring = self.wiring
+        planned = respond(wiring, action.commands, states, now).controls
+        flow = wiring.sweep.run(wiring.injection(now).demand(planned[:, None]), tolerance=1e-8)
+        excess = wiring.bounds(now).excess(wiring.limits.values(flow))[wiring.limits.controllable]
+        if flow.solved.all() and excess.max(initial=0.0) <= ACTS_ABOVE:
+            return
+        rooms = {
+            device.name: room
+            for device in self.case.devices
+            if (room := device.headroom(View(now, device.name, states[device.name]))) is not None
+        }
+        if not rooms:
+            return
+        controls = secure_controls(wiring, self._true_scales, now, planned, rooms)
+        moves = np.abs(controls - planned)
+        moved = {
+            wiring.controls[control][0]
+            for control in np.flatnonzero(moves > 1e-7 * self._true_scales.site_kva)
+        }
+        for name in moved & set(rooms):
+            setpoints = {
+                power: controls[c] for c, (owner, power) in enumerate(wiring.controls) if owner == name
+            }
+            action.commands[name] = {power: float(value) for power, value in setpoints.items()}
+            action.corrected_kw = float(moves.sum())

@@ -1,0 +1,116 @@
+"""The figures and the sentences that sum up a result's tables."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from socp_ems.control.ledger import Tables, readings_of
+
+MOST_CAUSES = 5
+WORDING = {
+    "min_vm_pu": ("voltage", "below", "pu", 4),
+    "max_vm_pu": ("voltage", "above", "pu", 4),
+    "max_loading_percent": ("loading", "above", "%", 1),
+    "min_p_kw": ("power", "below", "kW", 2),
+    "max_p_kw": ("power", "above", "kW", 2),
+    "min_q_kvar": ("reactive power", "below", "kvar", 2),
+    "max_q_kvar": ("reactive power", "above", "kvar", 2),
+}
+WITHOUT_VALUE = {
+    "power_flow": "The AC power flow has no solution: the load is more than the network can carry",
+    "pandapower_audit": "pandapower's power flow does not confirm ours",
+}
+
+
+def summarise(tables: Tables, facts: dict[str, Any]) -> dict[str, Any]:
+    """Plain numbers, lists and text. A figure that does not apply is None."""
+    steps, validation, readings = tables["steps"], tables["validation"], tables["readings"]
+
+    def energy(column: str) -> float:
+        return float((steps[column] * steps.hours).sum())
+
+    def share(part: float, whole: float) -> float:
+        return part / whole if whole > 0 else math.nan
+
+    def total(reading: str) -> float:
+        return float(readings_of(readings, reading).to_numpy().sum())
+
+    def extreme(table: str, pick: str) -> float:
+        return getattr(getattr(tables[table], pick)(), pick)()
+
+    consumed = energy("generation_kw") + energy("import_kw") - energy("export_kw")
+    reasons = steps.fallback[steps.fallback != ""]
+    summary = {
+        **facts,
+        "start": steps.index[0].isoformat(),
+        "steps": len(steps),
+        "cost": steps.cost.sum(),
+        "secure": not len(tables["violations"]),
+        "violations": len(tables["violations"]),
+        "causes": causes(tables["violations"]),
+        "unmet": unmet_needs(tables["unmet"]),
+        "vm_min_pu": extreme("vm_pu", "min"),
+        "vm_max_pu": extreme("vm_pu", "max"),
+        "max_loading_percent": extreme("loading_percent", "max"),
+        "losses_kwh": energy("losses_kw"),
+        "import_kwh": energy("import_kw"),
+        "export_kwh": energy("export_kw"),
+        "load_kwh": energy("load_kw"),
+        "generation_kwh": energy("generation_kw"),
+        "curtailed_kwh": readings_of(readings, "curtailed_kw").sum(axis=1) @ steps.hours,
+        "relaxation_gap_percent": validation.relaxation_gap_percent.mean(),
+        "ac_voltage_error_pu": validation.voltage_error_pu.max(),
+        "audited_steps": int(validation.audit_voltage_error_pu.count()),
+        "load_energy_change_percent": 100 * share(energy("load_change_kw"), energy("base_load_kw") or 1.0),
+        "payment_change": total("payment_change"),
+        "bill_change": total("bill_change"),
+        "self_supply": max(1 - share(energy("export_kw"), energy("generation_kw")), 0.0),
+        "energy_independence": 1 - share(energy("import_kw"), consumed),
+        "fallback_steps": len(reasons),
+        "fallbacks": reasons.value_counts().head(MOST_CAUSES).to_dict(),
+        "unsettled_steps": int(steps.unsettled.sum()),
+        "repaired_steps": int((steps.repairs > 0).sum()),
+        "integer_gap_percent": 100 * steps.integer_gap.max(),
+        "realtime_steps": int((steps.corrected_kw > 0).sum()),
+        "margin_steps": int(tables["binding"].time[tables["binding"].margin > 0].nunique()),
+        "security_cost": steps.security_cost.sum(skipna=False),
+        "step_seconds": steps.decide_seconds.median(),
+        "forecast_seconds": steps.forecast_seconds.dropna().mean(),
+        "plant_seconds": steps.plant_seconds.mean(),
+    }
+    return {key: _plain(value) for key, value in summary.items()}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value
+
+
+def causes(violations: pd.DataFrame) -> list[str]:
+    """For each kind of broken limit: the worst place and time, by how much, and how widely."""
+    sentences = []
+    for limit, rows in violations.groupby("limit", sort=False):
+        worst = rows.loc[rows.excess.fillna(0.0).idxmax()]
+        when, count = f"{worst.time:%Y-%m-%d %H:%M}", rows.time.nunique()
+        extent = f"{count} step{'s' * (count > 1)}"
+        if limit in WITHOUT_VALUE:
+            sentences.append(f"{WITHOUT_VALUE[limit]}, in {extent} from {when}.")
+            continue
+        quantity, side, unit, digits = WORDING[limit]
+        others = rows.element.nunique() - 1
+        sentences.append(
+            f"{worst.element}: {quantity} {worst.value:.{digits}f} {unit} at {when}, {worst.excess:.{digits}f} "
+            f"{side} its limit of {worst.bound:g} ({limit}). Broken in {extent}"
+            + (f", also at {others} other element{'s' * (others > 1)}." if others else ".")
+        )
+    return sentences
+
+
+def unmet_needs(unmet: pd.DataFrame) -> list[str]:
+    return [
+        f"{device}: {need} missed by up to {rows.amount.max():.3g}, "
+        f"{len(rows)} time{'s' * (len(rows) > 1)} from {rows.time.iloc[0]:%Y-%m-%d %H:%M}."
+        for (device, need), rows in unmet.groupby(["device", "need"], sort=False)
+    ]

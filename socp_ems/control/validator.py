@@ -1,0 +1,145 @@
+"""What each plan meant for a step: its prices, the limits that bound it, and its error against the AC flow."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from socp_ems.case.case import TARIFF
+from socp_ems.case.wiring import Wiring
+from socp_ems.devices.view import View, Window
+from socp_ems.grid.feeder import Probes
+from socp_ems.optimization import soft_limits
+from socp_ems.optimization.planner import Schedule
+from socp_ems.optimization.task import Prediction
+
+BINDING_SHARE = 1e-4  # of the largest price, for each kWh: a smaller shadow price is the solver's rounding
+ERRORS = [
+    "relaxation_gap_percent",
+    "voltage_error_pu",
+    "loading_error_percent",
+    "losses_error_kw",
+    "cost_error",
+]
+
+
+@dataclass(frozen=True)
+class Intent:
+    """One step of a plan. Prices are per hour."""
+
+    columns: np.ndarray
+    controls: np.ndarray
+    grid_kw: np.ndarray
+    meter_price: np.ndarray
+    binding: np.ndarray
+    limit_price: np.ndarray
+    margin: np.ndarray
+    prediction: Prediction
+
+    @staticmethod
+    def of(schedule: Schedule, step: int) -> "Intent":
+        task, answer = schedule.task, schedule.answer
+        hours, watched = task.window.clock.hours[step], np.array(sorted(task.watched), int)
+        least = BINDING_SHARE * soft_limits.penalty_per_unit(task, watched)[:, step]
+        binding = watched[answer.limit_price[watched, step] > least]
+        margin = schedule.tightening[binding, step]
+        return Intent(
+            task.window.columns[:, step].copy(), schedule.controls[:, step].copy(), schedule.grid_kw[:, step].copy(),
+            answer.meter_price[:, step] / hours, binding, answer.limit_price[binding, step] / hours, margin,
+            answer.predict(slice(step, step + 1)),
+        )  # fmt: skip
+
+
+class Validator:
+    def __init__(self, wiring: Wiring, believed: Wiring) -> None:
+        self._wiring, self._believed = wiring, believed
+
+    @cached_property
+    def _every_bus(self) -> Wiring:
+        """Prices are wanted also at the buses that the feeder has merged away."""
+        believed = self._believed
+        whole = (believed.feeder.node_of >= 0).all()
+        return believed if whole else Wiring(believed.case, believed.feeder.circuit, every_bus=True)
+
+    def tables(
+        self, edges: np.ndarray, times: pd.Index, intents: list[Intent | None]
+    ) -> dict[str, pd.DataFrame]:
+        """Steps without a plan are NaN."""
+        case, feeder = self._wiring.case, self._every_bus.feeder
+        planned = np.array([intent is not None for intent in intents])
+        known = [intent for intent in intents if intent is not None]
+        columns, controls = case.signals.mean(edges), np.zeros((len(self._wiring.controls), len(intents)))
+        meter_price, limit_price = (
+            np.zeros((feeder.roots, len(intents))),
+            np.zeros((len(self._believed.limits), len(intents))),
+        )
+        margin = np.zeros_like(limit_price)
+        for step, intent in zip(np.flatnonzero(planned), known, strict=True):
+            columns[:, step], controls[:, step], meter_price[:, step] = (
+                intent.columns,
+                intent.controls,
+                intent.meter_price,
+            )
+            limit_price[intent.binding, step], margin[intent.binding, step] = (
+                intent.limit_price,
+                intent.margin,
+            )
+        window, blank = case.signals.window(edges, columns), np.where(planned, 1.0, np.nan)
+
+        wiring = self._every_bus
+        demand = wiring.injection(window).demand(controls)
+        flow = wiring.sweep.run(demand)
+        with np.errstate(all="ignore"):
+            at_nodes = wiring.sweep.marginal(
+                demand, flow, wiring.limits.gradient(flow, limit_price, meter_price)
+            )
+        prices = np.where(flow.solved, at_nodes[feeder.node_of] * blank / feeder.base_kva, np.nan)
+        binds = limit_price > 0
+        binding = wiring.limits.table(binds, wiring.limits.values(flow), wiring.bounds(window), times)
+        binding["margin"], binding["shadow_price"] = margin[binds], (limit_price * window.clock.hours)[binds]
+        # A branch has a limit at each end, and they move together.
+        binding = binding.groupby(["time", "element", "limit"], as_index=False).agg(
+            {"value": "max", "bound": "first", "margin": "max", "shadow_price": "sum"}
+        )
+        errors = pd.DataFrame(np.nan, times, ERRORS)
+        if known:
+            errors.loc[planned] = self._errors(window, controls, planned, known)
+        return {
+            "prices": pd.DataFrame(prices.T, times, feeder.buses).reindex(columns=case.net.bus.index),
+            "binding": binding,
+            "validation": errors,
+            "forecast": pd.DataFrame((columns * blank).T, times, case.signals.labels).iloc[
+                :, case.signals.uncertain
+            ],
+        }
+
+    def _errors(
+        self, window: Window, controls: np.ndarray, planned: np.ndarray, intents: list[Intent]
+    ) -> np.ndarray:
+        """At the plan's own forecast, so that they are the model's errors and not the forecast's."""
+        wiring, feeder = self._wiring, self._wiring.feeder
+        demand = wiring.injection(window).demand(controls)
+        flow = wiring.sweep.run(demand)
+        true_kw = wiring.metered_kw(demand, flow)
+        model_kw = true_kw.copy()
+        model_kw[:, planned] = np.array([intent.grid_kw for intent in intents]).T
+        bills = [
+            wiring.case.tariff.energy_cost(View(window, TARIFF, {}), kw).sum(axis=0)
+            for kw in (model_kw, true_kw)
+        ]
+
+        def worst(name: str, probes: Probes) -> np.ndarray:
+            model = np.hstack([getattr(intent.prediction, name) for intent in intents])
+            true = np.abs(probes.read(flow.voltage, flow.current))[:, planned]
+            # A model without branches predicts no current.
+            return np.abs((model if len(model) == len(true) else 0.0) - true).max(axis=0, initial=0.0)
+
+        errors = [
+            np.concatenate([intent.prediction.gap_percent for intent in intents]),
+            worst("vm_pu", feeder.bus_voltage),
+            worst("loading_percent", feeder.end_loading),
+            (model_kw - true_kw).sum(axis=0)[planned],
+            (bills[0] - bills[1])[planned],
+        ]
+        return np.where(flow.solved[planned], errors, np.nan).T

@@ -1,0 +1,115 @@
+"""The one interface through which the optimiser, the plant and the rules see every device."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import cvxpy as cp
+from pydantic import Field
+
+from socp_ems.devices.parameters import Parameters
+from socp_ems.devices.scope import Scope
+from socp_ems.devices.view import State, View
+from socp_ems.modelling.model import Expression
+
+Command = dict[str, float]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a device really did in one step. Positive power feeds the grid."""
+
+    p_kw: float
+    q_kvar: float = 0.0
+    cost: float = 0.0
+    state: State = field(default_factory=dict)
+    readings: dict[str, float] = field(default_factory=dict)
+    unmet: dict[str, float] = field(default_factory=dict)  # needs that it has missed, and by how much
+
+
+@dataclass(frozen=True)
+class Headroom:
+    """The setpoints that a device could take for the present step."""
+
+    p_kw: tuple[float, float]
+    q_kvar: tuple[float, float] = (0.0, 0.0)
+    kva: float | None = None
+    kvar_per_kw: float = 0.0  # reactive power that comes with active power, on top of `q_kvar`
+
+
+class Device(Parameters):
+    """Holds parameters only. Its state is passed in and handed back, so one device serves many runs."""
+
+    kind: ClassVar[str]  # its `type` in a case file
+    category: ClassVar[str]  # "storage", "generation" or "load", for totals and plots
+
+    name: str = Field(min_length=1)
+    """Unique in the case."""
+    bus: int | None = None
+    """The index of its bus in the net. It may be left out on a site with one bus."""
+
+    @property
+    def gives_reactive_power(self) -> bool:
+        return False
+
+    def reach_kw(self, view: View) -> tuple[float, float]:
+        """The least and the most that it can feed in the steps of `view`."""
+        raise NotImplementedError
+
+    def initial_state(self) -> State:
+        return {}
+
+    def formulate(self, scope: Scope) -> None:
+        """Write its variables, constraints and cost, and call `scope.inject`."""
+        raise NotImplementedError
+
+    def step(self, command: Command, now: View) -> Outcome:
+        """Follow a command as far as physics allows."""
+        raise NotImplementedError
+
+    def rule(self, now: View, surplus_kw: float) -> Command:
+        """Its behaviour without an optimiser. `surplus_kw` is what its meter would export without it."""
+        raise NotImplementedError
+
+    def headroom(self, now: View) -> Headroom | None:
+        """None if the real-time layer may not move it."""
+        return None
+
+    def swing_kw(self, expected: View, other: View) -> Any:
+        """How much more it would feed in each step, were its varying values those of `other`."""
+        return 0.0
+
+
+class Inverter(Device):
+    """With a rating S, it keeps P² + Q² <= S²; without one, it gives no reactive power."""
+
+    rating_kva: float | None = Field(None, gt=0)
+    """The inverter's rating. Set it to get reactive power."""
+
+    @property
+    def gives_reactive_power(self) -> bool:
+        return self.rating_kva is not None
+
+    def _inject(self, scope: Scope, p_kw: Expression) -> None:
+        q_kvar = None
+        if self.rating_kva is not None:
+            q_kvar = scope.variable(self.rating_kva)
+            scope.require(cp.SOC(scope.given(self.rating_kva), cp.vstack([p_kw, q_kvar]), axis=0))
+        scope.inject(p_kw, q_kvar)
+
+    def _headroom(self, low_kw: float, high_kw: float) -> Headroom:
+        if (kva := self.rating_kva) is None:
+            return Headroom((low_kw, high_kw))
+        return Headroom((clip(low_kw, -kva, kva), clip(high_kw, -kva, kva)), (-kva, kva), kva)
+
+
+def clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+def nearest(command: Command, room: Headroom) -> tuple[float, float]:
+    """The commanded P and Q, brought within `room`. Active power has priority."""
+    p_kw = clip(command.get("p_kw", 0.0), *room.p_kw)
+    spare = math.inf if room.kva is None else math.sqrt(max(room.kva**2 - p_kw**2, 0.0))
+    q_kvar = clip(clip(command.get("q_kvar", 0.0), -spare, spare), *room.q_kvar)
+    return p_kw, q_kvar + room.kvar_per_kw * p_kw

@@ -1,0 +1,188 @@
+"""Validated parameters, and the values among them that vary with time."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from enum import StrEnum
+from numbers import Real
+from typing import Annotated, Any, NamedTuple
+
+import pandas as pd
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, ValidationInfo, WithJsonSchema
+
+from socp_ems.errors import InputError, suggest
+
+
+class Role(StrEnum):
+    """What a varying value is. This decides whether it is forecast, and which way an error in it hurts."""
+
+    LOAD = "load"
+    HEAT = "heat"
+    SOLAR = "solar"
+    GENERATION = "generation"
+    WEATHER = "weather"
+    PRICE = "price"
+    SCHEDULE = "schedule"
+
+    @property
+    def known_ahead(self) -> bool:
+        return self in (Role.PRICE, Role.SCHEDULE)
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """scale x series + offset. Values that share a series share its memory and its forecast."""
+
+    series: pd.Series
+    scale: float = 1.0
+    offset: float = 0.0
+
+
+@dataclass(frozen=True)
+class Daily:
+    """Values by the local clock. Each holds from its hour until the next one, around midnight."""
+
+    hours: tuple[float, ...]
+    values: tuple[float, ...]
+
+
+Signal = float | Scaled | Daily
+
+
+class Varying(NamedTuple):
+    signal: Signal
+    role: Role
+    minimum: float = -math.inf
+
+
+def clock_hour(text: object) -> float:
+    """'16:30' as 16.5."""
+    match = re.fullmatch(r"(\d{1,2}):([0-5]\d)", str(text))
+    if not match or (hour := int(match[1]) + int(match[2]) / 60) > 24:
+        raise ValueError(f"'{text}' is not a time of day. Write it like \"16:00\"")
+    return hour
+
+
+def _number(value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise ValueError(
+            f"{value!r:.40} is not a finite number, a series, or values by time of day "
+            'like { "00:00" = 0.12, "08:00" = 0.2 }'
+        )
+    return float(value)
+
+
+def to_signal(value: Any, info: ValidationInfo | None = None) -> Signal:
+    """A case file names its series, and passes a function that finds them as the validation context."""
+    if isinstance(value, Scaled | Daily):
+        return value
+    if isinstance(value, pd.Series):
+        return Scaled(value)
+    if isinstance(value, str):
+        value = {"series": value}
+    if not isinstance(value, Mapping):
+        return _number(value)
+    if "series" in value:
+        keys = ("series", "scale", "offset")
+        if unknown := set(value) - set(keys):
+            raise ValueError(f"unknown key '{(key := unknown.pop())}'. {suggest(key, keys)}")
+        series = value["series"]
+        if not isinstance(series, pd.Series):
+            if info is None or info.context is None:
+                raise ValueError(f"'{series}' is text. Give a number or a pandas Series")
+            series = info.context(series)
+        return Scaled(series, _number(value.get("scale", 1.0)), _number(value.get("offset", 0.0)))
+    if not value:
+        raise ValueError("the table is empty. Give values by time of day")
+    hours, values = zip(*sorted((clock_hour(key) % 24, _number(v)) for key, v in value.items()), strict=True)
+    return Daily(hours, values)
+
+
+_NUMBER = {"type": "number"}
+_SIGNAL_SCHEMA = {
+    "anyOf": [
+        _NUMBER,
+        {"type": "string", "description": "The name of a series"},
+        {
+            "type": "object",
+            "properties": {"series": {"type": "string"}, "scale": _NUMBER, "offset": _NUMBER},
+            "required": ["series"],
+            "additionalProperties": False,
+        },
+        {"type": "object", "patternProperties": {r"^\d{1,2}:\d\d$": _NUMBER}, "additionalProperties": False},
+    ]
+}
+
+
+@dataclass(frozen=True)
+class Varies:
+    """Marks a field whose value may change with time."""
+
+    role: Role
+    minimum: float = -math.inf
+
+
+AnySignal = Annotated[Any, PlainValidator(to_signal), WithJsonSchema(_SIGNAL_SCHEMA)]
+Price = Annotated[AnySignal, Varies(Role.PRICE)]
+Schedule = Annotated[AnySignal, Varies(Role.SCHEDULE)]
+Allowance = Annotated[AnySignal, Varies(Role.SCHEDULE, minimum=0.0)]
+
+
+def explain(error: ValidationError, model: type[BaseModel], prefix: str = "") -> list[str]:
+    """One sentence for each problem, starting with the field."""
+    problems = []
+    for item in error.errors():
+        field = ".".join([*([prefix] if prefix else []), *map(str, item["loc"])])
+        if item["type"] == "extra_forbidden":
+            text = f"unknown key. {suggest(item['loc'][-1], _keys_at(model, item['loc'][:-1]))}"
+        elif item["type"] == "missing":
+            text = "this key is required. Add it."
+        elif item["type"] == "value_error":
+            text = f"{str(item['ctx']['error']).rstrip('.?')}{'?' if item['msg'].endswith('?') else '.'}"
+        else:
+            text = f"{item['msg'].replace('Input should', 'must')}, not {item['input']!r:.40}."
+        problems.append(f"{field}: {text}" if field else text)
+    return problems
+
+
+def _keys_at(model: type[BaseModel], path: tuple[int | str, ...]) -> list[str]:
+    """The keys of the table that `path` leads to."""
+
+    def nested(annotation: Any) -> type[BaseModel] | None:
+        if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+            return annotation
+        return next(filter(None, map(nested, getattr(annotation, "__args__", ()))), None)
+
+    for key in path:
+        if key in model.model_fields:
+            model = nested(model.model_fields[str(key)].annotation) or model
+    return list(model.model_fields)
+
+
+class _ExplainErrors(type(BaseModel)):  # type: ignore[misc]
+    def __call__(cls, *args: Any, **fields: Any) -> Any:
+        if args:
+            raise InputError(f"{cls.__name__} takes its values by name: {', '.join(cls.model_fields)}.")
+        try:
+            return super().__call__(**fields)
+        except ValidationError as error:
+            label = f"{cls.__name__} '{fields['name']}'" if "name" in fields else cls.__name__
+            raise InputError(f"{label}: {' '.join(explain(error, cls))}") from None  # type: ignore[arg-type]
+
+
+class Parameters(BaseModel, metaclass=_ExplainErrors):
+    """Immutable values, checked when they are made."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+
+    def varying(self) -> dict[str, Varying]:
+        """The fields that may change with time, where they are set."""
+        return {
+            name: Varying(to_signal(value), mark.role, mark.minimum)
+            for name, field in type(self).model_fields.items()
+            for mark in field.metadata
+            if isinstance(mark, Varies) and (value := getattr(self, name)) is not None
+        }

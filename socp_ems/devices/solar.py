@@ -1,0 +1,62 @@
+"""A solar plant."""
+
+import math
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+
+from socp_ems.devices.base import Command, Headroom, Inverter, Outcome, nearest
+from socp_ems.devices.parameters import AnySignal, Role, Varies
+from socp_ems.devices.scope import Scope
+from socp_ems.devices.view import View
+
+# Curtailment below these is the solver's rounding.
+ROUNDING_SHARE = 1e-4
+ROUNDING_KW = 1e-3
+
+
+class Solar(Inverter):
+    """0 <= P[t] <= available[t], at no cost.
+
+    A plan that curtails sets a cap. A plan that does not lets the plant give all that the sun allows.
+    """
+
+    kind: ClassVar[str] = "solar"
+    category: ClassVar[str] = "generation"
+
+    available_kw: Annotated[AnySignal, Varies(Role.SOLAR, minimum=0.0)]
+    """What it would give without curtailment."""
+    curtailable: bool = True
+    """Whether the controller may hold it below that."""
+
+    def _available(self, view: View) -> np.ndarray:
+        return np.minimum(view["available_kw"], self.rating_kva or math.inf)
+
+    def reach_kw(self, view: View) -> tuple[float, float]:
+        return 0.0, float(self._available(view).max())
+
+    def formulate(self, scope: Scope) -> None:
+        p_kw = scope.given(self._available)
+        if self.curtailable:
+            # A share keeps the night well posed, where bounds on the power itself would meet.
+            curtailed = scope.times(self._available, scope.variable(1.0, low=0.0, high=1.0))
+            p_kw = p_kw - curtailed
+            scope.command("curtailed_kw", curtailed)
+        self._inject(scope, p_kw)
+
+    def headroom(self, now: View) -> Headroom:
+        available = now.now("available_kw")
+        return self._headroom(0.0 if self.curtailable else available, available)
+
+    def step(self, command: Command, now: View) -> Outcome:
+        if command.get("curtailed_kw", math.inf) <= ROUNDING_SHARE * command["p_kw"] + ROUNDING_KW:
+            command = {**command, "p_kw": math.inf}
+        room = self.headroom(now)
+        p_kw, q_kvar = nearest(command, room)
+        return Outcome(p_kw, q_kvar, readings={"curtailed_kw": room.p_kw[1] - p_kw})
+
+    def rule(self, now: View, surplus_kw: float) -> Command:
+        return {"p_kw": now.now("available_kw"), "curtailed_kw": 0.0}
+
+    def swing_kw(self, expected: View, other: View) -> Any:
+        return self._available(other) - self._available(expected)

@@ -1,0 +1,60 @@
+"""What a device is told: the clock, its own varying values, and its own state."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+State = dict[str, Any]  # plain numbers and lists, so that it can be saved as JSON
+
+
+@dataclass(frozen=True)
+class Clock:
+    """One entry for each step. Days and hours of the day are local."""
+
+    seconds: np.ndarray  # the start, since 1970 UTC
+    hours: np.ndarray  # the length
+    day: np.ndarray  # since 1970
+    hour_of_day: np.ndarray
+    hours_left_today: np.ndarray  # after the step
+
+    @property
+    def ends_day(self) -> np.ndarray:
+        return self.hours_left_today == 0
+
+
+@dataclass(frozen=True)
+class Window:
+    """Some steps, and every varying value in them."""
+
+    clock: Clock
+    columns: np.ndarray  # distinct series x step
+    fields: np.ndarray  # device field x step
+    row_of: dict[tuple[str, str], int]  # by (owner, field)
+    certain: bool  # the truth, not a forecast
+    day_ends: np.ndarray  # the steps after which rules for the end of a day apply
+
+    def __len__(self) -> int:
+        return len(self.clock.hours)
+
+
+@dataclass(frozen=True)
+class View:
+    window: Window
+    owner: str
+    state: State
+
+    @property
+    def clock(self) -> Clock:
+        return self.window.clock
+
+    @property
+    def hours(self) -> float:
+        """The length of the first step."""
+        return float(self.window.clock.hours[0])
+
+    def __getitem__(self, field: str) -> np.ndarray:
+        return self.window.fields[self.window.row_of[self.owner, field]]
+
+    def now(self, field: str) -> float:
+        return float(self.window.fields[self.window.row_of[self.owner, field], 0])

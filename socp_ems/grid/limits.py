@@ -1,0 +1,148 @@
+"""Every limit of a feeder as one list of the form  value <= bound."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+import pandas as pd
+
+from socp_ems.grid.feeder import Feeder, Probes
+from socp_ems.grid.sweep import Flow
+
+
+class Kind(IntEnum):
+    MIN_VM = 0
+    MAX_VM = 1
+    LOADING = 2
+    MIN_P = 3
+    MAX_P = 4
+    MIN_Q = 5
+    MAX_Q = 6
+
+
+NAMES = np.array(
+    ["min_vm_pu", "max_vm_pu", "max_loading_percent", "min_p_kw", "max_p_kw", "min_q_kvar", "max_q_kvar"]
+)
+SIGNS = np.array([-1.0, 1.0, 1.0, -1.0, 1.0, -1.0, 1.0])
+VOLTAGE_TOLERANCE_PU = 1e-4
+LOADING_TOLERANCE_POINTS = 0.1
+METER_TOLERANCE_SHARE = 1e-3
+METER_TOLERANCE_KW = 0.01
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Limit x step."""
+
+    bound: np.ndarray
+    tolerance: np.ndarray
+
+    def excess(self, values: np.ndarray) -> np.ndarray:
+        """How far each limit is broken, in tolerances. Above 1 is a violation."""
+        return (values - self.bound) / self.tolerance
+
+
+class Limits:
+    """Limits on the size of a phasor come first, then those on a meter's power. Lower limits are negated."""
+
+    def __init__(self, feeder: Feeder) -> None:
+        self.feeder = feeder
+        buses = feeder.circuit.buses.loc[feeder.buses]
+        bus_names = [f"bus {bus}" for bus in buses.index]
+        meters = feeder.circuit.meters
+        ranges = np.array([[*meter.p_range_kw, *meter.q_range_kvar] for meter in meters]).T
+        voltage, loading = feeder.bus_voltage, feeder.end_loading
+        at_meter = Probes(np.arange(feeder.roots), np.zeros(feeder.roots), np.zeros(feeder.roots))
+        groups = [
+            (voltage, bus_names, buses.min_vm_pu),
+            (voltage, bus_names, buses.max_vm_pu),
+            (loading, feeder.end_names, feeder.end_max_percent),
+            *((at_meter, [meter.name for meter in meters], limit) for limit in ranges),
+        ]
+        stated = np.concatenate([np.asarray(limit, float) for _, _, limit in groups])
+        kinds = np.repeat(list(Kind), [len(probes) for probes, _, _ in groups])
+        keep = np.isfinite(stated) | np.isin(kinds, (Kind.MIN_P, Kind.MAX_P))  # a contract may set these
+        self.kind = kinds[keep]
+        self.element = np.array([name for _, names, _ in groups for name in names], object)[keep]
+        self.probes = Probes(
+            *(np.concatenate([getattr(g[0], part) for g in groups]) for part in ("node", "alpha", "beta"))
+        )[keep]
+        self.sign = SIGNS[self.kind]
+        self._stated = self.sign * stated[keep]
+        self.on_meter = self.kind > Kind.LOADING
+        self.meter_part = np.where(self.kind >= Kind.MIN_Q, -1j, 1.0) * feeder.base_kva
+        # No setpoint changes a phasor that follows from a meter's voltage alone, or a voltage that is held.
+        rigid = (self.probes.node < feeder.roots) | np.isin(self.probes.node, feeder.held_nodes)
+        self.controllable = self.on_meter | ~(rigid & (np.abs(self.probes.beta) < 1e-12))
+
+    def __len__(self) -> int:
+        return len(self.kind)
+
+    def values(self, flow: Flow) -> np.ndarray:
+        """Limit x column, signed like `bound`."""
+        values = np.abs(self.probes.read(flow.voltage, flow.current))
+        meters = self.on_meter
+        supplied = flow.supplied(self.feeder.roots)[self.probes.node[meters]]
+        values[meters] = (self.meter_part[meters, None] * supplied).real
+        return self.sign[:, None] * values
+
+    def gradient(self, flow: Flow, weights: np.ndarray, meter_price: np.ndarray) -> np.ndarray:
+        """Of the weighted sum of all values plus the priced kW of the meters, for `Sweep.marginal`."""
+        size, roots, probes = self.feeder.size, self.feeder.roots, self.probes
+        signed, meters = self.sign[:, None] * weights, self.on_meter
+        phasor = probes.read(flow.voltage, flow.current)
+        along = signed * phasor.conj() / np.maximum(np.abs(phasor), 1e-300)
+        gradient = np.zeros((2 * size, weights.shape[1]), complex)
+        np.add.at(gradient, probes.node, along * probes.alpha[:, None])
+        np.add.at(gradient, size + probes.node, along * probes.beta[:, None])
+        on_supply = (self.feeder.base_kva * meter_price).astype(complex)
+        np.add.at(on_supply, probes.node[meters], self.meter_part[meters, None] * signed[meters])
+        gradient[size : size + roots] += (on_supply * flow.voltage[:roots]).conj()
+        return gradient
+
+    def bounds(self, import_kw: np.ndarray, export_kw: np.ndarray) -> Bounds:
+        """The net's limits at each step, with a contract's limits on each meter."""
+        bound = np.repeat(self._stated[:, None], len(import_kw), axis=1)
+        for kind, contract in ((Kind.MAX_P, import_kw), (Kind.MIN_P, export_kw)):
+            bound[self.kind == kind] = np.minimum(bound[self.kind == kind], contract)
+        tolerance = np.full(bound.shape, VOLTAGE_TOLERANCE_PU)
+        tolerance[self.kind == Kind.LOADING] = LOADING_TOLERANCE_POINTS
+        size = np.nan_to_num(np.abs(bound[self.on_meter]), posinf=0.0)
+        tolerance[self.on_meter] = np.maximum(METER_TOLERANCE_SHARE * size, METER_TOLERANCE_KW)
+        return Bounds(bound, tolerance)
+
+    def kva_per_unit(self, node_kva: np.ndarray) -> np.ndarray:
+        """Roughly the power that moves each value by one of its units, to weigh limits against each other."""
+        feeder = self.feeder
+        path = feeder.path_sum(np.pad(np.abs(feeder.impedance), (feeder.roots, 0)))[self.probes.node]
+        area_kva = node_kva[feeder.area[self.probes.node]]
+        by_voltage = np.minimum(feeder.base_kva / np.maximum(path, 1e-12), 100 * area_kva)
+        by_current = np.minimum(feeder.base_kva / np.maximum(np.abs(self.probes.beta), 1e-12), area_kva)
+        return np.select([self.on_meter, self.kind == Kind.LOADING], [1.0, by_current], by_voltage)
+
+    def table(self, where: np.ndarray, values: np.ndarray, bounds: Bounds, times: pd.Index) -> pd.DataFrame:
+        """One row for each true entry of `where` (limit x step), in the order of `numpy.nonzero`."""
+        chosen, steps = np.nonzero(where)
+        return pd.DataFrame(
+            {
+                "time": times[steps],
+                "element": self.element[chosen],
+                "limit": NAMES[self.kind[chosen]].astype(object),
+                "value": self.sign[chosen] * values[where],
+                "bound": self.sign[chosen] * bounds.bound[where] + 0.0,
+            }
+        )
+
+    def violations(self, flow: Flow, bounds: Bounds, times: pd.Index) -> pd.DataFrame:
+        """One row for each element, limit and step that is broken by more than the tolerance."""
+        values = self.values(flow)
+        found = self.table((bounds.excess(values) > 1) & flow.solved, values, bounds, times)
+        found["excess"] = (found.value - found.bound).abs()
+        # A branch has a limit at each end: keep the worse.
+        found = found.sort_values("excess", ascending=False).drop_duplicates(["time", "element", "limit"])
+        if not flow.solved.all():
+            collapsed = pd.DataFrame(
+                {"time": times[~flow.solved], "element": "network", "limit": "power_flow"}
+            )
+            found = pd.concat([found, collapsed]) if len(found) else collapsed.reindex(columns=found.columns)
+        return found.sort_values("time", kind="stable").reset_index(drop=True)

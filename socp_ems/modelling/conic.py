@@ -1,0 +1,147 @@
+"""Clarabel, updated in place while a problem keeps its sparsity pattern."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import clarabel
+import numpy as np
+from scipy import sparse
+
+from socp_ems.errors import SolverError
+from socp_ems.modelling.problem import Entries, Problem, Row, Solution
+
+Fixed = dict[int, float]  # columns held at a value
+
+# Scaling is ours and is redone at each solve. Clarabel's would date from the first problem that it saw,
+# and an answer would then depend on what was solved before.
+QUICK = {
+    "equilibrate_enable": False,
+    "presolve_enable": False,
+    "iterative_refinement_enable": False,
+    "static_regularization_constant": 1e-9,
+    "tol_gap_abs": 1e-7,
+    "tol_gap_rel": 1e-7,
+    "tol_feas": 1e-7,
+    "max_iter": 80,
+}
+CAREFUL = {"max_iter": 400, "max_step_fraction": 0.95}
+
+
+class _Pattern:
+    """Where entries go in a compressed-column matrix."""
+
+    def __init__(self, entries: Entries, shape: tuple[int, int]) -> None:
+        self.rows, self.columns, self.shape = entries.rows, entries.columns, shape
+        cells, self._cell = np.unique(
+            entries.columns.astype(np.int64) * shape[0] + entries.rows, return_inverse=True
+        )
+        self.indices = cells % max(shape[0], 1)
+        self._starts = np.searchsorted(cells, np.arange(shape[1] + 1) * shape[0])
+
+    def fits(self, entries: Entries, shape: tuple[int, int]) -> bool:
+        return (
+            shape == self.shape
+            and np.array_equal(entries.rows, self.rows)
+            and np.array_equal(entries.columns, self.columns)
+        )
+
+    def data(self, entries: Entries) -> np.ndarray:
+        return np.bincount(self._cell, entries.values, len(self.indices)).astype(float)
+
+    def matrix(self, data: np.ndarray) -> sparse.csc_matrix:
+        return sparse.csc_matrix((data, self.indices, self._starts), shape=self.shape)
+
+
+@dataclass
+class _Loaded:
+    """A Clarabel solver and the data that it holds."""
+
+    a: _Pattern
+    p: _Pattern
+    kinds: np.ndarray
+    data: dict[str, np.ndarray]
+    solver: Any = None
+
+    def build(self, options: dict[str, Any]) -> Any:
+        settings = clarabel.DefaultSettings()
+        for name, value in {"verbose": False, "direct_solve_method": "qdldl", **options}.items():
+            setattr(settings, name, value)
+        p, a = self.p.matrix(self.data["P"]), self.a.matrix(self.data["A"])
+        return clarabel.DefaultSolver(p, self.data["q"], a, self.data["b"], _cones(self.kinds), settings)
+
+
+class ConicSolver:
+    def __init__(self) -> None:
+        self._loaded: _Loaded | None = None
+        self.careful_retries = 0
+
+    def solve(self, problem: Problem, cost_scale: float, fixed: Fixed | None = None) -> Solution:
+        """`cost_scale` is a typical cost of one unit of a variable."""
+        a, p = Entries.join(problem.a), Entries.join(problem.p)
+        x = np.zeros(len(problem.q))
+        b, kept = problem.b, np.ones(len(problem.b), bool)
+        free = np.ones(len(x), bool)
+        if fixed:
+            x[list(fixed)], free[list(fixed)] = list(fixed.values()), False
+            assert free[p.rows].all() and free[p.columns].all()
+            b = b - np.bincount(a.rows, a.values * x[a.columns], len(b))
+            a = a.where(free[a.columns])
+            kept = (np.bincount(a.rows, minlength=len(b)) > 0) | (problem.kinds >= Row.HEAD)
+            row, column = np.cumsum(kept) - 1, np.cumsum(free) - 1
+            a = Entries(row[a.rows], column[a.columns], a.values)
+            p = Entries(column[p.rows], column[p.columns], p.values)
+        offset = problem.offset + float(problem.q @ x)
+        answer, row_scale = self._run(
+            p._replace(values=p.values / cost_scale), problem.q[free] / cost_scale, a, b[kept],
+            problem.kinds[kept],
+        )  # fmt: skip
+        x[free] = answer.x
+        duals = np.zeros(len(b))
+        duals[kept] = np.array(answer.z) * row_scale * cost_scale
+        return Solution(x, duals, answer.obj_val * cost_scale + offset, answer.iterations)
+
+    def _run(
+        self, p: Entries, q: np.ndarray, a: Entries, b: np.ndarray, kinds: np.ndarray
+    ) -> tuple[Any, np.ndarray]:
+        if not all(np.isfinite(part).all() for part in (p.values, q, a.values, b)):
+            raise SolverError("The optimisation problem holds a number that is not finite.")
+        shape, square = (len(b), len(q)), (len(q), len(q))
+        loaded = self._loaded
+        if not (
+            loaded and loaded.a.fits(a, shape) and loaded.p.fits(p, square)
+            and np.array_equal(kinds, loaded.kinds)
+        ):  # fmt: skip
+            loaded = self._loaded = _Loaded(_Pattern(a, shape), _Pattern(p, square), kinds, {})
+        values = loaded.a.data(a)
+        scale = _row_scale(loaded.a.indices, values, kinds)
+        data = {"P": loaded.p.data(p), "q": q, "A": values * scale[loaded.a.indices], "b": b * scale}
+        before, loaded.data = loaded.data, data
+        if loaded.solver is None:
+            loaded.solver = loaded.build(QUICK)
+        elif changed := {name: new for name, new in data.items() if not np.array_equal(new, before[name])}:
+            loaded.solver.update(**{name: new.tolist() for name, new in changed.items()})
+        answer = loaded.solver.solve()
+        if answer.status != clarabel.SolverStatus.Solved:
+            self.careful_retries += 1
+            answer = loaded.build(CAREFUL).solve()
+            if answer.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
+                raise SolverError(
+                    f"Clarabel stopped with status {answer.status}, also with careful settings."
+                )
+        return answer, scale
+
+
+def _row_scale(rows: np.ndarray, values: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """Factors that make each row's largest entry 1. The rows of a cone share one factor."""
+    group = np.cumsum(kinds != Row.TAIL) - 1
+    largest = np.zeros(len(kinds))
+    np.maximum.at(largest, group[rows], np.abs(values))
+    return 1 / np.where(largest > 1e-12, largest, 1.0)[group]
+
+
+def _cones(kinds: np.ndarray) -> list[Any]:
+    changes = np.diff(kinds, prepend=-1) != 0
+    starts = np.flatnonzero((kinds == Row.HEAD) | (changes & (kinds != Row.TAIL)))
+    makers = (clarabel.ZeroConeT, clarabel.NonnegativeConeT, clarabel.SecondOrderConeT)
+    sizes = np.diff(starts, append=len(kinds))
+    return [makers[kind](size) for kind, size in zip(kinds[starts].tolist(), sizes.tolist(), strict=True)]

@@ -1,0 +1,156 @@
+"""A `Model` compiled once by cvxpy, from which each step's `Problem` is a few array operations."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from socp_ems.modelling.model import Model, Source
+from socp_ems.modelling.problem import Entries, Problem, Row
+
+
+@dataclass(frozen=True)
+class Instance:
+    """A program with the numbers of one solve."""
+
+    problem: Problem
+    givens: np.ndarray
+    weights: np.ndarray
+
+
+class Program:
+    """Columns follow the order in which the model made its variables."""
+
+    def __init__(self, model: Model) -> None:
+        # Expressions to be read rather than enforced pass through cvxpy as equalities, and are cut out.
+        outputs = {key: expression == 0 for key, expression in model.outputs.items()}
+        factors = [expression == 0 for _, _, expression in model.products]
+        cost = cp.sum(cp.hstack([cp.sum(term) for term in [*model.costs, cp.Constant(0.0)]])) == 0
+        read = [*outputs.values(), *factors, cost]
+        matrix, kinds, rows, columns = _compile([*model.constraints, *read], model)
+
+        variables = sum(variable.size for variable in model.variables)
+        self._givens = [(source, variable.shape) for variable, source in model.givens]
+        self._weights = [(source, variable.shape) for variable, source, _ in model.products]
+        givens = 1 + sum(variable.size for variable, _ in model.givens)  # the first is the constant 1
+        weights = sum(variable.size for variable, _, _ in model.products)
+        self.size = matrix.shape[1] - givens - weights
+        assert self.size >= variables
+        self._columns = columns
+
+        def pick(constraints: list[cp.Constraint]) -> np.ndarray:
+            return np.concatenate([np.zeros(0, int), *(rows[constraint.id] for constraint in constraints)])
+
+        enforced = np.setdiff1d(np.arange(len(kinds)), pick(read))
+        self._kinds = kinds[enforced]
+        self._rows = {
+            constraint.id: np.searchsorted(enforced, rows[constraint.id])
+            for constraint in model.constraints
+            if constraint.id in rows
+        }
+        self._outputs = matrix[pick(list(outputs.values()))]
+        ends = np.cumsum([expression.size for expression in model.outputs.values()])
+        self._output_places = {
+            key: (slice(end - expression.size, end), expression.shape)
+            for (key, expression), end in zip(model.outputs.items(), ends, strict=True)
+        }
+
+        placeholders = self.size + givens
+        factor = matrix[pick(factors)]
+        assert factor[:, placeholders:].nnz == 0, "a product holds another product"
+        self._factor_x, self._factor_given = factor[:, : self.size], factor[:, self.size : placeholders]
+        # Each row reads A x - b; the last one is the cost.
+        body = sparse.vstack([matrix[enforced], matrix[pick([cost])]], format="csr")
+        self._on_given, self._on_product = body[:, self.size : placeholders], body[:, placeholders:]
+        entries, self._weight_of = _expand(body[:, : self.size], self._on_product, self._factor_x)
+        self._entries, self._is_cost = entries, entries.rows == len(enforced)
+
+    def columns(self, variable: cp.Variable) -> np.ndarray:
+        return self._columns[variable.id].reshape(variable.shape, order="F")
+
+    def rows(self, constraint: cp.Constraint) -> np.ndarray:
+        """In cvxpy's order: column by column, and cone by cone."""
+        return self._rows[constraint.id]
+
+    def instance(self, context: Any) -> Instance:
+        givens = np.concatenate([[1.0], _evaluate(self._givens, context)])
+        weights = _evaluate(self._weights, context)
+        constant = self._on_given @ givens + self._on_product @ (weights * (self._factor_given @ givens))
+        entries = self._entries._replace(
+            values=self._entries.values * np.append(weights, 1.0)[self._weight_of]
+        )
+        cost = entries.where(self._is_cost)
+        q = np.bincount(cost.columns, cost.values, self.size).astype(float)
+        problem = Problem(
+            q, float(constant[-1]), [entries.where(~self._is_cost)], -constant[:-1], self._kinds
+        )
+        return Instance(problem, givens, weights)
+
+    def outputs(self, instance: Instance, x: np.ndarray) -> dict[Any, np.ndarray]:
+        x = x[: self.size]
+        products = instance.weights * (self._factor_x @ x + self._factor_given @ instance.givens)
+        values = self._outputs @ np.concatenate([x, instance.givens, products])
+        return {
+            key: values[place].reshape(shape, order="F")
+            for key, (place, shape) in self._output_places.items()
+        }
+
+
+def _compile(
+    constraints: list[cp.Constraint], model: Model
+) -> tuple[sparse.csr_matrix, np.ndarray, dict[int, np.ndarray], dict[int, np.ndarray]]:
+    """The matrix [A, -b] over [variables, cvxpy's own variables, 1, givens, products], and its labels."""
+    givens = [variable for variable, _ in model.givens]
+    products = [variable for variable, _, _ in model.products]
+    declared = [*model.variables, *givens, *products]
+    # The objective only makes cvxpy keep variables that no constraint uses.
+    everything = cp.hstack([cp.sum(variable) for variable in declared])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # advice to vectorise, which matters little for a single compile
+        data = cp.Problem(cp.Minimize(cp.sum(everything)), constraints).get_problem_data(cp.CLARABEL)[0]
+    compiled, dims, width = data["param_prob"], data["dims"], data["A"].shape[1]
+
+    def place(variables: list[cp.Variable]) -> np.ndarray:
+        spans = [compiled.var_id_to_col[variable.id] + np.arange(variable.size) for variable in variables]
+        return np.concatenate([np.zeros(0, int), *spans])
+
+    auxiliary = np.setdiff1d(np.arange(width), place(declared))
+    order = np.concatenate([place(model.variables), auxiliary, [width], place(givens), place(products)])
+    matrix = sparse.hstack([data["A"], -data["b"][:, None]], format="csc")[:, order].tocsr()
+    matrix.eliminate_zeros()
+
+    kinds = np.repeat([Row.ZERO, Row.NONNEGATIVE, Row.TAIL], [dims.zero, dims.nonneg, sum(dims.soc)])
+    kinds[dims.zero + dims.nonneg + np.cumsum([0, *dims.soc])[:-1]] = Row.HEAD
+    return sparse.csr_matrix(matrix), kinds, _spans(compiled.constraints), _spans(model.variables)
+
+
+def _spans(items: list[Any]) -> dict[int, np.ndarray]:
+    """The positions that cvxpy objects take when laid end to end, by id."""
+    ends = np.cumsum([item.size for item in items])
+    return {item.id: np.arange(end - item.size, end) for item, end in zip(items, ends, strict=True)}
+
+
+def _expand(
+    direct: sparse.csr_matrix, on_product: sparse.csr_matrix, factor: sparse.csr_matrix
+) -> tuple[Entries, np.ndarray]:
+    """The entries of direct + on_product diag(w) factor at w = 1, and the w of each (-1 for none)."""
+    plain, used = direct.tocoo(), on_product.tocoo()
+    spread = factor[used.col].tocoo()
+    entries = Entries.join(
+        [
+            Entries(plain.row, plain.col, plain.data),
+            Entries(used.row[spread.row], spread.col, used.data[spread.row] * spread.data),
+        ]
+    )
+    return entries, np.concatenate([np.full(plain.nnz, -1), used.col[spread.row]])
+
+
+def _evaluate(sources: list[tuple[Source, tuple[int, ...]]], context: Any) -> np.ndarray:
+    parts = [np.zeros(0)]
+    for source, shape in sources:
+        parts.append(np.empty(shape, order="F"))
+        parts[-1][...] = source(context)
+    return np.concatenate([part.ravel("F") for part in parts])

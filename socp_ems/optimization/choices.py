@@ -1,0 +1,144 @@
+"""Discrete choices: the binaries of devices, and the direction of pairs that the relaxation lets overlap.
+
+HiGHS chooses on the linearised network; the network model then finds the rest with the choices held, and
+its AC flow is the next point of linearisation.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from socp_ems.errors import SolverError
+from socp_ems.modelling.integer import Effort, IntegerSolution, solve_integer
+from socp_ems.modelling.problem import Problem
+from socp_ems.optimization import soft_limits
+from socp_ems.optimization.device_program import Pairs
+from socp_ems.optimization.linearisation import Linearisation
+from socp_ems.optimization.task import Answer, NetworkModel, Task, Work
+
+OVERLAP = 1e-5  # of a pair's full range
+UNDECIDED = -1
+MOST_DIVES = 12
+MOST_ROUNDS = 6
+# A search for better directions is optional, so it is kept small.
+MOST_DIRECTIONS = 600
+DIRECTION_NODES = 100
+
+
+@dataclass
+class Chooser:
+    task: Task
+    network: NetworkModel
+    pairs: Pairs
+    binaries: np.ndarray
+    effort: Effort
+    work: Work
+
+    def solve(self, guess: np.ndarray, hint: dict[int, float]) -> Answer:
+        """`hint` holds likely values of binaries."""
+        feeder = self.task.wiring.feeder
+        undecided = np.full(len(self.pairs.group), UNDECIDED)
+        if len(self.binaries) and feeder.size == feeder.roots and not feeder.voltage_dependent:
+            # Without a network the linear problem is exact, and the relaxation would teach nothing.
+            self.task.watched.update(
+                np.flatnonzero(
+                    np.isfinite(self.task.bounds.bound).any(axis=1) & self.task.wiring.limits.on_meter
+                ).tolist()
+            )
+            return self._search(None, guess, np.isfinite(self.pairs.surcharge[0]), hint)
+        relaxed = self.network.solve(self.task, {}, guess, self.work)
+        overlapping = self._overlaps(relaxed.x)
+        contested = np.isin(self.pairs.group, self.pairs.group[overlapping])
+        controls = self.task.powers(relaxed.x)[1]
+        if len(self.binaries):
+            answer = self._search(None, controls, contested, hint)
+        elif overlapping.any():
+            answer = self._dive({}, undecided, relaxed)
+            loss = answer.objective - relaxed.objective
+            if loss > 10 * self.task.negligible(answer.objective) and contested.sum() <= MOST_DIRECTIONS:
+                self.effort = replace(self.effort, nodes=DIRECTION_NODES, gap=1e-4)
+                answer = self._search(answer, self.task.powers(answer.x)[1], contested, {})
+        else:
+            return relaxed
+        return replace(answer, bound=relaxed.bound)
+
+    def _overlaps(self, x: np.ndarray) -> np.ndarray:
+        return x[self.pairs.columns].min(axis=0) > OVERLAP
+
+    def _net_direction(self, x: np.ndarray) -> np.ndarray:
+        return np.argmax(x[self.pairs.columns] * np.nan_to_num(self.pairs.surcharge, nan=1.0), axis=0)
+
+    def _hold(self, fixed: dict[int, float], direction: np.ndarray, guess: np.ndarray) -> Answer:
+        """Solve with the binaries fixed, and with the loser of each decided pair held or surcharged."""
+        decided = np.flatnonzero(direction != UNDECIDED)
+        losers = (1 - direction[decided], decided)
+        columns, surcharge = self.pairs.columns[losers], self.pairs.surcharge[losers]
+        held, problem = np.isnan(surcharge), self.task.problem.copy()
+        problem.add_cost(columns[~held], surcharge[~held])
+        fixed = fixed | dict.fromkeys(columns[held].tolist(), 0.0)
+        return self.network.solve(replace(self.task, problem=problem), fixed, guess, self.work)
+
+    def _dive(self, fixed: dict[int, float], direction: np.ndarray, answer: Answer) -> Answer:
+        """Give each overlapping pair the direction of its net flow, until none overlaps."""
+        for dive in range(MOST_DIVES):
+            net, used = self._net_direction(answer.x), answer.x[self.pairs.columns].max(axis=0) > OVERLAP
+            wrong = self._overlaps(answer.x) | ((direction != UNDECIDED) & (direction != net) & used)
+            if not wrong.any():
+                break
+            if dive >= MOST_DIVES // 3:  # the overlap keeps moving to other steps
+                wrong |= np.isin(self.pairs.group, self.pairs.group[wrong])
+            direction = np.where(wrong, net, direction)
+            answer = self._hold(fixed, direction, self.task.powers(answer.x)[1])
+        return answer
+
+    def _search(
+        self, best: Answer | None, controls: np.ndarray, contested: np.ndarray, hint: dict[int, float]
+    ) -> Answer:
+        task, limits = self.task, self.task.wiring.limits
+        flow, back_off = task.flow(controls), np.zeros(task.bounds.bound.shape)
+        for _ in range(MOST_ROUNDS):
+            try:
+                if not flow.solved.all():
+                    raise SolverError("The AC power flow has no solution near the relaxed schedule.")
+                linear, problem = Linearisation(task, controls, flow), task.problem.copy()
+                linear.add_meters(problem)
+                linear.add_limits(problem, cones=False, back_off=back_off[linear.chosen])
+                found = self._choose(problem, contested, hint)
+                hint = dict(zip(self.binaries.tolist(), found.x[self.binaries].round().tolist(), strict=True))
+                used = contested & (found.x[self.pairs.columns].max(axis=0) > OVERLAP)
+                direction = np.where(used, self._net_direction(found.x), UNDECIDED)
+                answer = self._dive(hint, direction, self._hold(hint, direction, task.powers(found.x)[1]))
+            except SolverError:
+                if best is None:
+                    raise
+                break
+            if best is None or answer.objective < best.objective:
+                gap = (found.objective - found.bound) / max(abs(found.objective), 1e-9)
+                best, self.work.integer_gap = replace(answer, bound=-np.inf), gap
+                if limits.feeder.size == limits.feeder.roots:
+                    best = replace(best, bound=found.bound)
+            controls, flow = task.powers(answer.x)[1], answer.flow
+            # Go on only while the linear network misled HiGHS: by a limit that it did not know or got wrong.
+            over = np.maximum(limits.values(flow) - task.bounds.bound, 0.0) * limits.controllable[:, None]
+            broken = over > soft_limits.BROKEN * task.bounds.tolerance
+            misled = answer.objective - found.objective > max(self.effort.gap, 1e-2) * abs(found.objective)
+            newly = self._overlaps(found.x) & ~contested
+            if not (misled and (broken.any() or newly.any() or len(task.watched) > len(linear.chosen))):
+                break
+            contested = contested | np.isin(self.pairs.group, self.pairs.group[newly])
+            back_off += (
+                np.where(broken, task.bounds.tolerance + 0.25 * over, 0.0)
+                * np.isin(np.arange(len(limits)), linear.chosen)[:, None]
+            )
+        assert best is not None
+        return best
+
+    def _choose(self, problem: Problem, contested: np.ndarray, hint: dict[int, float]) -> IntegerSolution:
+        first, second = self.pairs.columns[:, contested]
+        is_first = problem.add_columns(np.zeros(len(first)))
+        for columns, sign, b in ((first, -1.0, 0.0), (second, 1.0, 1.0)):
+            rows = problem.add_rows(np.full(len(first), b))
+            problem.put(rows, columns, 1.0)
+            problem.put(rows, is_first, sign)
+        self.work.integer_solves += 1
+        return solve_integer(problem, np.concatenate([self.binaries, is_first]), self.effort, hint)

@@ -1,0 +1,125 @@
+"""From a window of series and the devices' states to a schedule."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from socp_ems.case.case import Case
+from socp_ems.case.wiring import Wiring
+from socp_ems.devices.view import State, Window
+from socp_ems.errors import InputError, suggest
+from socp_ems.grid.limits import Bounds
+from socp_ems.grid.tree import tree_of
+from socp_ems.modelling.integer import Effort
+from socp_ems.optimization import soft_limits
+from socp_ems.optimization.choices import Chooser
+from socp_ems.optimization.device_program import DeviceProgram
+from socp_ems.optimization.reduced import ReducedModel
+from socp_ems.optimization.socp import SocpModel
+from socp_ems.optimization.task import Answer, NetworkModel, Scales, Task, Work
+
+NETWORKS = ("socp", "reduced", "socp-active", "lp")
+MOST_NODE_STEPS = 400_000
+MOST_DEVICE_STEPS = 300_000
+MOST_REDUCED_ENTRIES = 10_000_000  # of the reduced model's Hessian
+NEAR = 20  # tolerances: a limit this close stays in the next problem
+
+
+@dataclass(frozen=True)
+class Start:
+    """What an earlier plan suggests for this one."""
+
+    controls: np.ndarray | None = None
+    watched: frozenset[int] = frozenset()
+    binaries: np.ndarray | None = None  # binary x step, NaN where it is not known
+
+
+@dataclass(frozen=True)
+class Schedule:
+    commands: dict[str, dict[str, np.ndarray]]  # by device, then by name, over steps
+    grid_kw: np.ndarray
+    controls: np.ndarray
+    task: Task
+    answer: Answer
+    work: Work
+    binaries: np.ndarray  # of the variables that have one for each step
+    tightening: np.ndarray  # limit x step: how far inside each limit it was asked to stay
+
+    def near_limits(self) -> list[int]:
+        """The watched limits that the next plan is likely to need."""
+        watched = np.array(sorted(self.task.watched), int)
+        values = self.task.wiring.limits.values(self.answer.flow)
+        return watched[(soft_limits.excess(self.task, values)[watched] > -NEAR).any(axis=1)].tolist()
+
+
+def believed_wiring(case: Case, network: str, true: Wiring) -> Wiring:
+    """The network as the chosen model takes it to be."""
+    if network not in NETWORKS:
+        raise InputError(f"There is no network model '{network}'. {suggest(network, NETWORKS)}")
+    if network == "lp":
+        return Wiring(case, case.circuit.lumped(tree_of(case.circuit).area))
+    return Wiring(case, case.circuit.resistive()) if network == "socp-active" else true
+
+
+class Planner:
+    """Compiles a model for each length of horizon that it meets, and keeps it."""
+
+    def __init__(self, wiring: Wiring, network: str, typical: Window) -> None:
+        self.wiring, self.scales, self._network = wiring, Scales(wiring, typical), network
+        self._compiled: dict[int, tuple[DeviceProgram, NetworkModel]] = {}
+
+    def compile(self, steps: int) -> tuple[DeviceProgram, NetworkModel]:
+        if steps not in self._compiled:
+            self._refuse_too_large(steps)
+            exact = partial(SocpModel, self.wiring, self.scales, steps)
+            small = steps * len(self.wiring.controls) ** 2 <= MOST_REDUCED_ENTRIES
+            model = ReducedModel(exact) if self._network == "reduced" and small else exact()
+            self._compiled[steps] = DeviceProgram(self.wiring, self.scales, steps), model
+        return self._compiled[steps]
+
+    def _refuse_too_large(self, steps: int) -> None:
+        sizes = (
+            ("nodes", self.wiring.feeder.size, MOST_NODE_STEPS),
+            ("devices", len(self.wiring.case.devices), MOST_DEVICE_STEPS),
+        )
+        for name, count, most in sizes:
+            if count * steps > most:
+                raise InputError(
+                    f"The problem is too large: {count:,} {name} x {steps:,} steps, above the limit of "
+                    f"{most:,}. Raise step_minutes, lower horizon_hours, or take one feeder at a time."
+                )
+
+    def plan(
+        self,
+        window: Window,
+        states: dict[str, State],
+        start: Start | None = None,
+        margin: np.ndarray | None = None,
+        bounds: Bounds | None = None,
+    ) -> Schedule:
+        """`margin` is kept from each limit where that is affordable; `bounds` replace the case's own."""
+        wiring, case, start = self.wiring, self.wiring.case, start or Start()
+        devices, network = self.compile(len(window))
+        injection, price_scale = wiring.injection(window), case.signals.price_scale(window)
+        instance, pairs = devices.instance(window, states, injection, price_scale)
+        task = Task(
+            instance.problem, devices.ports, wiring, self.scales, window, injection,
+            bounds or wiring.bounds(window), margin, price_scale, set(start.watched),
+        )  # fmt: skip
+        guess = np.zeros((len(wiring.controls), len(window))) if start.controls is None else start.controls
+        work, effort = Work(), Effort(case.settings.integer_seconds, case.settings.integer_gap)
+        hint: dict[int, float] = {}
+        if start.binaries is not None and start.binaries.shape == devices.step_binaries.shape:
+            known = np.isfinite(start.binaries)
+            hint = dict(
+                zip(devices.step_binaries[known].tolist(), start.binaries[known].tolist(), strict=True)
+            )
+        answer = Chooser(task, network, pairs, devices.binaries, effort, work).solve(guess, hint)
+        commands: dict[str, dict[str, np.ndarray]] = {name: {} for name in case.device_names}
+        for (owner, name), values in devices.program.outputs(instance, answer.x).items():
+            commands[owner][name] = values
+        tightening = np.zeros(task.bounds.bound.shape) if margin is None else margin
+        return Schedule(
+            commands, *task.powers(answer.x), task, answer, work, answer.x[devices.step_binaries], tightening
+        )

@@ -1,0 +1,86 @@
+"""The real-time layer: the smallest move of the setpoints that brings the present step within its limits."""
+
+import numpy as np
+
+from socp_ems.case.wiring import Wiring
+from socp_ems.devices.base import Headroom
+from socp_ems.devices.view import Window
+from socp_ems.errors import SolverError
+from socp_ems.modelling.conic import ConicSolver
+from socp_ems.modelling.problem import Entries, Problem, Row
+from socp_ems.optimization import soft_limits
+from socp_ems.optimization.linearisation import Linearisation
+from socp_ems.optimization.task import Scales, Task
+
+MOST_ROUNDS = 8
+ACTS_ABOVE = 0.5  # tolerances
+
+
+def secure_controls(
+    wiring: Wiring, scales: Scales, now: Window, planned: np.ndarray, rooms: dict[str, Headroom]
+) -> np.ndarray:
+    """Minimise the sum of squared moves in kW and kvar. Only the devices in `rooms` move.
+
+    If the limits cannot be met, they are broken as little as possible.
+    """
+    roots, limits = wiring.feeder.roots, wiring.limits
+    problem = _least_move(wiring, scales, planned, rooms)
+    task = Task(
+        problem, np.arange(len(problem.q))[:, None], wiring, scales, now, wiring.injection(now),
+        wiring.bounds(now), None, 1 / (scales.site_kva * now.clock.hours[0]), set(),
+    )  # fmt: skip
+    solver, controls = ConicSolver(), planned[:, None]
+    best, least = planned, np.inf
+    for _ in range(MOST_ROUNDS):
+        flow = task.flow(controls)
+        if not flow.solved.all():  # start again from idle devices, where there is a flow to linearise
+            movable = np.array([name in rooms for name, _ in wiring.controls])
+            controls = np.where(movable[:, None], 0.0, controls)
+            flow = task.flow(controls)
+            if not flow.solved.all():
+                break
+            values = limits.values(flow)
+        else:
+            values = limits.values(flow)
+            penalty = soft_limits.penalty(task, values)
+            if penalty < least:
+                best, gain, least = controls[:, 0], least - penalty, penalty
+            if task.bounds.excess(values)[limits.controllable].max(initial=0.0) <= ACTS_ABOVE:
+                return controls[:, 0]
+            if penalty <= least and gain < 1e-4 * penalty:
+                break
+        soft_limits.watch_broken(task, values, thorough=True)
+        attempt = problem.copy()
+        Linearisation(task, controls, flow).add_limits(attempt)
+        try:
+            x = solver.solve(attempt, 1.0, dict.fromkeys(range(roots), 0.0)).x
+        except SolverError:
+            break
+        controls = task.powers(x)[1]
+    return best
+
+
+def _least_move(wiring: Wiring, scales: Scales, planned: np.ndarray, rooms: dict[str, Headroom]) -> Problem:
+    problem, unit = Problem.empty(), scales.control_kva
+    weight = (unit / unit.max()) ** 2
+    problem.add_columns(np.zeros(wiring.feeder.roots))
+    columns = problem.add_columns(-weight * planned / unit)
+    problem.p.append(Entries.of(columns, columns, weight))
+
+    def between(terms: dict[int, float], low: float, high: float) -> None:
+        for sign, limit in ((1.0, high),) if high - low < 1e-9 else ((1.0, high), (-1.0, -low)):
+            row = problem.add_rows(np.array([limit]), Row.ZERO if high - low < 1e-9 else Row.NONNEGATIVE)
+            problem.put(row, columns[list(terms)], sign * unit[list(terms)] * list(terms.values()))
+
+    for control, (name, power) in enumerate(wiring.controls):
+        room = rooms.get(name)
+        if room is None:
+            between({control: 1.0}, planned[control], planned[control])
+        elif power == "p_kw":
+            between({control: 1.0}, *room.p_kw)
+        else:
+            between({control: 1.0, control - 1: -room.kvar_per_kw}, *room.q_kvar)
+            if room.kva is not None:
+                rows = problem.add_rows(np.array([room.kva, 0, 0]), np.array([Row.HEAD, Row.TAIL, Row.TAIL]))
+                problem.put(rows[1:], columns[control - 1 : control + 1], unit[control - 1 : control + 1])
+    return problem

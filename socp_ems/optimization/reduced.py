@@ -1,0 +1,99 @@
+"""`network="reduced"`: the network leaves the solver, and its AC sensitivities take its place.
+
+Each round solves a small QP in the device variables and checks it by the AC flow. It is sequential
+quadratic programming with the curvature of the losses as the Hessian, so it gives no lower bound.
+"""
+
+from collections.abc import Callable
+from functools import cache, partial
+
+import numpy as np
+
+from socp_ems.case.case import TARIFF
+from socp_ems.devices.view import View
+from socp_ems.errors import SolverError
+from socp_ems.grid.feeder import Feeder
+from socp_ems.grid.sweep import Flow
+from socp_ems.modelling.conic import ConicSolver
+from socp_ems.optimization import soft_limits
+from socp_ems.optimization.linearisation import Linearisation
+from socp_ems.optimization.task import Answer, NetworkModel, Prediction, Task, Work
+
+MOST_ROUNDS = 14
+SELECTIVE_ROUNDS = 4
+LEAST_LOSS_PRICE = 0.02  # of the largest price: keeps the QP convex where losses earn money
+FIRST_DAMPING = 1e-4  # of the task's cost scale
+SLACKNESS = 5.0  # times the SOCP's tolerance on cost
+
+
+class ReducedModel:
+    def __init__(self, exact: Callable[[], NetworkModel]) -> None:
+        """`exact` builds the model that takes over a task that does not settle."""
+        self._exact, self._solver = cache(exact), ConicSolver()
+
+    def solve(self, task: Task, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Answer:
+        try:
+            answer = self._refine(task, fixed, guess, work)
+        except SolverError:
+            answer = None
+        if answer is None:
+            work.unsettled += 1
+            return self._exact().solve(task, fixed, guess, work)
+        return answer
+
+    def _refine(self, task: Task, fixed: dict[int, float], controls: np.ndarray, work: Work) -> Answer | None:
+        wiring, hours = task.wiring, task.window.clock.hours
+        bill = partial(wiring.case.tariff.energy_cost, View(task.window, TARIFF, {}))
+        flow = task.flow(controls)
+        grid_kw = task.grid_kw(flow)
+        meter_price = bill(np.where(grid_kw > 0, 1.0, -1.0)) * np.where(grid_kw > 0, 1.0, -1.0)
+        damping, last_merit = 0.0, np.inf
+        for attempt in range(MOST_ROUNDS):
+            if not flow.solved.all():
+                return None
+            loss_price = np.maximum(meter_price, LEAST_LOSS_PRICE * task.price_scale * hours)
+            linear, problem = Linearisation(task, controls, flow, loss_price), task.problem.copy()
+            meter_rows, limit_rows = linear.add_meters(problem), linear.add_limits(problem)
+            slacks = slice(len(task.problem.q), None)
+            linear.add_curvature(problem, damping)
+            solution = self._solver.solve(problem, task.cost_scale, fixed)
+            work.solves, work.iterations = work.solves + 1, work.iterations + solution.iterations
+
+            x, meter_price = solution.x, solution.duals[meter_rows]
+            believed_kw, controls = task.powers(x)
+            flow = task.flow(controls)
+            values = wiring.limits.values(flow)
+            if soft_limits.watch_broken(task, values, thorough=attempt >= SELECTIVE_ROUNDS):
+                last_merit = np.inf
+                continue
+            limit_price = np.zeros(values.shape)
+            limit_price[linear.chosen] = solution.duals[limit_rows]
+            planned_penalty, true_penalty = (
+                float(problem.q[slacks] @ x[slacks]),
+                soft_limits.penalty(task, values),
+            )
+            misbilled = bill(task.grid_kw(flow)) - bill(believed_kw)
+            cost = solution.objective - linear.curvature_cost(x, damping) - planned_penalty + misbilled.sum()
+            tolerance = SLACKNESS * task.negligible(cost + true_penalty)
+            # Room left at a limit that the QP paid to hold is a gain still to be had.
+            room = np.maximum(-soft_limits.excess(task, values) * task.bounds.tolerance, 0.0)[linear.chosen]
+            unused = float((limit_price[linear.chosen] * np.minimum(room, 1e9)).sum())
+            error = abs(misbilled.sum() - linear.curvature_cost(x, 0.0)) + unused
+            held = true_penalty <= planned_penalty + tolerance
+            merit = cost + true_penalty
+            if held and flow.solved.all() and (
+                (error <= tolerance and not damping) or abs(last_merit - merit) <= tolerance
+            ):  # fmt: skip
+                predict = partial(_as_flow, wiring.feeder, flow)
+                return Answer(x, flow, merit, -np.inf, meter_price, limit_price, predict)
+            if merit > last_merit and attempt > 2:
+                damping = max(5 * damping, FIRST_DAMPING * task.cost_scale)
+            last_merit = merit
+        return None
+
+
+def _as_flow(feeder: Feeder, flow: Flow, steps: slice) -> Prediction:
+    """This model relaxes nothing, and its voltages and currents are those of its last AC flow."""
+    voltage, current = flow.voltage[:, steps], flow.current[:, steps]
+    sizes = (np.abs(probes.read(voltage, current)) for probes in (feeder.bus_voltage, feeder.end_loading))
+    return Prediction(next(sizes), next(sizes), np.zeros(voltage.shape[1]))

@@ -1,0 +1,81 @@
+"""Network limits in a problem: only those that may bind, and each with a penalised way out."""
+
+import numpy as np
+
+from socp_ems.grid.limits import Kind, Limits
+from socp_ems.modelling.problem import Problem
+from socp_ems.optimization.task import Task
+
+# Times the largest price, for each kWh that it would take to get back within the limit.
+VIOLATION_PENALTY = 1000.0
+MARGIN_PENALTY = 10.0
+SLACK_SHARE = 0.01  # of the site's power: the unit of slack variables
+BROKEN = 0.05  # of the tolerance: more than this counts as broken while planning
+
+
+def penalty_per_unit(task: Task, chosen: np.ndarray | slice) -> np.ndarray:
+    return task.price_scale * task.scales.limit_kva[chosen, None] * task.window.clock.hours
+
+
+def penalty(task: Task, values: np.ndarray) -> float:
+    """What the problem charges for these values of all limits."""
+    chosen = task.wiring.limits.controllable
+    over = values[chosen] - task.bounds.bound[chosen]
+    charged = VIOLATION_PENALTY * np.maximum(over - BROKEN * task.bounds.tolerance[chosen], 0.0)
+    if task.margin is not None:
+        charged += MARGIN_PENALTY * np.clip(over + task.margin[chosen], 0.0, task.margin[chosen])
+    return float((charged * penalty_per_unit(task, chosen)).sum())
+
+
+def targets(task: Task, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds of the chosen limits, and the values to stay below for their margins."""
+    far = np.where(task.wiring.limits.on_meter[chosen, None], 10 * task.scales.site_kva, np.inf)
+    bound = np.minimum(task.bounds.bound[chosen], far)
+    return bound, bound if task.margin is None else bound - task.margin[chosen]
+
+
+def soften(problem: Problem, task: Task, rows: np.ndarray, chosen: np.ndarray, margin: np.ndarray) -> None:
+    """Let `rows` (chosen limit x step) be passed: cheaply by `margin`, and dearly beyond."""
+    unit = (SLACK_SHARE * task.scales.site_kva / task.scales.limit_kva[chosen])[:, None]
+    cost = penalty_per_unit(task, chosen) * unit
+    beyond = problem.add_columns(VIOLATION_PENALTY * cost)
+    problem.put(rows, beyond, -unit)
+    problem.bound(beyond, 0.0, None)
+    if task.margin is not None:
+        used = problem.add_columns(MARGIN_PENALTY * cost * margin / unit)  # a share of the margin
+        problem.put(rows, used, -margin)
+        problem.bound(used, 0.0, 1.0)
+
+
+def excess(task: Task, values: np.ndarray) -> np.ndarray:
+    """Beyond each limit's margin, in tolerances."""
+    return task.bounds.excess(values if task.margin is None else values + task.margin)
+
+
+def watch_broken(task: Task, values: np.ndarray, thorough: bool) -> bool:
+    """Add limits that `values` break to those watched, and say whether there were any.
+
+    Unless `thorough`, add only those that are worse than their neighbours: holding the end of a lateral
+    usually holds all of it.
+    """
+    limits, over = task.wiring.limits, np.nan_to_num(excess(task, values), nan=-np.inf, neginf=-np.inf)
+    over[~limits.controllable] = -np.inf
+    broken = over > BROKEN
+    broken[list(task.watched)] = False
+    if not broken.any():
+        return False
+    if not thorough and (worst := broken & _peaks(limits, over)).any():
+        broken = worst
+    task.watched.update(np.flatnonzero(broken.any(axis=1)).tolist())
+    return True
+
+
+def _peaks(limits: Limits, over: np.ndarray) -> np.ndarray:
+    feeder = limits.feeder
+    place = (limits.kind, limits.probes.node)
+    at_node = np.full((len(Kind), feeder.size, over.shape[1]), -np.inf)
+    np.maximum.at(at_node, place, over)
+    around = at_node.copy()
+    around[:, feeder.roots :] = np.maximum(at_node[:, feeder.roots :], at_node[:, feeder.parent])
+    np.maximum.at(around, (slice(None), feeder.parent), at_node[:, feeder.roots :])
+    return over >= around[place]

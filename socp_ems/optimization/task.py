@@ -1,0 +1,109 @@
+"""What a network model is asked, and what it answers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from socp_ems.case.wiring import Injection, Wiring
+from socp_ems.devices.view import Window
+from socp_ems.grid.limits import Bounds
+from socp_ems.grid.sweep import Flow
+from socp_ems.modelling.problem import Problem
+
+COST_TOLERANCE = 1e-5  # a relative change of cost below this is not worth another solve
+
+
+class Scales:
+    """The usual size of things, from which variables and penalties take their units."""
+
+    def __init__(self, wiring: Wiring, typical: Window) -> None:
+        feeder, injection = wiring.feeder, wiring.injection(typical)
+        control_kva = np.abs(wiring.reach_kw(typical)).max(axis=1, initial=0.0)
+        own = np.abs(injection.fixed[:, 0]) + np.abs(feeder.shunt)
+        own += wiring.link_nodes @ (np.abs(injection.weights[:, 0]) * control_kva[wiring.link_control])
+        own[feeder.parent] += np.abs(feeder.parent_current.alpha)
+        node_kva = feeder.base_kva * feeder.downstream_sum(own)
+        self.site_kva = float(node_kva[: feeder.roots].sum()) or 1.0
+        held = np.isin(np.arange(feeder.size), feeder.held_nodes)
+        # What a generator needs to hold its voltage is not known beforehand.
+        least = np.where(feeder.downstream_sum(held.astype(float)) > 0, 0.3, 1e-4) * self.site_kva
+        self.node_kva = np.maximum(node_kva, least)
+        self.control_kva = np.maximum(control_kva, 1e-3 * self.site_kva)
+        self.port_kva = np.concatenate([self.node_kva[: feeder.roots], self.control_kva])
+        self.limit_kva = wiring.limits.kva_per_unit(self.node_kva)
+        self.typical = typical
+
+
+@dataclass(frozen=True)
+class Task:
+    """One horizon. `problem` holds the devices and the tariff; a network model adds the rest."""
+
+    problem: Problem
+    ports: np.ndarray  # the columns of each meter's power, then of each control, x step
+    wiring: Wiring
+    scales: Scales
+    window: Window
+    injection: Injection
+    bounds: Bounds
+    margin: np.ndarray | None  # limit x step: how far to stay clear, if that is affordable
+    price_scale: float
+    watched: set[int]  # the limits that are in the problem; network models add to it
+
+    @property
+    def cost_scale(self) -> float:
+        """The cost of running the whole site for a step at the largest price."""
+        return self.price_scale * self.scales.site_kva * float(self.window.clock.hours.max())
+
+    def negligible(self, objective: float) -> float:
+        return COST_TOLERANCE * max(abs(objective), 0.01 * self.cost_scale * len(self.window))
+
+    def powers(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The meters' kW and the controls in a solution."""
+        powers, roots = x[self.ports] * self.scales.port_kva[:, None], self.wiring.feeder.roots
+        return powers[:roots], powers[roots:]
+
+    def grid_kw(self, flow: Flow) -> np.ndarray:
+        return flow.supplied(self.wiring.feeder.roots).real * self.wiring.feeder.base_kva
+
+    def flow(self, controls: np.ndarray) -> Flow:
+        return self.wiring.sweep.run(self.injection.demand(controls))
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What a network model says will happen, for the validator to hold against the AC flow."""
+
+    vm_pu: np.ndarray  # bus x step
+    loading_percent: np.ndarray  # branch end x step
+    gap_percent: np.ndarray  # equation (16) of He et al.
+
+
+@dataclass(frozen=True)
+class Answer:
+    x: np.ndarray
+    flow: Flow  # the AC flow at its setpoints
+    objective: float  # with the penalties of missed needs and limits
+    bound: float  # no schedule has a lower objective; -inf if that is not known
+    meter_price: np.ndarray  # meter x step, per kW
+    limit_price: np.ndarray  # limit x step, per unit of the limit
+    predict: Callable[[slice], Prediction]
+    settled: bool = True  # the model and the AC flow agree
+
+
+@dataclass
+class Work:
+    """Counts over the solves of one plan."""
+
+    solves: int = 0
+    iterations: int = 0
+    repairs: int = 0
+    unsettled: int = 0  # tasks that the reduced model handed to the SOCP
+    integer_solves: int = 0
+    integer_gap: float = 0.0
+
+
+class NetworkModel(Protocol):
+    def solve(self, task: Task, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Answer:
+        """The best schedule with the `fixed` columns held. `guess` holds controls near it."""
