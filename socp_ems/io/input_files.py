@@ -114,6 +114,14 @@ def _guess_code_page(data: bytes) -> str:
     return "cp1252"
 
 
+def float_or_nan(cell: Any) -> float:
+    """Used in place of `pandas.to_numeric`, which crashes the interpreter on a very long exponent."""
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return float("nan")
+
+
 def open_archive(data: bytes) -> zipfile.ZipFile:
     """A zip archive of bounded size. `zipfile` never unpacks more than a member declares."""
     archive = zipfile.ZipFile(io.BytesIO(data))

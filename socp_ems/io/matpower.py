@@ -7,6 +7,7 @@ import pandapower as pp
 from pandapower.converter.pypower import from_ppc
 from pandapower.pypower.idx_brch import BR_B, BR_R, BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
 from pandapower.pypower.idx_bus import BASE_KV, BUS_I, BUS_TYPE, REF
+from pandapower.pypower.idx_cost import COST, MODEL, NCOST, POLYNOMIAL
 from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, PMAX, PMIN, QMAX, QMIN
 
 from socp_ems.errors import InputError, some
@@ -45,6 +46,10 @@ def net_from_matpower(variables: dict[str, Any]) -> pp.pandapowerNet:
     if np.size(costs := fields.get("gencost", [])):
         if len(costs) not in (len(gen), 2 * len(gen)):
             raise InputError(f"mpc.gencost has {len(costs)} rows for {len(gen)} generators. Give each a row.")
+        if costs.shape[1] <= COST:
+            raise InputError("mpc.gencost has no coefficients. Add them, or delete the table.")
+        if ((costs[:, MODEL] == POLYNOMIAL) & (costs[:, NCOST] > 3)).any():
+            notes.append("Terms of mpc.gencost above the second order were left out.")
         case["gencost"] = np.vstack([block[order] for block in np.split(costs, len(costs) // len(gen))])
     net = from_ppc(case)
 

@@ -1,5 +1,6 @@
 """Network files to pandapower nets. Opening a file runs no code from it."""
 
+import math
 from os import PathLike
 from pathlib import Path
 
@@ -8,7 +9,7 @@ from pandapower import pandapowerNet
 from pandapower.toolbox import pp_elements
 
 from socp_ems.errors import InputError, some
-from socp_ems.io.input_files import decode, naming, parsing, read_bytes
+from socp_ems.io.input_files import decode, float_or_nan, naming, parsing, read_bytes
 from socp_ems.io.matlab_binary import read_mat
 from socp_ems.io.matlab_script import read_script
 from socp_ems.io.matpower import net_from_matpower
@@ -63,6 +64,11 @@ def read_network(path: str | PathLike[str]) -> pandapowerNet:
 
 def _check_tables(net: pandapowerNet) -> None:
     """Refuse what an edit by hand can break, while the message can still name the file."""
+    for name in ("f_hz", "sn_mva"):
+        value = float_or_nan(net.get(name))
+        if not 0 < value < math.inf:
+            raise InputError(f"`{name}` is {net.get(name)!r}. Set it to a positive number.")
+        net[name] = value
     for name in _ESSENTIAL_COLUMNS:
         if not isinstance(net.get(name), pd.DataFrame):
             raise InputError(f"`{name}` is not a table. Save the net again with pandapower.")
@@ -87,6 +93,6 @@ def _check_values(name: str, table: pd.DataFrame) -> None:
     for column in _ESSENTIAL_COLUMNS[name].split():
         if column not in table:
             raise InputError(f"table `{name}` has no column `{column}`. Add it.")
-        bad = table.index[pd.to_numeric(table[column], errors="coerce").isna()]
+        bad = table.index[table[column].map(float_or_nan).isna()]
         if len(bad):
             raise InputError(f"{name} {some(bad)}: {column} is empty or not a number. Fill it in.")

@@ -16,7 +16,7 @@ from pandapower import convert_format, create_empty_network, pandapowerNet
 from pandapower.io_utils import from_dict_of_dfs
 
 from socp_ems.errors import InputError, some
-from socp_ems.io.input_files import MAX_CELLS, check_size, read_sheets
+from socp_ems.io.input_files import MAX_CELLS, check_size, float_or_nan, read_sheets
 
 _PLAIN_DTYPE = re.compile(r"bool(ean)?|(u?int|U?Int|[fF]loat)(8|16|32|64)")
 _OBJECT_COLUMNS = ("object", "q_max_characteristic", "q_min_characteristic")
@@ -150,15 +150,13 @@ def _restore_dtypes(table: pd.DataFrame, dtypes: dict[str, str], where: str) -> 
         is_flag = dtype.startswith("bool")
         # astype(bool) would read the text "FALSE" as true.
         readable = cells.map(lambda cell: _TRUTH.get(str(cell).strip().lower(), cell)) if is_flag else cells
-        numbers = pd.to_numeric(readable, errors="coerce")
+        numbers = readable.map(float_or_nan).astype(float)
         bad = cells[numbers.isna() & cells.notna() & ~cells.isin(["", "nan", "NaN"])]
         if len(bad):
             wanted = "TRUE or FALSE" if is_flag else "a number"
             raise InputError(f"{where}, row {bad.index[0]}: {column} is {bad.iloc[0]!r}. Write {wanted}.")
-        lossless = (
-            numbers.notna().all() and (numbers == numbers.astype(float).clip(-1e15, 1e15).astype(dtype)).all()
-        )
-        table[column] = numbers.astype(dtype) if lossless else numbers.astype(float)
+        lossless = numbers.notna().all() and (numbers == numbers.clip(-1e15, 1e15).astype(dtype)).all()
+        table[column] = numbers.astype(dtype) if lossless else numbers
 
 
 def _finish(net: pandapowerNet) -> pandapowerNet:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import timezone, tzinfo
+from datetime import time, timezone, tzinfo
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -85,12 +85,18 @@ def _read(
             names = _all_columns(cells, numeric, only_one, notes)
         else:
             names = [find_column(column, list(cells), list(layout.cells)) for column in columns]
+        if not names:
+            raise InputError("`columns` is empty. Name a column, or leave it out to read all.")
         values = parse_numbers(cells, names, settings.decimal or grid.decimal, notes)
         if settings.missing is not None:
             values = values.mask(values == settings.missing)
+        elif (lowest := values.min().min()) in (-999, -9999):
+            notes.append(f"If {lowest:g} stands for no value, set `missing` to it.")
 
         if stamps is None:
             placed = _place_undated(len(values), zone, settings)
+            if layout.cells.shape[1] == 1:
+                _check_no_empty_line(cells.index.to_numpy())
         else:
             rows = _describe_rows(cells[numeric[:20]], values)
             placed = place_rows(stamps, rows, layout.remarks, zone, settings.daylight_saving)
@@ -103,6 +109,10 @@ def _read(
         frame = make_regular(values, placed.instants, placed.zone, settings, notes)
         if stamps is not None and settings.stamps is None:
             frame = align_to_clock(frame, [placed.zone, zone or placed.zone], notes)
+            if frame.index[-1].time() == time(0) != frame.index[0].time():
+                notes.append(
+                    "The last stamp is at midnight. If stamps end their intervals, set `stamps` to 'end'."
+                )
 
     frame = frame.tz_convert(zone or placed.zone)
     notes.append(f"{len(frame):,} steps start from {frame.index[0]} to {frame.index[-1]}.")
@@ -138,6 +148,15 @@ def _describe_rows(numeric_cells: pd.DataFrame, values: pd.DataFrame) -> Rows:
         text = numeric_cells[name].astype("string[pyarrow]")
         is_zero &= (text.str.fullmatch("0[.,]?0*") | text.str.lower().isin(NO_VALUE)).to_numpy(dtype=bool)
     return Rows(values.index.to_numpy(), values.isna().all(axis=1).to_numpy(), is_zero)
+
+
+def _check_no_empty_line(lines: np.ndarray) -> None:
+    """In a lone column without dates, an empty line can be a missing value, which moves all later rows."""
+    spacing = np.diff(lines)
+    if len(spacing) and np.ptp(spacing):
+        raise InputError(
+            f"line {lines[spacing.argmax()] + 1} has no value. Delete it, or write n/a for a gap."
+        )
 
 
 def _place_undated(count: int, zone: tzinfo | None, settings: ReadSettings) -> Placed:

@@ -138,6 +138,8 @@ def _split(lines: list[str], separator: str) -> Iterator[tuple[int, list[str]]]:
 def _find_separator(lines: list[str]) -> str:
     filled = [line for line in lines if line.strip()]
     sample = [line[:2000] for line in filled[:: len(filled) // 60 + 1] if re.search(r"\d", line[:2000])]
+    if 2 * sum(is_number(line) and not re.search("[, ]", line) for line in sample) > len(sample):
+        return ";"  # one column
     # One column with decimal commas looks like two columns, but for its name.
     if filled and "," not in filled[0] and all(re.fullmatch(r"-?\d+(,\d+)?", line) for line in filled[1:]):
         return ";"

@@ -4,12 +4,13 @@ import re
 from datetime import UTC, timedelta, timezone, tzinfo
 from functools import cache
 from typing import NamedTuple
-from zoneinfo import ZoneInfo, available_timezones
+from zoneinfo import available_timezones
 
 import numpy as np
 import pandas as pd
 
 from socp_ems.errors import InputError, some
+from socp_ems.io.input_files import parsing
 from socp_ems.io.series_dates import DAY, offset_seconds
 from socp_ems.io.series_stamps import Stamps
 
@@ -65,7 +66,9 @@ def parse_zone(tz: str | tzinfo) -> tzinfo:
         raise InputError(
             f"`tz` '{name}' is not a time zone. Use one like 'Europe/Berlin', 'UTC' or 'UTC+01:00'."
         )
-    return ZoneInfo(_zone_names()[name.lower()])
+    # Indexes are equal only if their zones come from the same library, so let pandas choose it.
+    with parsing(f"being in the time zone {name}"):
+        return pd.DatetimeTZDtype(tz=_zone_names()[name.lower()]).tz
 
 
 @cache

@@ -19,6 +19,7 @@ _MONTHS = (
     "jul juil lug", "aug aou ago", "sep set", "oct okt ott out", "nov", "dec dez dic des",
 )  # fmt: skip
 _WORD = r"[^\W\d_]{3,10}\.?"
+_WEEKDAY = r"[^\W\d_]{2,3}|[^\W\d_]{3,6}(?:day|tag|dag|di|woch|che)"
 _DATE = (
     r"\d{4}(?:[-/.]|年) ?\d{1,2}(?:[-/.]|月) ?\d{1,2}[.日]?"
     r"|\d{1,2}(?:/\d{1,2}/|-\d{1,2}-|\. ?\d{1,2}\. ?)(?:\d{4}|\d\d)(?!\d)"
@@ -32,10 +33,10 @@ _TIME = (
 _AFTER_TIME = (
     r"(?: ?(?P<offset>Z\b|(?:UTC|GMT)? ?[-+]\d{1,2}(?::?\d\d)?(?![\d:./])|UTC|GMT))?"
     r"(?: ?[(\[]?(?P<label>[A-Z]+/[A-Z_]+|(?!to\b|bis\b)[A-Z]{1,4}\b|\*)[)\]]?)?"
-    r"(?: ?(?:[-–—/]|to|bis) ?(?P<end>\w.*))?"
+    r"(?: ?(?:[-–—/]|to|bis) ?(?P<end>\w(?:[\w .:/()+-]|, )*))?"
 )
 _STAMP = re.compile(
-    rf"(?:[^\W\d_]{{2,10}}\.?,? )??(?P<date>{_DATE})"
+    rf"(?:(?:{_WEEKDAY})\.?,? )??(?P<date>{_DATE})"
     rf"(?:(?:[T_:]|,? (?:- |at )?|(?<=\d{{8}}))(?P<time>{_TIME}))?{_AFTER_TIME}",
     re.IGNORECASE,
 )
@@ -59,9 +60,9 @@ def is_date(cell: str) -> bool:
 
 def is_time(cell: str) -> bool:
     """Whether a cell is a time of day or a range of hours, and cannot be a number."""
-    return len(cell) < 60 and bool(
-        _CLOCK.fullmatch(cell) and re.search(r"(?i):|\dh\d|\d ?[-–] ?\d|[ap]m", cell)
-    )
+    if len(cell) > 60 or not _CLOCK.fullmatch(cell) or re.match(_DATE, cell):
+        return False
+    return re.search(r"(?i):|\dh\d|\d ?[-–] ?\d|[ap]m", cell) is not None
 
 
 def parse_stamps(

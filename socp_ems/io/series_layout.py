@@ -149,7 +149,9 @@ def _undated_rows(rows: Rows, sample: list[list[str]]) -> Rows:
 
     def is_data(row: list[str]) -> bool:
         cells = [_cell(row, column) for column in numeric]
-        return 2 * sum(map(is_number, cells)) > len(cells) and not any(map(is_text, cells))
+        # A first row with missing values still takes up its step.
+        is_full_width = len(row) >= len(sample[len(sample) // 2]) and any(cell.strip("-") for cell in cells)
+        return (is_full_width or 2 * sum(map(is_number, cells)) > len(cells)) and not any(map(is_text, cells))
 
     lines = [line for line, row in rows.items() if is_data(row) and not _SUMMARY.match(row[0])]
     if len(lines) > 1 and _counts_up(rows[lines[0]]) and not _counts_up(rows[lines[1]]):
@@ -178,19 +180,25 @@ def _header_rows(above: Rows, data: Rows) -> Rows:
     lines = [line for line in lines if not all(re.fullmatch("[-=:+]*", cell) for cell in above[line])]
     if not lines:
         return {}
-    filled = [cell for cell in above[lines[0]] if cell]
-    units = sum(_UNIT.fullmatch(cell[:40]) is not None for cell in filled)
-    only_first = len(filled) == 1 and above[lines[0]][0] and width > 1
-    is_second_row = only_first or (units >= max(1, len(filled) - 1) and not (units == 1 and len(filled) == 2))
-    chosen = lines[1::-1] if len(lines) > 1 and is_second_row else lines[:1]
+    chosen = lines[1::-1] if len(lines) > 1 and _adds_to(above[lines[0]], above[lines[1]]) else lines[:1]
     return {line: above[line] for line in chosen}
+
+
+def _adds_to(row: list[str], row_above: list[str]) -> bool:
+    """Whether a row holds units or the like, and the row above it the names."""
+    filled = [cell for cell in row if cell]
+    units = sum(_UNIT.fullmatch(cell[:40]) is not None for cell in filled)
+    if units == len(filled) or (units > 1 and units == len(filled) - 1):
+        return True
+    is_incomplete = "" in row[:2] or len(set(filled)) < len(filled)
+    return is_incomplete and _width(row_above) == _width(row) and all(map(is_text, row_above[: _width(row)]))
 
 
 def _joined_names(header: list[list[str]]) -> list[str]:
     names = []
     for column in range(max(map(len, header), default=0)):
         name, *units = (" ".join(_cell(row, column).lstrip("#").split()) for row in header)
-        unit = "".join(units).strip("()[]")
+        unit = re.sub(r"^[(\[](.*)[)\]]$", r"\1", "".join(units))
         names.append(f"{name} [{unit}]" if name and unit else name or unit)
     return names
 

@@ -7,11 +7,11 @@ import pandas as pd
 
 from socp_ems.errors import InputError
 
-_NO_VALUE_WORDS = (
-    "- -- --- – — . .. ? * na n/a n/e n.a. n.v. k.a. nan null none nil missing #n/a #nv #n/d <na> \\n"
-)
+_NO_VALUE_WORDS = r"""- -- --- – — . .. ? * na n/a n/e n.a. n.v. k.a. nan null none nil missing unknown
+unavailable #n/a #nv #n/d <na> \n"""
 NO_VALUE = frozenset(["", *_NO_VALUE_WORDS.split()])
 
+_LARGEST = 1e30
 _AFFIX = r"[€$£¥%]|°[CF]?|[kKM]?(?:Wh?|varh?)|EUR|USD|GBP|CHF|ct|kr"
 _AFFIX = rf"(?:{_AFFIX})(?:/[kM]Wh)?"
 _LOOKS_NUMERIC = re.compile(
@@ -38,10 +38,9 @@ def is_text(cell: str) -> bool:
 
 def holds_numbers(cells: pd.Series) -> bool:
     """Whether a column is one of numbers, perhaps with a few bad cells."""
-    filled = cells[cells != ""]
-    kinds = [cell for cell in pd.unique(filled) if cell.lower() not in NO_VALUE]
-    sample = filled[filled.isin(kinds)] if len(kinds) < 50 else pd.Series(kinds)
-    sample = sample.iloc[:: len(sample) // 100 + 1]
+    every = cells.to_numpy()
+    sample = [cell for cell in every[:: len(every) // 100 + 1] if cell.lower() not in NO_VALUE]
+    sample = sample or [cell for cell in pd.unique(every) if cell.lower() not in NO_VALUE][:100]
     return 2 * sum(map(is_number, sample)) >= len(sample) > 0
 
 
@@ -59,6 +58,9 @@ def parse_numbers(
     numbers, marks = {}, set()
     file_mark = None
     for name in names:
+        if decimal == "." and (plain := _plain_floats(cells[name])) is not None:
+            numbers[name] = plain
+            continue
         text = _bare(cells[name])
         mark = decimal or _shown_mark(text)
         if mark is None and (doubtful := text.str.contains("[.,]") & ~text.str.fullmatch(_EXACT)).any():
@@ -73,6 +75,15 @@ def parse_numbers(
     if "," in marks:
         notes.append("Numbers have a decimal comma.")
     return pd.DataFrame(numbers, index=cells.index)
+
+
+def _plain_floats(cells: pd.Series) -> np.ndarray | None:
+    """The quick way through a wide table that needs no cleaning."""
+    try:
+        values = cells.to_numpy().astype(float)
+    except ValueError:
+        return None
+    return None if (np.abs(values) > _LARGEST).any() else values
 
 
 def _bare(cells: pd.Series) -> pd.Series:
@@ -113,7 +124,7 @@ def _to_floats(text: pd.Series, mark: str, cells: pd.Series) -> np.ndarray:
     if not bad.any():
         plain = text.str.replace(f"[{',' if mark == '.' else '.'}' ]", "", regex=True).str.replace(",", ".")
         values = plain.mask(exact, text).mask(text == "", "nan").to_numpy(dtype=object).astype(float)
-        bad = np.abs(values) > 1e30
+        bad = np.abs(values) > _LARGEST
     if bad.any():
         raise InputError(
             f"{_first_cell(cells, bad)} is not a number with the decimal mark '{mark}'. "

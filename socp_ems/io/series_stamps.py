@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from socp_ems.errors import InputError, some
-from socp_ems.io.input_files import MAX_CELLS, check_size
+from socp_ems.io.input_files import MAX_CELLS, check_size, float_or_nan
 from socp_ems.io.series_dates import DAY, Times, is_date, is_time, parse_stamps, parse_times
 from socp_ems.io.series_layout import find_column
 from socp_ems.io.series_numbers import holds_numbers
@@ -31,6 +31,9 @@ _CALENDAR_NAMES = (
 _PERIODS_A_DAY = (24, 48, 96, 144, 288)
 _EXCEL_DAYS_TO_1970 = 25_569
 _TIME_OF_DAY = "time of day"
+# With this share of repeated stamps, a table lists several meters or areas, told apart by a few columns.
+_MANY_REPEATS = 0.25
+_MAX_KEYS = 3
 
 
 @dataclass(frozen=True)
@@ -66,12 +69,16 @@ def find_stamps(
         if not name:
             return None, cells
 
-    dates = cells[name]
-    if name not in dated and (counted := _counted_time(dates)) is not None:
-        notes.append(f"Times are counted in column '{name}'.")
-        stamps, cells = counted, cells.drop(columns=list({name, *dated}))
+    counters = [other for other in cells.columns[:3] if dated and _counts_rows(cells[other])]
+    dates, cells = cells[name], cells.drop(columns=list({name, *dated, *counters}))
+    stamps = None if name in dated else _counted_time(dates)
+    if stamps is None:
+        stamps, cells = _spelt_time(dates, cells, settings, notes)
+    elif stamps.offsets is None and not (stamps.wall % DAY).any():  # whole days: the hour has its own column
+        days = np.datetime_as_string(stamps.wall.astype("datetime64[s]"), "D")
+        stamps, cells = _spelt_time(pd.Series(days, dates.index, name=name), cells, settings, notes)
     else:
-        stamps, cells = _spelt_time(dates, cells.drop(columns=list({name, *dated})), settings, notes)
+        notes.append(f"Times are counted in column '{name}'.")
     if settings.stamps is not None and stamps.period_days is None:
         stamps = replace(stamps, are_ends=settings.stamps == "end")
     stamps, cells = _spread_groups(stamps, cells, notes)
@@ -92,6 +99,14 @@ def _rank_as_time(cells: pd.Series) -> tuple[bool, bool, bool]:
     name = str(cells.name)
     exact = "utc" in name.lower() or re.search(r"(Z|:\d\d[-+]\d\d:?\d\d)$", cells.iloc[0])
     return cells.nunique() == 1, bool(_END_NAME.search(name)), not exact
+
+
+def _counts_rows(cells: pd.Series) -> bool:
+    """Whether a column only repeats the dates as Unix time, or holds the row numbers that pandas saves."""
+    if _TIME_NAME.search(str(cells.name)):
+        counted = _counted_time(cells)
+        return counted is not None and counted.offsets is not None
+    return cells.name == "1" and cells.tolist() == list(map(str, range(len(cells))))
 
 
 def _integers(cells: pd.Series) -> np.ndarray | None:
@@ -131,7 +146,7 @@ def _is_numeric_time(cells: pd.Series, is_first: bool) -> bool:
 
 def _counted_time(cells: pd.Series) -> Stamps | None:
     """Unix time in seconds down to nanoseconds, or a spreadsheet's days since 1900."""
-    numbers = pd.to_numeric(cells.str.replace(",", "."), errors="coerce").to_numpy(dtype=float)
+    numbers = np.array([float_or_nan(cell.replace(",", ".")) for cell in cells])
     if ((numbers > 30_000) & (numbers < 70_000)).all():
         return Stamps(np.round((numbers - _EXCEL_DAYS_TO_1970) * DAY).astype(np.int64), label=str(cells.name))
     for per_second in (1, 1e3, 1e6, 1e9):
@@ -192,7 +207,9 @@ def _time_slots(names: list[str]) -> list[str]:
 
 
 def _stack_slots(cells: pd.DataFrame, slots: list[str]) -> pd.DataFrame:
-    others = [name for name in cells if name not in slots and (_is_key(cells[name]))]
+    others = [
+        name for name in cells if name not in slots and cells[name].nunique() > 1 and _is_key(cells[name])
+    ]
     check_size(len(cells) * len(slots) * (len(others) + 2), MAX_CELLS, "cells")
     stacked = cells[others].iloc[np.repeat(np.arange(len(cells)), len(slots))]
     times = [slot if is_time(slot) else re.sub(r"\D", "", slot) for slot in slots]
@@ -255,22 +272,25 @@ def _is_key(cells: pd.Series) -> bool:
 
 def _spread_groups(stamps: Stamps, cells: pd.DataFrame, notes: list[str]) -> tuple[Stamps, pd.DataFrame]:
     """Give each meter or area its own columns where the table lists them one under the other."""
-    rows = pd.DataFrame({0: stamps.wall - (0 if stamps.offsets is None else stamps.offsets)})
-    keys: list[str] = []
-    for name in cells:
-        repeats = rows.duplicated().sum()
-        if 4 * repeats < len(rows):
-            break
-        if _is_key(cells[name]) and 2 * cells[name].nunique() <= len(cells):
-            with_key = rows.assign(**{str(len(keys) + 1): cells[name].to_numpy()})
-            if with_key.duplicated().sum() < repeats:
-                rows, keys = with_key, [*keys, name]
-    if not keys or 4 * rows.duplicated().sum() >= len(rows):
+    instants = pd.Series(stamps.wall - (0 if stamps.offsets is None else stamps.offsets), index=cells.index)
+
+    def repeats(keys: list[str]) -> float:
+        return pd.MultiIndex.from_arrays([instants, *(cells[key] for key in keys)]).duplicated().mean()
+
+    if repeats([]) < _MANY_REPEATS:
         return stamps, cells
+    keys: list[str] = []
+    unused = [name for name in cells if _is_key(cells[name]) and 1 < cells[name].nunique() <= len(cells) / 2]
+    while repeats(keys) >= _MANY_REPEATS:
+        if not unused or len(keys) == _MAX_KEYS:
+            return stamps, cells
+        keys.append(min(unused, key=lambda name: repeats([*keys, name])))
+        unused.remove(keys[-1])
+    keys.sort(key=cells.columns.get_loc)
 
     # The doubled hour of autumn stays two rows.
-    occurrence = rows.groupby(list(rows), sort=False).cumcount()
-    row_of, _ = pd.factorize(pd.MultiIndex.from_arrays([rows[0], occurrence]))
+    occurrence = instants.groupby([part.to_numpy() for part in (instants, *map(cells.get, keys))]).cumcount()
+    row_of, _ = pd.factorize(pd.MultiIndex.from_arrays([instants, occurrence]))
     group_of, groups = pd.factorize(cells[keys].agg(" ".join, axis=1) if len(keys) > 1 else cells[keys[0]])
     values = [name for name in cells if name not in keys and holds_numbers(cells[name])]
     check_size((row_of.max() + 1) * len(groups) * len(values), MAX_CELLS, "cells")

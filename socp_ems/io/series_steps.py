@@ -108,8 +108,9 @@ def _row_lengths(steps: np.ndarray) -> np.ndarray | None:
     """How long each row lasts, or None if the rows keep to no grid."""
     sizes, counts = np.unique(steps, return_counts=True)
     run = np.cumsum(np.r_[0, np.diff(steps) != 0])
-    in_run = np.bincount(run)[run] >= _RUN
-    base = steps[in_run].min() if in_run.any() else sizes[counts.argmax()]
+    usual = sizes[counts.argmax()]
+    in_run = (np.bincount(run)[run] >= _RUN) & (steps <= max(usual, _HOUR))
+    base = steps[in_run].min(initial=usual)
     if (steps % base).any():
         return None
     lengths = np.where(in_run, steps, base)
