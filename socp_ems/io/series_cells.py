@@ -28,7 +28,9 @@ from socp_ems.io.series_settings import ReadSettings
 MAX_COLUMNS = 20_000
 
 _SEPARATORS = {";": "semicolons", "\t": "tabs", "|": "bars", ",": "commas", " ": "spaces"}
-_ODD_SPACES = str.maketrans("\xa0\u2007\u2009\u202f", "    ", "\u200b\u200e\u200f")
+_LOOKALIKES = str.maketrans(
+    "\xa0\u2007\u2009\u202f０１２３４５６７８９．－", "    0123456789.-", "\u200b\u200e\u200f"
+)
 
 
 class Grid(NamedTuple):
@@ -99,7 +101,7 @@ def _text_grid(data: bytes, settings: ReadSettings, notes: list[str]) -> Grid:
             "is a web page, XML or JSON, not a table. Download or save the data as CSV or .xlsx."
         )
     check_size(text.count("\n"), MAX_ROWS, "rows")
-    lines = (text if text.isascii() else text.translate(_ODD_SPACES)).split("\n")
+    lines = (text if text.isascii() else text.translate(_LOOKALIKES)).split("\n")
     separator = settings.separator
     if declared := re.fullmatch(r'(?i)"?sep=([^"])"?[,;]*', lines[0]):
         separator, lines[0] = separator or declared[1], ""
@@ -163,7 +165,7 @@ def _find_separator(lines: list[str]) -> str:
 
 def _spell(value: Any) -> str:
     if isinstance(value, str):
-        return value.translate(_ODD_SPACES)
+        return value.translate(_LOOKALIKES)
     if value is None or value != value:
         return ""
     if isinstance(value, float):

@@ -44,6 +44,7 @@ STAMPS = [
 ]  # fmt: skip
 LAYOUTS = {
     "plain": PLAIN,
+    "full-width digits": PLAIN.replace("-100.0", "－１００．０"),
     "no header": PLAIN.partition("\n")[2],
     "german": lines("Zeit;Leistung", lambda t, v: f"{t:%d.%m.%Y %H:%M};{german(v)};"),
     "quoted commas": lines("time,p", lambda t, v: f'{t:%F %R},"{german(v)}"'),
