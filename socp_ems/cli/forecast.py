@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from math import floor, log10
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
 
@@ -181,13 +182,14 @@ def _print_tables(result: Backtest, title: str, out: Path) -> None:
     from rich.table import Column, Table
 
     by_lead, scores = result.rmse_by_lead, result.scores
+    decimals = max(3 - floor(log10(scores["rmse"].max() or 1)), 0)
     headers = (Column(name.replace("krr-", "krr-\n"), justify="right") for name in scores.index)
     table = Table("RMSE at lead time", *headers, box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
     for hours, row in by_lead.iterrows():
         if hours in (by_lead.index[0], by_lead.index[-1], *_LEADS_SHOWN_HOURS):
-            table.add_row(f"{hours:.3g} h", *(f"{value:#.4g}" for value in row))
+            table.add_row(f"{hours:.3g} h", *(f"{value:,.{decimals}f}" for value in row))
     table.add_section()
-    table.add_row("all", *(f"{value:#.4g}" for value in scores["rmse"]))
+    table.add_row("all", *(f"{value:,.{decimals}f}" for value in scores["rmse"]))
     table.add_row("share of yesterday", *(_shown(value, ".3f") for value in scores["rmse_ratio"]))
     table.add_row(f"in {result.level:.0%} interval", *(_shown(value, ".1%") for value in scores["coverage"]))
     if not scores["coverage"].equals(scores["uncertain_coverage"]):

@@ -10,6 +10,7 @@ from socp_ems.forecasting.typical_day import TypicalDay
 _TINY = 1e-150
 _QUICK_EVIDENCE = 8.0
 _KNOWN_EVIDENCE = 10.0
+_WEATHER_EVIDENCE = 0.2  # A spell of weather lasts about five days.
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ def features(day: TypicalDay, samples: Samples) -> Features:
         value * weight for value in (latest, slope) for weight in (next_step, next_steps, view.fading(2))
     ]
     quick += [value * weight for value in (held - latest, rise - slope) for weight in (next_step, next_steps)]
-    evidence = [_QUICK_EVIDENCE] * len(quick) + [1.0] * len(signals)
+    evidence = [_QUICK_EVIDENCE] * len(quick) + [_WEATHER_EVIDENCE if day.solar else 1.0] * len(signals)
     signals = quick + signals
     angle = 2 * np.pi * day.day_share[view.target]
     situation += [np.sin(angle), np.cos(angle), view.fading(1.5), view.fading(8)]

@@ -9,7 +9,8 @@ _GAMMA = 1.0
 # Penalties are in days of data: the samples of one day share its weather, and count as about one.
 _PENALTIES = (100.0, 3.0, 0.6, 0.12, 0.025)
 _LINEAR_PENALTY = 10.0
-_GAIN_NEEDED = 0.01
+# A lighter penalty must win clearly: the error across folds is itself noisy.
+_HANDICAPS = (1.0, 1.025, 1.03, 1.035, 1.04)
 _SIGNAL_WEIGHT = 0.6
 
 
@@ -66,7 +67,7 @@ def fit_kernel_ridge(
         solutions = [solve(all_squares - square, all_moments - moment, penalty) for penalty in _PENALTIES]
         held_out[:, rows] = np.array(solutions) @ block.T
     losses = ((held_out - outputs) ** 2).sum(axis=1)
-    best = int(np.argmin(losses * (1 + _GAIN_NEEDED) ** np.arange(len(losses))))
+    best = int(np.argmin(losses * _HANDICAPS))
     solution = solve(all_squares, all_moments, _PENALTIES[best])
     slopes = np.r_[solution[count:], np.zeros(inputs.shape[1] - signals)]
     return KernelModel(stretch, nystroem.components_, solution[:count], slopes), held_out[best]

@@ -138,7 +138,7 @@ def _day_weights(solar: bool) -> np.ndarray:
     for weekday in range(7):
         then = (weekday - back) % 7
         alike = np.where(day_type[then] == day_type[weekday], 1.0, np.where(then >= 5, 0.02, 0.01))
-        usual = 0.5 ** (back / 10) * (1.0 if solar else alike)
+        usual = 0.5 ** (back / 7) if solar else 0.5 ** (back / 10) * alike
         same_weekday = (then == weekday) * 0.5 ** (back / 21)
         table.append(np.array([usual, back <= 7, back > 0, same_weekday, then == 6]) + 1e-9 * usual)
     return np.array(table)

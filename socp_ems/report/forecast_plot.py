@@ -27,7 +27,9 @@ def plot_backtest(result: Backtest, title: str, path: Path) -> None:
 
 def _draw_errors(axes: Axes, result: Backtest) -> None:
     for name, rmse in result.rmse_by_lead.items():
-        axes.plot(rmse.index, rmse, label=name, marker="." if len(rmse) <= 24 else None)
+        # For loads the paper's two methods coincide; dashes let both show.
+        style = "--" if name == "krr-dictionary" else "-"
+        axes.plot(rmse.index, rmse, linestyle=style, label=name, marker="." if len(rmse) <= 24 else None)
     axes.set(title="Error by lead time", xlabel="Lead time, hours", ylabel="RMSE", ylim=(0, None))
 
 
