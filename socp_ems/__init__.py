@@ -17,6 +17,7 @@ _HOMES = {
     "load_case": "io.case_file",
     "load_result": "io.results",
     "optimize": "control.open_loop",
+    "save_result": "io.results",
     "simulate": "control.loop",
     "read_series": "io.series",
 }

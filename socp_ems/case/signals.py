@@ -200,7 +200,10 @@ def _checked(series: pd.Series, field: str, role: Role, tz: str | None) -> _Sour
             ) from None
     if not len(index) or index.hasnans:
         raise InputError(f"{label} is empty, or lacks a time stamp. Give it one value for each step.")
-    values = pd.to_numeric(series, errors="coerce").to_numpy(float, na_value=np.nan)
+    try:
+        values = series.to_numpy(float, na_value=np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{label} holds something that is not a number ({error}). Correct it.") from None
     if len(bad := np.flatnonzero(~np.isfinite(values))):
         raise InputError(
             f"{label} has {len(bad)} values that are NaN or not numbers, the first at {index[bad[0]]}. "

@@ -1,0 +1,33 @@
+"""The `socp-ems` command. Commands import what is slow only when they run, so that `--help` is quick."""
+
+import os
+import sys
+
+import typer
+
+from socp_ems.cli.cases import cases
+from socp_ems.cli.forecast import forecast
+from socp_ems.cli.run import run
+from socp_ems.errors import EmsError, InputError
+
+app = typer.Typer(
+    help="Least-cost schedules for batteries, solar and flexible loads on distribution feeders.\n\n"
+    "Exit status: 0 ran and secure, 1 failed, 2 bad input, 3 ran with violations.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (run, cases, forecast):
+    app.command()(command)
+
+
+def main() -> None:
+    # The matrices here are small: further BLAS threads only spin, and take the cores from other runs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        app()
+    except EmsError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        sys.exit("Error: out of memory. Raise step_minutes, or shorten the horizon or the run.")

@@ -57,7 +57,11 @@ class Ledger:
             rows, pd.Index([d.name for d in self._devices], object, name="device"),
             ["table", "element", "bus", "type", "category"],
         )  # fmt: skip
-        return {"devices": devices.astype({"element": int, "bus": int}), "elements": case.element_terms()}
+        return {
+            "devices": devices.astype({"element": int, "bus": int}),
+            "elements": case.element_terms(),
+            "limits": self._wiring.limits.stated(),
+        }
 
     @cached_property
     def _snapshots(self) -> Snapshots:

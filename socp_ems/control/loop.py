@@ -16,7 +16,7 @@ from socp_ems.control.result import Result
 from socp_ems.control.summary import summarise
 from socp_ems.control.validator import Intent
 from socp_ems.devices import DemandResponse
-from socp_ems.errors import InputError
+from socp_ems.errors import InputError, suggest
 
 HISTORY_DAYS = 28
 ROW_TABLES = ("violations", "binding", "unmet")  # one row an event, not a step
@@ -30,7 +30,7 @@ def simulate(
     start: Any = None,
     days: float | None = None,
     *,
-    demand_response: bool = True,
+    demand_response: bool | str = True,
     **settings: Any,
 ) -> Result:
     """Run a policy against the true series. `settings` replace those of the case, such as `margins=False`."""
@@ -41,15 +41,27 @@ def simulate(
 
 
 def configured(
-    case: Case, start: Any, days: float | None, demand_response: bool, settings: dict[str, Any]
+    case: Case, start: Any, days: float | None, demand_response: bool | str, settings: dict[str, Any]
 ) -> Case:
     if not isinstance(case, Case):
         raise InputError(
             f"Expected a Case, not {type(case).__name__}. Use ems.load_case or ems.Case.from_pandapower."
         )
     given = {key: value for key, value in {"start": start, "days": days}.items() if value is not None}
-    kept = [device for device in case.devices if demand_response or not isinstance(device, DemandResponse)]
-    return case.replace(devices=None if len(kept) == len(case.devices) else kept, **settings, **given)
+    if demand_response not in (True, False, *(forms := ("instant", "cumulative"))):
+        raise InputError(
+            f"There is no demand response '{demand_response}'. {suggest(demand_response, forms)}"
+        )
+    devices = None
+    if demand_response is not True and any(isinstance(device, DemandResponse) for device in case.devices):
+        devices = [
+            device.model_copy(update={"form": demand_response})
+            if isinstance(device, DemandResponse)
+            else device
+            for device in case.devices
+            if demand_response or not isinstance(device, DemandResponse)
+        ]
+    return case.replace(devices=devices, **settings, **given)
 
 
 def run_span(case: Case) -> tuple[int, int]:

@@ -17,7 +17,12 @@ from socp_ems.optimization.planner import Planner, Schedule, believed_wiring
 
 
 def optimize(
-    case: Case, network: str = "socp", start: Any = None, *, demand_response: bool = True, **settings: Any
+    case: Case,
+    network: str = "socp",
+    start: Any = None,
+    *,
+    demand_response: bool | str = True,
+    **settings: Any,
 ) -> Result:
     """The least-cost schedule of `horizon_hours` from `start`, or the one that violates least."""
     case = configured(case, start, None, demand_response, settings)

@@ -88,10 +88,11 @@ class Policy:
 
     def act(self, tick: int, states: dict[str, State], now: Window) -> Action:
         """`now` is the present measurement. Plans never see it; only rules and the real-time layer do."""
-        began, memory, forecast_seconds = time.perf_counter(), self.memory, np.nan
-        decides = self.name == "rule" or tick >= memory.due
+        began, forecast_seconds = time.perf_counter(), np.nan
+        decides = self.name == "rule" or tick >= self.memory.due
         if decides and self.name != "rule":
             forecast_seconds = self._plan(tick, states)
+        memory = self.memory
         step = int(memory.step_at(tick))
         if 0 <= step < len(memory.edges) - 1:
             commands = commands_at(memory.commands, step)

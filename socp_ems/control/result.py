@@ -1,8 +1,6 @@
 """What `optimize` and `simulate` return."""
 
 from dataclasses import dataclass
-from importlib import import_module
-from pathlib import Path
 from typing import Any
 
 import pandapower as pp
@@ -75,14 +73,11 @@ class Result:
         snapshots = Snapshots(self.net, self.tables["elements"], self.tables["devices"])
         return snapshots.set(rows[0], rows[1], rows[2], load_shares(self.readings).loc[time])
 
-    # Drawing and saving build on this class, so they are looked up when they are called.
     def plot(self) -> Any:
         """A matplotlib figure of voltages, loading, state of charge and power."""
-        return import_module("socp_ems.report.plots").overview(self)
+        from socp_ems.report.plots import overview  # matplotlib is slow to import
 
-    def save(self, folder: str | Path) -> None:
-        """Write everything to a folder, from which `load_result` reads it back."""
-        import_module("socp_ems.io.results").save_result(self, Path(folder))
+        return overview(self)
 
     def __repr__(self) -> str:
         summary = self.summary

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from enum import StrEnum
 from numbers import Real
@@ -75,8 +75,8 @@ def _number(value: Any) -> float:
     return float(value)
 
 
-def to_signal(value: Any, info: ValidationInfo | None = None) -> Signal:
-    """A case file names its series, and passes a function that finds them as the validation context."""
+def to_signal(value: Any, find_series: Callable[[str], pd.Series] | None = None) -> Signal:
+    """A case file names its series, and `find_series` finds them."""
     if isinstance(value, Scaled | Daily):
         return value
     if isinstance(value, pd.Series):
@@ -91,9 +91,9 @@ def to_signal(value: Any, info: ValidationInfo | None = None) -> Signal:
             raise ValueError(f"unknown key '{(key := unknown.pop())}'. {suggest(key, keys)}")
         series = value["series"]
         if not isinstance(series, pd.Series):
-            if info is None or info.context is None:
+            if find_series is None:
                 raise ValueError(f"'{series}' is text. Give a number or a pandas Series")
-            series = info.context(series)
+            series = find_series(series)
         return Scaled(series, _number(value.get("scale", 1.0)), _number(value.get("offset", 0.0)))
     if not value:
         raise ValueError("the table is empty. Give values by time of day")
@@ -125,7 +125,11 @@ class Varies:
     minimum: float = -math.inf
 
 
-AnySignal = Annotated[Any, PlainValidator(to_signal), WithJsonSchema(_SIGNAL_SCHEMA)]
+def _validate_signal(value: Any, info: ValidationInfo) -> Signal:
+    return to_signal(value, info.context)
+
+
+AnySignal = Annotated[Any, PlainValidator(_validate_signal), WithJsonSchema(_SIGNAL_SCHEMA)]
 Price = Annotated[AnySignal, Varies(Role.PRICE)]
 Schedule = Annotated[AnySignal, Varies(Role.SCHEDULE)]
 Allowance = Annotated[AnySignal, Varies(Role.SCHEDULE, minimum=0.0)]

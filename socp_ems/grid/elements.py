@@ -26,7 +26,12 @@ def column(table: pd.DataFrame, name: str, default: float) -> pd.Series:
     """An optional numeric column, with `default` where it is absent or empty."""
     if name not in table:
         return pd.Series(default, table.index, float)
-    return pd.to_numeric(table[name], errors="coerce").astype(float).fillna(default)
+    try:
+        return pd.Series(table[name].to_numpy(float, na_value=np.nan), table.index).fillna(default)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The net's column {name} holds something that is not a number ({error}). Correct it."
+        ) from None
 
 
 def refuse_unsupported(net: pp.pandapowerNet) -> None:

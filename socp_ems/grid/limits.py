@@ -120,6 +120,17 @@ class Limits:
         by_current = np.minimum(feeder.base_kva / np.maximum(np.abs(self.probes.beta), 1e-12), area_kva)
         return np.select([self.on_meter, self.kind == Kind.LOADING], [1.0, by_current], by_voltage)
 
+    def stated(self) -> pd.DataFrame:
+        """The net's own limits: element, limit and bound."""
+        limits = pd.DataFrame(
+            {
+                "element": self.element,
+                "limit": NAMES[self.kind].astype(object),
+                "bound": self.sign * self._stated,
+            }
+        )
+        return limits[np.isfinite(limits.bound)].drop_duplicates().reset_index(drop=True)
+
     def table(self, where: np.ndarray, values: np.ndarray, bounds: Bounds, times: pd.Index) -> pd.DataFrame:
         """One row for each true entry of `where` (limit x step), in the order of `numpy.nonzero`."""
         chosen, steps = np.nonzero(where)

@@ -1,0 +1,3 @@
+from socp_ems.cli import main
+
+main()

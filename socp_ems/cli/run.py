@@ -1,0 +1,92 @@
+"""`socp-ems run`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from socp_ems.cli.options import (
+    CaseArgument,
+    DaysOption,
+    ForecastOption,
+    JsonOption,
+    NetworkOption,
+    OutOption,
+    PolicyOption,
+    SetOption,
+    StartOption,
+)
+from socp_ems.errors import InputError
+from socp_ems.io.case_document import parse_assignments, read_document
+
+if TYPE_CHECKING:
+    from socp_ems.control.result import Result
+
+
+def run(
+    case: CaseArgument,
+    policy: PolicyOption = "mpc",
+    network: NetworkOption = "socp",
+    forecast: ForecastOption = "krr",
+    no_dr: Annotated[bool, typer.Option("--no-dr", help="Switch demand response off.")] = False,
+    dr: Annotated[
+        str | None, typer.Option(metavar="FORM", help="Demand response: instant or cumulative.")
+    ] = None,
+    no_margins: Annotated[bool, typer.Option("--no-margins", help="Plan right up to the limits.")] = False,
+    no_realtime: Annotated[bool, typer.Option("--no-realtime", help="Never correct a plan.")] = False,
+    decision_minutes: Annotated[
+        int | None, typer.Option(metavar="N", help="Decide this often within a step.")
+    ] = None,
+    start: StartOption = None,
+    days: DaysOption = None,
+    assignments: SetOption = None,
+    out: OutOption = None,
+    as_json: JsonOption = False,
+) -> None:
+    """Run a controller on a case, and judge it by AC power flow."""
+    document = read_document(case).changed(parse_assignments(assignments or []))
+    require_folder(out)
+
+    from socp_ems.cli.terminal import print_summary, progress
+    from socp_ems.control.loop import Run, configured
+    from socp_ems.io.case_file import CaseBuilder
+
+    switches = {"margins": not no_margins, "realtime": not no_realtime}
+    settings: dict = {name: on for name, on in switches.items() if not on}
+    if decision_minutes is not None:
+        settings["decision_minutes"] = decision_minutes
+    built = configured(CaseBuilder(document).case(), start, days, not no_dr and (dr or True), settings)
+    simulation = Run(built, policy, network, forecast)
+    with progress(built.name, simulation.end - simulation.start) as on_tick:
+        while not simulation.finished:
+            simulation.run_day(on_tick)
+    result = simulation.result()
+    if as_json:
+        print(json.dumps(result.summary, indent=2))
+    else:
+        print_summary(result.summary)
+    if out is not None:
+        write_outputs(result, out)
+        typer.echo(f"Wrote {out}", err=True)
+    raise typer.Exit(0 if result.secure else 3)
+
+
+def require_folder(folder: Path | None) -> None:
+    """Find out before a long run, and not after it, that its results cannot be written."""
+    if folder is not None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"--out {folder}: cannot be a folder ({error.strerror}). Choose another."
+            ) from None
+
+
+def write_outputs(result: "Result", folder: Path) -> None:
+    from socp_ems.io.atomic import replacing
+    from socp_ems.io.results import save_result
+
+    save_result(result, folder)
+    with replacing(folder / "overview.png") as draft:
+        result.plot().savefig(draft, dpi=110)

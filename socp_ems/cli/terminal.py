@@ -1,0 +1,96 @@
+"""What the commands show: progress on standard error, and results on standard output."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+from rich.table import Table
+from rich.text import Text
+
+
+@contextmanager
+def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
+    """A function that moves a bar one step. Nothing is shown unless standard error is a terminal."""
+    console = Console(stderr=True)
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=False
+    ) as bar:
+        task = bar.add_task(label.replace("[", r"\["), total=total, completed=done)
+        yield lambda: bar.advance(task)
+
+
+def figure(value: float | None, template: str, missing: str = "-") -> str:
+    return missing if value is None else template.format(value)
+
+
+def print_summary(summary: dict[str, Any]) -> None:
+    console, s = Console(highlight=False, markup=False, emoji=False), summary
+    count = s["violations"]
+    verdict = (
+        Text("SECURE", "bold green")
+        if s["secure"]
+        else Text(f"{count} VIOLATION{'S' * (count > 1)}", "bold red")
+    )
+    method = (
+        s["policy"] if s["policy"] == "rule" else f"{s['policy']}, {s['network']}, {s['forecast']} forecast"
+    )
+    console.print(
+        f"{s['case']}: {s['steps']} steps from {s['start'][:16].replace('T', ' ')} ({method}):", verdict
+    )
+    table = Table.grid(padding=(0, 2))
+    table.add_column(style="bold", no_wrap=True)
+    for label, text in _rows(s):
+        table.add_row(f"  {label}", text)
+    console.print(table)
+    fallbacks = [f"{steps} steps fell back to the {reason}" for reason, steps in s["fallbacks"].items()]
+    for label, style, lines in (
+        ("Violation", "red", s["causes"]),
+        ("Not met", "yellow", s["unmet"]),
+        ("Fallback", "yellow", fallbacks),
+        ("Note", "dim", s["notes"]),
+    ):
+        for line in lines:
+            console.print(Text(f"{label}:", style), line)
+
+
+def _rows(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    yield "Cost", f"{s['cost']:,.2f}"
+    yield (
+        "Grid",
+        f"{s['import_kwh']:,.0f} kWh imported, {s['export_kwh']:,.0f} exported, {figure(s['losses_kwh'], '{:,.0f}')} lost",
+    )
+    if s["generation_kwh"] or s["curtailed_kwh"]:
+        shares = f"self-supply {figure(s['self_supply'], '{:.0%}')}, independence {figure(s['energy_independence'], '{:.0%}')}"
+        yield "Generation", f"{s['generation_kwh']:,.0f} kWh, {s['curtailed_kwh']:,.0f} curtailed; {shares}"
+    if s["max_loading_percent"] is not None:
+        yield "Voltage", f"{s['vm_min_pu']:.4f} to {s['vm_max_pu']:.4f} pu"
+        yield "Worst loading", f"{s['max_loading_percent']:.1f}%"
+    if s["payment_change"] or s["load_energy_change_percent"]:
+        yield (
+            "Demand response",
+            f"load energy {s['load_energy_change_percent']:+.3f}%, users' payment {s['payment_change']:+,.2f}",
+        )
+    if s["margin_steps"] or s["realtime_steps"]:
+        cost = figure(s["security_cost"], ", at a cost of {:,.2f}", "")
+        yield (
+            "Security",
+            f"margins bound in {s['margin_steps']} steps, real time acted in {s['realtime_steps']}{cost}",
+        )
+    if s["max_loading_percent"] is not None and s["relaxation_gap_percent"] is not None:
+        yield (
+            "Model against AC",
+            f"relaxation gap {s['relaxation_gap_percent']:.4f}%, voltage error {s['ac_voltage_error_pu']:.0e} pu",
+        )
+    if s["integer_gap_percent"] is not None:
+        yield "Integer gap", f"{s['integer_gap_percent']:.2f}% at worst"
+    times = (
+        (s[f"{part}_seconds"], name)
+        for part, name in (("step", "deciding"), ("forecast", "forecasting"), ("plant", "plant"))
+    )
+    yield (
+        "Time per step",
+        ", ".join(f"{1000 * value:,.0f} ms {name}" for value, name in times if value is not None),
+    )

@@ -1,0 +1,142 @@
+"""The series that a case file names, and the profiles that it gives to the net's elements."""
+
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import pandapower as pp
+import pandas as pd
+
+from socp_ems.case.case import select_rows
+from socp_ems.case.net_devices import scaled
+from socp_ems.devices.parameters import Scaled, Signal
+from socp_ems.errors import InputError, some, suggest
+from socp_ems.forecasting.profiles import builtin_profiles
+from socp_ems.io.case_schema import ElementsTable, SeriesTable
+from socp_ems.io.series import read_series, read_table
+from socp_ems.io.series_settings import ReadSettings
+from socp_ems.io.units import convert
+
+BUILTIN = ("pv", "residential", "commercial")
+AS_IT_IS = ("pu", "1", "degc", "°c", "w/m2", "w/m²", "m/s")
+
+
+class SeriesFiles:
+    """Reads each series once, when it is first used."""
+
+    def __init__(self, tables: dict[str, SeriesTable], folder: Path, tz: str | None) -> None:
+        self._tables, self._folder, self._tz = tables, folder, tz
+        self.read: dict[str, Any] = {}  # a Series or, for a wide table, a DataFrame; in kW or per kWh
+        self.notes: dict[str, list[str]] = {}  # how each file was read
+
+    def __call__(self, name: str, wide: bool = False) -> Any:
+        if not isinstance(name, str) or name not in (*self._tables, *BUILTIN):
+            raise InputError(f"there is no series '{name}'. {suggest(name, [*self._tables, *BUILTIN])}")
+        if name not in self.read:
+            values = self._read(name, wide) if name in self._tables else builtin_profiles()[name]
+            values.attrs = {"label": name}
+            self.read[name] = values
+        if wide != isinstance(self.read[name], pd.DataFrame):
+            raise InputError(f"series '{name}' is used both as a table and as one series. Declare it twice.")
+        return self.read[name]
+
+    def _read(self, name: str, wide: bool) -> Any:
+        table = self._tables[name]
+        path, tz = self._folder / table.file, table.tz or self._tz
+        settings = table.model_dump(include=set(ReadSettings.model_fields), exclude_unset=True)
+        try:
+            if wide:
+                found = read_table(path, tz, **settings)
+                values, self.notes[name] = found.frame, found.notes
+            else:
+                values = read_series(path, table.column, tz, **settings)
+                self.notes[name] = values.attrs["notes"]
+            return (
+                values if (target := target_unit(table.unit)) is None else convert(values, table.unit, target)
+            )
+        except InputError as error:
+            raise InputError(f"series.{name}: {error}") from None
+
+
+def target_unit(unit: str) -> str | None:
+    """The unit that a case works in, for values given in `unit`."""
+    spelling = unit.strip().lower()
+    if spelling in AS_IT_IS:
+        return None
+    if re.search(r"(/|\bper) ?[kmg]?wh", spelling):
+        return "per kWh"
+    return "kvar" if "var" in spelling else "kW"
+
+
+def add_profiles(
+    net: pp.pandapowerNet, kind: str, name: str, group: ElementsTable, files: SeriesFiles, profiles: dict
+) -> None:
+    """Put the group's signals into `profiles`, in MW and Mvar. A later group replaces an earlier one."""
+    field = f"{kind}s.{name}"
+    if group.bus is not None or (
+        group.p_kw is not None and len(net.bus) == 1 and "select" not in group.model_fields_set
+    ):
+        bus = net.bus.index[0] if group.bus is None else group.bus
+        if bus not in net.bus.index:
+            raise InputError(f"{field}.bus: bus {bus} does not exist. The net has {some(net.bus.index)}.")
+        rows = pd.Index([(pp.create_load if kind == "load" else pp.create_sgen)(net, bus, 0.0, name=name)])
+    else:
+        rows = select_rows(net[kind], group.select, f"{field}.select")
+    table = net[kind].loc[rows]
+    active: dict[int, Signal]
+    if group.table is not None:
+        active = _by_row(files(group.table, wide=True), table, group, f"{field}.table")
+    elif group.p_kw is not None:
+        active = dict.fromkeys(rows, scaled(group.p_kw, 1e-3))
+    else:
+        active = {row: scaled(group.shape, p_mw) for row, p_mw in table.p_mw.items()}
+
+    ratio = (table.q_mvar / table.p_mw).where(table.p_mw != 0, 0.0)
+    if group.power_factor is not None:
+        ratio[:] = math.tan(math.acos(group.power_factor))
+    reactive = {row: scaled(signal, ratio[row]) for row, signal in active.items()}
+    if group.shape is not None and group.power_factor is None:
+        reactive = {row: scaled(group.shape, q_mvar) for row, q_mvar in table.q_mvar.items()}
+    if group.q_table is not None:
+        reactive |= _by_row(files(group.q_table, wide=True), table, group, f"{field}.q_table")
+    elif group.q_kvar is not None:
+        reactive = dict.fromkeys(active, scaled(group.q_kvar, 1e-3))
+    if group.shape is None:  # these are the powers themselves
+        net[kind].loc[list(active), "scaling"] = 1.0
+    profiles.setdefault((kind, "p_mw"), {}).update(active)
+    profiles.setdefault((kind, "q_mvar"), {}).update(reactive)
+
+
+def _by_row(frame: pd.DataFrame, rows: pd.DataFrame, group: ElementsTable, field: str) -> dict[int, Signal]:
+    """Each column goes to the row whose name or index it bears."""
+    labels = {
+        "name": [str(name).strip().casefold() for name in rows.name],
+        "index": [str(index) for index in rows.index],
+    }
+    columns = {column.strip().casefold(): column for column in frame}
+    found = {
+        match: {row: columns[label] for row, label in zip(rows.index, own, strict=True) if label in columns}
+        for match, own in labels.items()
+        if group.match in (None, match)
+    }
+    best, *others = sorted(found.values(), key=len, reverse=True)
+    if others and others[0] != best and len(others[0]) == len(best):
+        raise InputError(f'{field}: its columns fit both names and indices. Set match = "name" or "index".')
+    if len(set(best.values())) < len(best):
+        raise InputError(
+            f'{field}: several rows have the same name. Label the columns by index, and set match = "index".'
+        )
+    lacking = [f"{row} ('{rows.name[row]}')" for row in rows.index if row not in best]
+    if lacking:
+        spare = [repr(column) for column in frame if column not in best.values()]
+        raise InputError(
+            f"{field}: there is no column for row {some(lacking)}. Unused columns: {some(spare) or 'none'}. "
+            "Label a column with the row's name or index, or narrow `select`."
+        )
+    signals: dict[int, Signal] = {}
+    for row, column in best.items():
+        series = frame[column].copy()
+        series.attrs = {"label": f"{frame.attrs['label']}.{column}"}
+        signals[row] = Scaled(series, 1e-3)
+    return signals

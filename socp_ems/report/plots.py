@@ -1,0 +1,113 @@
+"""Figures of voltages, loading, state of charge and power."""
+
+import io
+from collections.abc import Callable
+
+import pandas as pd
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from socp_ems.report.source import Reportable
+
+MOST_LINES = 8
+LIMIT = {"color": "firebrick", "linestyle": "--", "linewidth": 1}
+POWERS = {"load_kw": "load", "generation_kw": "generation", "storage_kw": "storage (+ discharging)"}
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Shows in a notebook without pyplot."""
+        image = io.BytesIO()
+        self.savefig(image, format="png", dpi=100)
+        return image.getvalue()
+
+
+def overview(result: Reportable) -> Figure:
+    summary = result.summary
+    verdict = "secure" if summary["secure"] else f"{summary['violations']} violations"
+    return side_by_side({f"{summary['case']}: {verdict}, cost {summary['cost']:,.2f}": result}, width=9.5)
+
+
+def side_by_side(results: dict[str, Reportable], width: float = 4.8) -> Figure:
+    """One column for each result, on shared scales."""
+    some = list(results.values())
+    panels: list[Callable[[Axes, Reportable], None]] = [_power]
+    if any(len(result.soc.columns) for result in some):
+        panels.insert(0, _state_of_charge)
+    if len(some[0].net.bus) > 1:
+        panels[:0] = [_voltages, _loading]
+    figure = _Figure((width * len(results), 0.8 + 2.3 * len(panels)), layout="constrained")
+    grid = figure.subplots(len(panels), len(results), sharex=True, sharey="row", squeeze=False)
+    for column, (title, result) in zip(grid.T, results.items(), strict=True):
+        column[0].set_title(title, parse_math=False)
+        for axes, panel in zip(column, panels, strict=True):
+            panel(axes, result)
+            axes.grid(alpha=0.25)
+            axes.margins(x=0)
+            axes.label_outer()
+            if (len(results) > 1 or len(axes.lines) <= MOST_LINES + 2) and axes.get_legend_handles_labels()[
+                0
+            ]:
+                for text in axes.legend(
+                    fontsize=7, ncols=2 if len(results) > 1 else 5, framealpha=0.6
+                ).get_texts():
+                    text.set_parse_math(False)
+        zone = result.tables["steps"].index.tz
+        locator = dates.AutoDateLocator(tz=zone, maxticks=int(1.6 * width) + 2, minticks=3)
+        column[-1].xaxis.set_major_locator(locator)
+        column[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz=zone))
+    return figure
+
+
+def _ends(result: Reportable) -> pd.DatetimeIndex:
+    steps = result.tables["steps"]
+    return steps.index + pd.to_timedelta(steps.hours.to_numpy(), unit="h")
+
+
+def _held(result: Reportable, values: pd.Series) -> tuple[pd.DatetimeIndex, list[float]]:
+    """Points that hold each value to the end of its step."""
+    return values.index.append(_ends(result)[-1:]), [*values, values.iloc[-1]]
+
+
+def _step(axes: Axes, result: Reportable, values: pd.Series, label: str, **style: object) -> None:
+    axes.step(*_held(result, values), where="post", label=label, **style)  # type: ignore[arg-type]
+
+
+def _voltages(axes: Axes, result: Reportable) -> None:
+    vm = result.tables["vm_pu"]
+    times, low = _held(result, vm.min(axis=1))
+    axes.fill_between(
+        times, low, _held(result, vm.max(axis=1))[1], step="post", alpha=0.25, label="all buses"
+    )
+    if vm.notna().any(axis=None):
+        _step(axes, result, vm[lowest := vm.min().idxmin()], f"bus {lowest}")
+    limits = result.tables["limits"]
+    for name, pick in (("min_vm_pu", max), ("max_vm_pu", min)):
+        if len(bounds := limits.bound[limits.limit == name]):
+            axes.axhline(pick(bounds.mode()), **LIMIT)  # type: ignore[arg-type]
+    axes.set_ylabel("Voltage (pu)")
+
+
+def _loading(axes: Axes, result: Reportable) -> None:
+    loading, limits = result.tables["loading_percent"], result.tables["limits"]
+    worst = loading.max().nlargest(3).index
+    for branch in worst:
+        _step(axes, result, loading[branch], branch)
+    for bound in set(limits.bound[limits.element.isin(worst)]):
+        axes.axhline(bound, **LIMIT)  # type: ignore[arg-type]
+    axes.set_ylabel("Worst loading (%)")
+
+
+def _state_of_charge(axes: Axes, result: Reportable) -> None:
+    for name, soc in result.soc.items():
+        axes.plot(_ends(result), 100 * soc, label=name if len(result.soc.columns) <= MOST_LINES else None)
+    axes.set(ylabel="State of charge (%)", ylim=(0, 100))
+
+
+def _power(axes: Axes, result: Reportable) -> None:
+    steps = result.tables["steps"]
+    for column, label in POWERS.items():
+        _step(axes, result, steps[column], label)
+    _step(axes, result, steps.import_kw - steps.export_kw, "grid (+ import)", color="black")
+    axes.set_ylabel("Power (kW)")
