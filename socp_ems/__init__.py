@@ -19,6 +19,7 @@ _HOMES = {
     "optimize": "control.open_loop",
     "save_result": "io.results",
     "simulate": "control.loop",
+    "sweep": "sweeps",
     "read_series": "io.series",
 }
 
