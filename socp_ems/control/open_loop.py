@@ -31,7 +31,7 @@ def optimize(
     planner.compile(len(edges) - 1)
     states, began = case.initial_states(), time.perf_counter()
     try:
-        schedule, failure = planner.plan(signals.window(edges, end=edges[-1]), states), ""
+        schedule, failure = planner.plan(signals.window(edges, end=edges[-1]), states, thorough=True), ""
     except SolverError as error:
         schedule, failure = None, f"rule: SolverError: {error}"
     seconds, entries = time.perf_counter() - began, []

@@ -7,12 +7,12 @@ matrix, and puts the number in at each solve.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
 
-Expression = cp.Expression
+Expression: TypeAlias = cp.Expression
 Source = Callable[[Any], Any]  # reads numbers from the context of one solve
 
 

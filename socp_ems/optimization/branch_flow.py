@@ -5,6 +5,7 @@ voltage, squared current and power of the feeder is linear in these four. The on
 P² + Q² = v l, is relaxed to <=. Flows are in units of each node's usual power, which keeps the cones round.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -13,10 +14,13 @@ from scipy import sparse
 
 from socp_ems.case.wiring import Injection, Wiring, incidence
 from socp_ems.grid.feeder import Probes, scale_parts
+from socp_ems.grid.sweep import Flow
 from socp_ems.modelling.model import Expression, Model
 from socp_ems.modelling.problem import Problem
 from socp_ems.modelling.program import Program
 from socp_ems.optimization.task import Prediction, Scales
+
+INVENTED_SHARE = 2e-6  # of the site's power: less than this is the solver's rounding
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,9 @@ class BranchFlow:
         feeder, size, roots = self.feeder, self.feeder.size, self.feeder.roots
         self.flow_unit = flow_unit = scales.node_kva / feeder.base_kva
         self.units = np.array([np.ones(size), flow_unit**2, flow_unit, flow_unit])
+        self.loss_kva = (feeder.base_kva * np.abs(feeder.impedance) * flow_unit[roots:] ** 2)[
+            :, None
+        ]  # per unit of l
 
         model = Model()
         ports = model.variable(len(scales.port_kva), steps)
@@ -54,22 +61,26 @@ class BranchFlow:
         nodes, below = np.arange(size), np.arange(roots, size)
         sent = feeder.parent_voltage.times_conjugate(feeder.parent_current)
         kept = np.array([-feeder.shunt.conj(), np.zeros(size), np.ones(size), np.full(size, 1j)])
-        for part in (np.real, np.imag):
-            demand = model.given(lambda given, part=part: part(given.fixed), size, steps)
+
+        def balance(part: Callable[[np.ndarray], np.ndarray]) -> None:
+            demand = model.given(lambda given: part(given.fixed), size, steps)
             if len(links := np.flatnonzero(part(wiring.link_parts))):
                 port = roots + wiring.link_control[links]
                 controls = sparse.diags(scales.port_kva[port]) @ incidence(port, ports.shape[0]).T @ ports
                 demand += wiring.link_nodes[:, links] @ model.times(
-                    lambda given, part=part, links=links: part(given.weights[links]), controls
+                    lambda given: part(given.weights[links]), controls
                 )
             if feeder.voltage_dependent:
-                demand += model.times(lambda given, part=part: part(given.slope), v)
+                demand += model.times(lambda given: part(given.slope), v)
             if part is np.imag and len(held := feeder.held_nodes):
                 demand -= sparse.diags(flow_unit) @ incidence(held, size) @ model.variable(len(held), steps)
                 model.require(v[held] == feeder.held_vm[:, None] ** 2)
             model.require(
                 linear(part(kept), nodes, nodes) == demand + linear(part(sent), feeder.parent, below)
             )
+
+        balance(np.real)
+        balance(np.imag)
 
         cones = None
         if len(below):
@@ -92,7 +103,7 @@ class BranchFlow:
         injection: Injection,
         near: tuple[np.ndarray, np.ndarray] | None,
     ) -> "Placed":
-        """Add the network to `problem`. Loads that depend on voltage are linear around `near`: vm and demand."""
+        """Add the network to `problem`. Voltage-dependent loads are linear around `near`: vm and demand."""
         demand = _Demand(injection.fixed, injection.weights)
         if near is not None:
             vm, drawn = near
@@ -102,6 +113,17 @@ class BranchFlow:
             demand = _Demand(scale_parts(injection.fixed, factor) - slope * vm**2, weights, slope)
         rows, columns = problem.attach(self._program.instance(demand).problem, ports.ravel("F"))
         return Placed(columns[self._columns], rows[self._meter_rows], rows[self._cone_rows])
+
+    def state_of(self, flow: Flow) -> np.ndarray:
+        power = flow.voltage * flow.current.conj()
+        parts = [np.abs(flow.voltage) ** 2, np.abs(flow.current) ** 2, power.real, power.imag]
+        return np.array(parts) / self.units[:, :, None]
+
+    def invents_losses(self, state: np.ndarray, site_kva: float) -> np.ndarray:
+        """For each step, whether its currents are larger than its flows explain."""
+        v, ell, p, q = state[:, self.feeder.roots :]
+        invented_kva = (self.loss_kva * (ell - (p**2 + q**2) / np.maximum(v, 1e-9))).sum(axis=0)
+        return invented_kva > INVENTED_SHARE * site_kva
 
     def squares(self, probes: Probes) -> np.ndarray:
         """The coefficients that give each probe's squared size from its node's state."""

@@ -19,11 +19,11 @@ from socp_ems.optimization import soft_limits
 from socp_ems.optimization.linearisation import Linearisation
 from socp_ems.optimization.task import Answer, NetworkModel, Prediction, Task, Work
 
-MOST_ROUNDS = 14
+MOST_ROUNDS = 20
 SELECTIVE_ROUNDS = 4
-LEAST_LOSS_PRICE = 0.02  # of the largest price: keeps the QP convex where losses earn money
+LEAST_LOSS_PRICE = 0.004  # of the largest price: keeps the QP convex where losses earn money
 FIRST_DAMPING = 1e-4  # of the task's cost scale
-SLACKNESS = 5.0  # times the SOCP's tolerance on cost
+SLACKNESS = 5.0  # times the SOCP's tolerance on cost; a loop refines its plan at each step
 
 
 class ReducedModel:
@@ -74,7 +74,7 @@ class ReducedModel:
             )
             misbilled = bill(task.grid_kw(flow)) - bill(believed_kw)
             cost = solution.objective - linear.curvature_cost(x, damping) - planned_penalty + misbilled.sum()
-            tolerance = SLACKNESS * task.negligible(cost + true_penalty)
+            tolerance = (1.0 if task.thorough else SLACKNESS) * task.negligible(cost + true_penalty)
             # Room left at a limit that the QP paid to hold is a gain still to be had.
             room = np.maximum(-soft_limits.excess(task, values) * task.bounds.tolerance, 0.0)[linear.chosen]
             unused = float((limit_price[linear.chosen] * np.minimum(room, 1e9)).sum())
@@ -84,7 +84,7 @@ class ReducedModel:
             if held and flow.solved.all() and (
                 (error <= tolerance and not damping) or abs(last_merit - merit) <= tolerance
             ):  # fmt: skip
-                predict = partial(_as_flow, wiring.feeder, flow)
+                predict = partial(predict_as_flow, wiring.feeder, flow)
                 return Answer(x, flow, merit, -np.inf, meter_price, limit_price, predict)
             if merit > last_merit and attempt > 2:
                 damping = max(5 * damping, FIRST_DAMPING * task.cost_scale)
@@ -92,7 +92,7 @@ class ReducedModel:
         return None
 
 
-def _as_flow(feeder: Feeder, flow: Flow, steps: slice) -> Prediction:
+def predict_as_flow(feeder: Feeder, flow: Flow, steps: slice) -> Prediction:
     """This model relaxes nothing, and its voltages and currents are those of its last AC flow."""
     voltage, current = flow.voltage[:, steps], flow.current[:, steps]
     sizes = (np.abs(probes.read(voltage, current)) for probes in (feeder.bus_voltage, feeder.end_loading))

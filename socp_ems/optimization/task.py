@@ -50,6 +50,7 @@ class Task:
     margin: np.ndarray | None  # limit x step: how far to stay clear, if that is affordable
     price_scale: float
     watched: set[int]  # the limits that are in the problem; network models add to it
+    thorough: bool = False  # a single plan, not one of many in a loop: worth further starts and solves
 
     @property
     def cost_scale(self) -> float:
@@ -57,7 +58,8 @@ class Task:
         return self.price_scale * self.scales.site_kva * float(self.window.clock.hours.max())
 
     def negligible(self, objective: float) -> float:
-        return COST_TOLERANCE * max(abs(objective), 0.01 * self.cost_scale * len(self.window))
+        share = COST_TOLERANCE * (0.2 if self.thorough else 1.0)
+        return share * max(abs(objective), 0.01 * self.cost_scale * len(self.window))
 
     def powers(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The meters' kW and the controls in a solution."""
