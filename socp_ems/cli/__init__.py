@@ -7,6 +7,7 @@ import typer
 
 from socp_ems.cli.cases import cases
 from socp_ems.cli.forecast import forecast
+from socp_ems.cli.report import report
 from socp_ems.cli.run import run
 from socp_ems.errors import EmsError, InputError
 
@@ -17,7 +18,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (run, cases, forecast):
+for command in (run, report, cases, forecast):
     app.command()(command)
 
 
@@ -27,7 +28,7 @@ def main() -> None:
     try:
         app()
     except EmsError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(f"Error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except MemoryError:
         sys.exit("Error: out of memory. Raise step_minutes, or shorten the horizon or the run.")

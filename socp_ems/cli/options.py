@@ -19,5 +19,5 @@ SetOption = Annotated[
         "--set", metavar="KEY=VALUE", help="Change a key of the case, such as run.horizon_hours=12."
     ),
 ]
-OutOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Write tables and pictures here.")]
+OutOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the results here.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from socp_ems.cli.interrupt import explaining_interrupt
 from socp_ems.cli.options import (
     CaseArgument,
     DaysOption,
@@ -17,7 +18,9 @@ from socp_ems.cli.options import (
     SetOption,
     StartOption,
 )
+from socp_ems.cli.report import REPORT, write_report
 from socp_ems.errors import InputError
+from socp_ems.io.atomic import make_folder, replacing
 from socp_ems.io.case_document import parse_assignments, read_document
 
 if TYPE_CHECKING:
@@ -42,15 +45,19 @@ def run(
     days: DaysOption = None,
     assignments: SetOption = None,
     out: OutOption = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Go on with the run that is in --out.")] = False,
     as_json: JsonOption = False,
 ) -> None:
     """Run a controller on a case, and judge it by AC power flow."""
     document = read_document(case).changed(parse_assignments(assignments or []))
     require_folder(out)
+    if resume and out is None:
+        raise InputError("--resume needs the folder of the run. Add --out DIR.")
 
     from socp_ems.cli.terminal import print_summary, progress
     from socp_ems.control.loop import Run, configured
     from socp_ems.io.case_file import CaseBuilder
+    from socp_ems.io.checkpoints import Checkpoints
 
     switches = {"margins": not no_margins, "realtime": not no_realtime}
     settings: dict = {name: on for name, on in switches.items() if not on}
@@ -58,35 +65,29 @@ def run(
         settings["decision_minutes"] = decision_minutes
     built = configured(CaseBuilder(document).case(), start, days, not no_dr and (dr or True), settings)
     simulation = Run(built, policy, network, forecast)
-    with progress(built.name, simulation.end - simulation.start) as on_tick:
-        while not simulation.finished:
-            simulation.run_day(on_tick)
-    result = simulation.result()
-    if as_json:
-        print(json.dumps(result.summary, indent=2))
-    else:
-        print_summary(result.summary)
-    if out is not None:
-        write_outputs(result, out)
-        typer.echo(f"Wrote {out}", err=True)
+    with explaining_interrupt(), Checkpoints(simulation, out, resume) as checkpoints:
+        first = simulation.start
+        with progress(built.name, simulation.end - first, simulation.tick - first) as on_tick:
+            result = checkpoints.finish_run(on_tick)
+        if as_json:
+            print(json.dumps(result.summary, indent=2))
+        else:
+            print_summary(result.summary)
+        if out is not None:
+            write_outputs(result, out)
+            typer.echo(f"Wrote {out}. Open {out / REPORT} in a browser.", err=True)
     raise typer.Exit(0 if result.secure else 3)
 
 
 def require_folder(folder: Path | None) -> None:
-    """Find out before a long run, and not after it, that its results cannot be written."""
     if folder is not None:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"--out {folder}: cannot be a folder ({error.strerror}). Choose another."
-            ) from None
+        make_folder(folder)
 
 
 def write_outputs(result: "Result", folder: Path) -> None:
-    from socp_ems.io.atomic import replacing
     from socp_ems.io.results import save_result
 
     save_result(result, folder)
+    write_report(result, folder / REPORT)
     with replacing(folder / "overview.png") as draft:
         result.plot().savefig(draft, dpi=110)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from socp_ems.errors import EmsError
+from socp_ems.errors import EmsError, InputError
 
 
 @contextmanager
@@ -31,3 +31,17 @@ def replacing(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
+
+
+def remove_drafts(folder: Path) -> None:
+    """Delete what writers left behind when they were killed."""
+    for draft in folder.glob(".*.[0-9]*.draft.*"):
+        draft.unlink(missing_ok=True)
+
+
+def make_folder(folder: Path) -> None:
+    """Find out before long work, and not after it, that there is no place for its results."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be a folder ({error.strerror}). Choose another.") from None

@@ -8,11 +8,10 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from socp_ems.report.charts import MOST_LINES, POWERS
 from socp_ems.report.source import Reportable
 
-MOST_LINES = 8
 LIMIT = {"color": "firebrick", "linestyle": "--", "linewidth": 1}
-POWERS = {"load_kw": "load", "generation_kw": "generation", "storage_kw": "storage (+ discharging)"}
 
 
 class _Figure(Figure):

@@ -1,0 +1,79 @@
+// The charts over time. They zoom together, and draw only as many points as the screen can show.
+"use strict";
+{
+  const COLOURS = ["#2474b5", "#e8891d", "#2f9e5b", "#9559b8", "#19a7b5", "#b5651d", "#d6609c", "#7f8c2b"];
+  const MOST_GROUPS = 500;
+  const boxes = [...document.querySelectorAll(".chart")];
+  const edges = data.edges;
+  const whole = [edges[0], edges.at(-1)];
+
+  // Plotly reads tags in labels.
+  const asText = (name) => name.replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;");
+
+  // The steps to draw. Each group keeps its least and its most, so that no peak is lost.
+  function visibleSteps(values, [from, to]) {
+    const first = Math.max(lastAtMost(edges, from) - 1, 0);
+    const end = Math.min(lastAtMost(edges, to) + 1, values.length);
+    const size = Math.ceil((end - first) / MOST_GROUPS);
+    const steps = [];
+    for (let start = first; start < end; start += size) {
+      let [least, most] = [start, start];
+      for (let step = start + 1; step < Math.min(start + size, end); step++) {
+        if (values[step] < values[least] || isNaN(values[least])) least = step;
+        if (values[step] > values[most] || isNaN(values[most])) most = step;
+      }
+      steps.push(...new Set([Math.min(least, most), Math.max(least, most)]));
+    }
+    return steps;
+  }
+
+  function trace(chart, line, number, range) {
+    const steps = visibleSteps(line.values, range);
+    const x = steps.map((step) => timeText(edges[step + chart.at_step_end]));
+    const y = steps.map((step) => line.values[step]);
+    if (!chart.at_step_end) {
+      x.push(timeText(edges[steps.at(-1) + 1]));
+      y.push(y.at(-1));
+    }
+    const color = line.name === chart.reference ? "#1c2733" : COLOURS[number % COLOURS.length];
+    const width = steps.length > 200 ? 0.8 : 1.6;
+    const style = { color, width, shape: chart.at_step_end ? "linear" : "hv" };
+    return { x, y, name: asText(line.name), mode: "lines", line: style };
+  }
+
+  function draw(number, range) {
+    const chart = data.charts[number];
+    const limit = { type: "line", xref: "paper", x0: 0, x1: 1, line: { color: "#c4262e", width: 1, dash: "dash" } };
+    const layout = {
+      margin: { l: 52, r: 8, t: 26, b: 36 },
+      font: { family: "system-ui, sans-serif", size: 11, color: "#5f6c7a" },
+      xaxis: { type: "date", range: range.map(timeText), hoverformat: "%Y-%m-%d %H:%M" },
+      yaxis: { fixedrange: true, hoverformat: ",.4~g", exponentformat: "e", zerolinecolor: "#b9c3cd" },
+      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", uirevision: "kept" },
+      showlegend: true,
+      hovermode: "x unified",
+      shapes: chart.limits.map((y) => ({ ...limit, y0: y, y1: y })),
+    };
+    const traces = chart.lines.map((line, position) => trace(chart, line, position, range));
+    const config = { displayModeBar: false, responsive: true, doubleClick: "autosize", showTips: false };
+    return Plotly.react(boxes[number], traces, layout, config);
+  }
+
+  function zoom(change) {
+    const ends = [change["xaxis.range[0]"], change["xaxis.range[1]"]];
+    if (!ends[0] && !change["xaxis.autorange"]) return;
+    const utc = (text) => Date.parse(text.includes(" ") ? `${text.replace(" ", "T")}Z` : text);
+    const range = ends[0] ? ends.map(utc) : whole;
+    boxes.forEach((box, number) => draw(number, range));
+  }
+
+  // One chart at a time, so that the page answers while they are drawn.
+  (async () => {
+    for (const [number, box] of boxes.entries()) {
+      await draw(number, whole);
+      box.on("plotly_relayout", zoom);
+      await new Promise((resolve) => setTimeout(resolve));
+    }
+    document.body.dataset.drawn = boxes.length;
+  })();
+}

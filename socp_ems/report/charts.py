@@ -1,0 +1,160 @@
+"""The page's charts over time, as data. They draw whatever devices and readings the tables hold."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from socp_ems.report.packing import group_starts, pack, wall_clock_ms
+from socp_ems.report.source import Reportable
+
+MOST_LINES = 8
+MOST_FORECASTS = 6
+MOST_POINTS = 40_000  # a year of quarter hours; beyond it, groups of steps keep their least and their most
+POWERS = {"load_kw": "load", "generation_kw": "generation", "storage_kw": "storage (+ discharging)"}
+READINGS = {  # title, unit, factor
+    "soc": ("State of charge", "%", 100),
+    "incentive": ("Demand response incentive", "per kWh", 1),
+    "load_share": ("Load served under demand response", "% of usual", 100),
+}
+UNITS = {"kw": "kW", "kwh": "kWh", "kvar": "kvar", "c": "°C", "degc": "°C", "percent": "%", "pu": "pu"}
+ACCOUNTS = ("payment_change", "bill_change")  # their totals say more than their course
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    unit: str
+    lines: pd.DataFrame
+    note: str = ""
+    limits: list[float] = field(default_factory=list)
+    reference: str = ""  # the line that is drawn in black
+    at_step_end: bool = False  # states hold at an instant, and powers through a step
+
+
+def chart_sections(result: Reportable) -> dict[str, list[Chart]]:
+    sections = {
+        "schedules": _schedules(result),
+        "network": _network(result),
+        "forecasts": _forecasts(result),
+        "model": _model(result),
+    }
+    return {name: [c for c in charts if c.lines.notna().any(axis=None)] for name, charts in sections.items()}
+
+
+def pack_charts(charts: list[Chart], steps: pd.DataFrame) -> dict[str, Any]:
+    grouped = len(steps) > MOST_POINTS
+    starts = group_starts(len(steps), MOST_POINTS // 2 if grouped else MOST_POINTS)
+    end = steps.index[-1:] + pd.Timedelta(hours=steps.hours.iloc[-1])
+    edges = wall_clock_ms(steps.index[starts].append(end))
+    if grouped:
+        edges = np.interp(np.arange(2 * len(starts) + 1) / 2, np.arange(len(edges)), edges)
+
+    def line(name: object, values: pd.Series) -> dict[str, Any]:
+        points = values.to_numpy(float)
+        if grouped:
+            points = np.column_stack([np.fmin.reduceat(points, starts), np.fmax.reduceat(points, starts)])
+        return {"name": str(name), "values": pack(points)}
+
+    return {
+        "edges": edges.tolist(),
+        "charts": [vars(c) | {"lines": [line(*item) for item in c.lines.items()]} for c in charts],
+    }
+
+
+def _largest(table: pd.DataFrame, file: str) -> tuple[pd.DataFrame, str]:
+    if table.shape[1] <= MOST_LINES:
+        return table, ""
+    shown = table.abs().max().nlargest(MOST_LINES).index
+    return table[shown], f"The largest {MOST_LINES} of {table.shape[1]:,}. All are in {file}.csv."
+
+
+def _schedules(result: Reportable) -> list[Chart]:
+    tables, steps = result.tables, result.tables["steps"]
+    balance = steps[list(POWERS)].rename(columns=POWERS)
+    balance = balance.loc[:, balance.any()].assign(**{"grid (+ import)": steps.import_kw - steps.export_kw})
+    charts = [
+        Chart("Power balance", "kW", balance, reference="grid (+ import)"),
+        Chart("Tariff", "per kWh", pd.DataFrame({"buy": steps.buy_price, "sell": steps.sell_price})),
+    ]
+    reactive = tables["q_kvar"].loc[:, tables["q_kvar"].any()]
+    for category, devices in reversed(list(tables["devices"].groupby("category"))):
+        sign, title = (
+            (-1, "Flexible loads") if category == "load" else (1, f"{category.capitalize()} (+ feeding)")
+        )
+        charts.append(Chart(title, "kW", *_largest(sign * tables["p_kw"][devices.index], "p_kw")))
+    states = _readings(result)
+    # The state of charge stands beside the storage's power.
+    charts[3:3] = [chart for chart in states if chart.title == READINGS["soc"][0]]
+    charts += [chart for chart in states if chart.title != READINGS["soc"][0]]
+    return [*charts, Chart("Reactive power (+ feeding)", "kvar", *_largest(reactive, "q_kvar"))]
+
+
+def _readings(result: Reportable) -> list[Chart]:
+    readings, charts = result.tables["readings"], []
+    by_name: dict[str, dict[str, str]] = {}
+    for column in readings:
+        device, _, name = column.rpartition(".")
+        by_name.setdefault(name, {})[column] = device
+    for name, devices in by_name.items():
+        words, _, suffix = name.rpartition("_")
+        words, unit = (words, UNITS[suffix]) if words and suffix in UNITS else (name, "")
+        title, unit, factor = READINGS.get(name, (words.replace("_", " ").capitalize(), unit, 1))
+        table = factor * readings[list(devices)].rename(columns=devices)
+        if name not in ACCOUNTS and (table.abs() > 1e-9).any(axis=None):
+            is_state = name == "soc" or unit in ("°C", "kWh")
+            charts.append(Chart(title, unit, *_largest(table, "readings"), at_step_end=is_state))
+    return charts
+
+
+def _network(result: Reportable) -> list[Chart]:
+    if len(result.net.bus) < 2:
+        return []
+    tables, limits = result.tables, result.tables["limits"]
+
+    def usual(*names: str) -> list[float]:
+        return [float(bound) for name in names for bound in limits.bound[limits.limit == name].mode()[:1]]
+
+    def spread(table: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame({"lowest bus": table.min(axis=1), "highest bus": table.max(axis=1)})
+
+    loading = tables["loading_percent"]
+    worst = loading[loading.max().dropna().nlargest(3).index].assign(**{"worst": loading.max(axis=1)})
+    return [
+        Chart("Voltage", "pu", spread(tables["vm_pu"]), limits=usual("min_vm_pu", "max_vm_pu")),
+        Chart("Loading", "%", worst, limits=usual("max_loading_percent"), reference="worst"),
+        Chart("Price at the buses", "per kWh", spread(tables["prices"])),
+        Chart("Losses", "kW", tables["steps"].losses_kw.to_frame("losses")),
+    ]
+
+
+def _forecasts(result: Reportable) -> list[Chart]:
+    if result.summary["forecast"] == "perfect":
+        return []
+    forecast = result.tables["forecast"].dropna(axis=1, how="all")
+    truth = result.tables["series"][forecast.columns]
+    rmse = ((forecast - truth) ** 2).mean() ** 0.5
+    share = (rmse / truth.abs().max()).replace(np.inf, np.nan).fillna(0.0)
+    shown = share.index if len(share) <= MOST_FORECASTS else share.nlargest(MOST_FORECASTS).index
+    choice = f" One of the worst {len(shown)} of {len(share):,} series." if len(shown) < len(share) else ""
+    return [
+        Chart(
+            label,
+            "",
+            pd.DataFrame({"forecast": forecast[label], "truth": truth[label]}),
+            f"RMSE {rmse[label]:.3g}, {share[label]:.1%} of its peak.{choice}",
+            reference="truth",
+        )
+        for label in shown
+    ]
+
+
+def _model(result: Reportable) -> list[Chart]:
+    if len(result.net.bus) < 2:
+        return []
+    validation = result.tables["validation"]
+    return [
+        Chart("Relaxation gap", "%", validation.relaxation_gap_percent.to_frame("gap")),
+        Chart("Voltage error against the AC flow", "pu", validation.voltage_error_pu.to_frame("worst bus")),
+    ]

@@ -1,0 +1,227 @@
+// The drawing of the feeder. It is a canvas, which stays quick with thousands of buses.
+"use strict";
+{
+  const feeder = data.feeder;
+  const { buses, branches } = feeder;
+  const count = buses.index.length;
+  const byId = (id) => document.getElementById(id);
+  const chosen = (name) => document.querySelector(`[name=${name}]:checked`).value;
+  const [canvas, slider, tip] = ["drawing", "slider", "tip"].map(byId);
+  const pen = canvas.getContext("2d");
+
+  const [RED, GREY, INK] = ["#e0101e", "#c3cbd3", "#1c2733"];
+  const QUANTITIES = {
+    voltage: { unit: " pu", digits: 4, stops: ["#8c2d04", "#ec8a1e", "#8fbf9f", "#3b8bd0", "#3f1f8f"] },
+    loading: { unit: "%", digits: 1, stops: ["#8fbf9f", "#e3c73a", "#ec8a1e", "#8c2d04"] },
+    price: { unit: " per kWh", digits: 3, stops: ["#e3c73a", "#4fb56b", "#23808e", "#440a68"] },
+  };
+  const SYMBOLS = { meter: "■", storage: "▮", generation: "▲", load: "◆" };
+  const TOLERANCE = { voltage: 1e-4, loading: 0.1 };
+  const MARGIN = 34;
+
+  const equipment = buses.index.map(() => []);
+  for (const item of feeder.equipment) equipment[item.bus].push(item);
+  const endsOf = (branch) => branches.ends.slice(2 * branch, 2 * branch + 2);
+  const number = (value, digits) =>
+    value.toLocaleString("en", { minimumFractionDigits: digits, maximumFractionDigits: digits });
+  const amount = (name, value) =>
+    isNaN(value) ? "-" : number(value, QUANTITIES[name].digits) + QUANTITIES[name].unit;
+
+  let view = { zoom: 1, x: 0, y: 0 };
+  let points = [];
+
+  function valuesNow(name) {
+    const width = name === "loading" ? branches.names.length : count;
+    return feeder[name].subarray(slider.valueAsNumber * width, (slider.valueAsNumber + 1) * width);
+  }
+
+  function colourScale(name) {
+    const stops = QUANTITIES[name].stops.map((hex) => hex.match(/\w\w/g).map((part) => parseInt(part, 16)));
+    const [low, high] = feeder.scales[name];
+    return (value) => {
+      if (isNaN(value)) return GREY;
+      const place = Math.min(Math.max((value - low) / (high - low || 1), 0), 0.9999) * (stops.length - 1);
+      const [from, to] = stops.slice(Math.floor(place));
+      return `rgb(${from.map((part, i) => Math.round(part + (to[i] - part) * (place % 1)))})`;
+    };
+  }
+
+  // Fills `points`, and returns roughly the room that a bus has on screen.
+  function placeBuses() {
+    const places = feeder.places[chosen("layout")];
+    const axes = [0, 1].map((axis) => places.filter((_, i) => i % 2 === axis));
+    const least = axes.map((values) => values.reduce((a, b) => Math.min(a, b)));
+    const span = axes.map((values, axis) => values.reduce((a, b) => Math.max(a, b)) - least[axis]);
+    const isTree = chosen("layout") === "tree";
+    canvas.style.height = `${isTree ? Math.min(Math.max(140 + 40 * span[1], 290), 620) : 560}px`;
+    const size = [canvas.clientWidth, canvas.clientHeight];
+    let scale = span.map((length, axis) => (size[axis] - 2 * MARGIN) / (length || 1e-9));
+    scale = isTree ? scale.map((pixels) => Math.min(pixels, 110)) : scale.map(() => Math.min(...scale));
+    const offset = (axis, bus) => (axes[axis][bus] - least[axis] - span[axis] / 2) * scale[axis];
+    points = buses.index.map((_, bus) => [
+      view.x + view.zoom * (size[0] / 2 + offset(0, bus)),
+      view.y + view.zoom * (size[1] / 2 - offset(1, bus)),
+    ]);
+    return view.zoom * (isTree ? Math.min(...scale) : 0.4 * Math.sqrt((size[1] * size[1]) / count));
+  }
+
+  // In the tree, a lateral drops from its bus and then runs on.
+  function route(branch) {
+    const [from, to] = endsOf(branch).map((bus) => points[bus]);
+    return chosen("layout") === "tree" ? [from, [from[0], to[1]], to] : [from, to];
+  }
+
+  function stroke(path, colour, width) {
+    Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineJoin: "round", lineCap: "round" });
+    pen.beginPath();
+    for (const [x, y] of path) pen.lineTo(x, y);
+    pen.stroke();
+  }
+
+  function disc([x, y], colour, radius) {
+    pen.fillStyle = colour;
+    pen.beginPath();
+    pen.arc(x, y, radius, 0, 2 * Math.PI);
+    pen.fill();
+  }
+
+  function draw() {
+    const room = placeBuses();
+    const radius = Math.min(Math.max(room / 4, 1.3), 8);
+    canvas.width = canvas.clientWidth * devicePixelRatio;
+    canvas.height = canvas.clientHeight * devicePixelRatio;
+    pen.scale(devicePixelRatio, devicePixelRatio);
+    const name = chosen("quantity");
+    const [colour, values] = [colourScale(name), valuesNow(name)];
+    const [voltage, loading] = [valuesNow("voltage"), valuesNow("loading")];
+    const onBranches = name === "loading";
+
+    // Lower branches first: laterals of one bus share their drop.
+    for (let branch = branches.names.length - 1; branch >= 0; branch--) {
+      const [from, to] = endsOf(branch);
+      const width = Math.max(radius * (onBranches ? 0.7 : 0.45), 1);
+      if (loading[branch] > branches.most[branch] + TOLERANCE.loading) stroke(route(branch), RED, width + 4);
+      stroke(route(branch), colour(onBranches ? values[branch] : (values[from] + values[to]) / 2), width);
+    }
+    points.forEach((point, bus) => {
+      const excess = Math.max(buses.low[bus] - voltage[bus], voltage[bus] - buses.high[bus]);
+      if (excess > TOLERANCE.voltage) disc(point, RED, 1.3 * radius + 1);
+      disc(point, onBranches ? "#5f6c7a" : colour(values[bus]), onBranches ? 0.55 * radius : radius);
+    });
+    Object.assign(pen, { font: "11px system-ui, sans-serif", fillStyle: INK });
+    points.forEach(([x, y], bus) => {
+      const symbols = new Set(equipment[bus].map((item) => SYMBOLS[item.kind]));
+      const shown = room > 12 || feeder.equipment.length < 60 || symbols.has(SYMBOLS.meter);
+      if (shown && symbols.size) pen.fillText([...symbols].join(""), x + 0.6 * radius, y - radius - 1);
+      if (room > 24) pen.fillText(buses.index[bus], x + 0.6 * radius, y + radius + 10);
+    });
+    describeScale(name);
+    describeMoment(voltage, loading);
+  }
+
+  function describeScale(name) {
+    const [low, high] = feeder.scales[name].map((value) => +value.toPrecision(3));
+    byId("scale-low").textContent = low;
+    byId("scale-high").textContent = high + QUANTITIES[name].unit;
+    byId("scale-colours").style.background = `linear-gradient(90deg, ${QUANTITIES[name].stops})`;
+  }
+
+  function describeMoment(voltage, loading) {
+    const frame = slider.valueAsNumber;
+    const extreme = (name, values, sign, label) => {
+      const at = values.reduce((best, v, i) => (sign * v > sign * values[best] || isNaN(values[best]) ? i : best), 0);
+      return isNaN(values[at]) ? "-" : `${amount(name, values[at])}, ${label(at)}`;
+    };
+    const busName = (bus) => `bus ${buses.index[bus]}`;
+    const power = (name) => feeder.powers[`${name}_kw`][frame];
+    const kw = (value) => `${number(Math.round(value * 10) / 10 + 0, Math.abs(value) < 100 ? 1 : 0)} kW`;
+    const facts = {
+      "Lowest voltage": extreme("voltage", voltage, -1, busName),
+      "Highest voltage": extreme("voltage", voltage, 1, busName),
+      "Worst loading": extreme("loading", loading, 1, (branch) => branches.names[branch]),
+      Load: kw(power("load")),
+      Generation: kw(power("generation")),
+      "Storage (+ discharging)": kw(power("storage")),
+      "Grid (+ import)": kw(power("import") - power("export")),
+    };
+    const element = (tag, textContent) => Object.assign(document.createElement(tag), { textContent });
+    const rows = Object.entries(facts).flatMap(([label, text]) => [element("dt", label), element("dd", text)]);
+    byId("moment").replaceChildren(...rows);
+    byId("time").textContent = timeText(feeder.times[frame]);
+    byId("time").style.color = feeder.violations[frame] ? RED : "";
+  }
+
+  function distanceToSegment([x, y], [x0, y0], [x1, y1]) {
+    const [dx, dy] = [x1 - x0, y1 - y0];
+    const along = Math.min(Math.max(((x - x0) * dx + (y - y0) * dy) / (dx * dx + dy * dy || 1), 0), 1);
+    return Math.hypot(x - x0 - along * dx, y - y0 - along * dy);
+  }
+
+  // The position of the least distance, if that is within reach of the pointer, or else -1.
+  function nearest(distances) {
+    const least = distances.reduce((a, b) => Math.min(a, b), Infinity);
+    return least < 11 ? distances.indexOf(least) : -1;
+  }
+
+  function textAt(pointer) {
+    const bus = nearest(points.map((point) => distanceToSegment(pointer, point, point)));
+    if (bus >= 0) {
+      const values = ["voltage", "price"].filter((name) => feeder.scales[name]);
+      return [
+        `bus ${buses.index[bus]} ${buses.names[bus]}`,
+        ...values.map((name) => amount(name, valuesNow(name)[bus])),
+        ...equipment[bus].slice(0, 12).map((item) => `${SYMBOLS[item.kind]} ${item.name}`),
+      ].join("\n");
+    }
+    const branch = nearest(branches.names.map((_, i) => distanceToSegment(pointer, ...route(i).slice(-2))));
+    return branch < 0 ? "" : `${branches.names[branch]}\n${amount("loading", valuesNow("loading")[branch])}`;
+  }
+
+  function show(change) {
+    view = { ...view, ...change };
+    draw();
+  }
+
+  canvas.onpointermove = (event) => {
+    tip.textContent = event.buttons ? "" : textAt([event.offsetX, event.offsetY]);
+    tip.hidden = !tip.textContent;
+    Object.assign(tip.style, { left: `${event.offsetX + 14}px`, top: `${event.offsetY + 14}px` });
+    if (event.buttons) show({ x: view.x + event.movementX, y: view.y + event.movementY });
+  };
+  canvas.onpointerleave = () => (tip.hidden = true);
+  canvas.onwheel = (event) => {
+    if (!event.ctrlKey && !event.metaKey) return;
+    event.preventDefault();
+    const zoom = Math.max(view.zoom * (event.deltaY < 0 ? 1.25 : 0.8), 1);
+    const around = (pointer, origin) => pointer - ((pointer - origin) * zoom) / view.zoom;
+    show({ zoom, x: around(event.offsetX, view.x), y: around(event.offsetY, view.y) });
+  };
+  canvas.ondblclick = () => show({ zoom: 1, x: 0, y: 0 });
+  for (const radio of document.getElementsByName("layout")) radio.onchange = canvas.ondblclick;
+  for (const radio of document.getElementsByName("quantity")) radio.onchange = draw;
+  window.addEventListener("resize", draw);
+
+  function goTo(frame) {
+    slider.value = frame;
+    draw();
+  }
+
+  let playing = null;
+  byId("play").onclick = () => {
+    const advance = () => goTo((slider.valueAsNumber + 1) % feeder.times.length);
+    playing = playing ? clearInterval(playing) : setInterval(advance, feeder.times.length > 100 ? 100 : 400);
+    byId("play").textContent = playing ? "Pause" : "Play";
+  };
+  for (const link of document.querySelectorAll("[data-time]")) {
+    link.onclick = () => goTo(lastAtMost(feeder.times, +link.dataset.time));
+  }
+
+  const marks = Object.assign(byId("marks"), { width: 1000, height: 1 }).getContext("2d");
+  marks.fillStyle = RED;
+  feeder.violations.forEach((broken, frame) => {
+    if (broken) marks.fillRect((996 * frame) / (feeder.times.length - 1 || 1), 0, 4, 1);
+  });
+  slider.max = feeder.times.length - 1;
+  slider.oninput = draw;
+  goTo(feeder.firstFrame);
+}
