@@ -18,6 +18,7 @@ from socp_ems.case.profiles import PROFILE_KEYS, ElementKey, Profiles, element_s
 from socp_ems.case.settings import Settings
 from socp_ems.case.signals import Key, Signals
 from socp_ems.devices import DemandResponse, Device
+from socp_ems.devices.carriers import check_connections, members_of
 from socp_ems.devices.parameters import Role, Scaled, Signal, Varying, to_signal
 from socp_ems.devices.tariff import Tariff
 from socp_ems.devices.view import State
@@ -58,6 +59,9 @@ class Case:
             raise InputError(
                 f"The device name {some(map(repr, twins))} is taken. Give each device its own name."
             )
+        check_connections(self.devices)
+        self.balances = members_of(self.devices)
+        self.electric_devices = [device for device in self.devices if device.electric]
         if not isinstance(tariff := tariff or net_tariff(net), Tariff):
             raise InputError(
                 "The case needs a tariff, unless the external grids share one linear poly_cost. "
@@ -138,6 +142,9 @@ class Case:
     def initial_states(self) -> dict[str, State]:
         meters = {meter.name: self.tariff.initial_state() for meter in self.circuit.meters}
         return {**meters, **{device.name: device.initial_state() for device in self.devices}}
+
+    def peers(self, states: dict[str, State]) -> dict[str, tuple[Device, State]]:
+        return {device.name: (device, states[device.name]) for device in self.devices}
 
     def element_terms(self) -> pd.DataFrame:
         """How each value of the net that may vary follows from the series, as `Snapshots` takes it."""
@@ -235,6 +242,8 @@ def _placed(device: Device, net: pp.pandapowerNet, supplied: pd.Index) -> Device
         if device.bus is not None:
             raise InputError(f"{device.name}.bus: demand response acts where its loads are. Remove the key.")
         return device
+    if not device.electric:
+        return device.model_copy(update={"bus": None})
     if device.bus is None:
         if len(supplied) > 1:
             raise InputError(f"{device.name}.bus is missing. Give the index of its bus in the net.")

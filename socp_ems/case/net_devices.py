@@ -28,7 +28,7 @@ def scaled(signal: Signal, factor: float) -> Signal:
     if isinstance(signal, Scaled):
         return replace(signal, scale=signal.scale * factor, offset=signal.offset * factor)
     if isinstance(signal, Daily):
-        return replace(signal, values=tuple(value * factor for value in signal.values))
+        return signal.times(factor)
     return signal * factor
 
 

@@ -24,6 +24,8 @@ class Settings(Parameters):
     """Decide this often, within the steps. The plant then runs at the resolution of the data."""
     horizon_hours: float = Field(24, gt=0)
     """How far a plan looks ahead."""
+    fine_minutes: int = Field(0, ge=0, le=1440)
+    """With decision_minutes: MPC plans this far ahead in steps of that length, and the rest in whole steps."""
     margins: bool = True
     """Keep clear of each limit by what the forecast's error could add to it."""
     margin_level: float = Field(0.9, gt=0, lt=1)
@@ -36,6 +38,8 @@ class Settings(Parameters):
     """The time limit of one integer solve."""
     integer_gap: float = Field(1e-3, ge=0)
     """The relative gap at which an integer solve stops."""
+    integer_hours: float | None = Field(None, gt=0)
+    """Beyond this, MPC takes on/off choices as shares of the time. Starts of appliances stay whole."""
 
     @field_validator("tz")
     @classmethod
@@ -49,4 +53,6 @@ class Settings(Parameters):
     def _check_steps(self) -> Self:
         if self.step_minutes and 1440 % self.step_minutes:
             raise ValueError("step_minutes must divide a day. Use 5, 15 or 60, say")
+        if self.fine_minutes and not self.decision_minutes:
+            raise ValueError("fine_minutes needs the length of the fine steps. Set decision_minutes")
         return self

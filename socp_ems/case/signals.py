@@ -49,11 +49,10 @@ class Signals:
         rows = [np.ones(len(timeline.seconds))]
         for (_, role), source in sources.items():
             if isinstance(source, Daily):
-                slot = np.searchsorted(source.hours, timeline.hour_of_day + 1e-9) - 1
                 label, role, row, span = (
                     "daily",
                     _scheduled(role),
-                    np.array(source.values)[slot],
+                    source.at(timeline.seconds, timeline.hour_of_day, timeline.tz),
                     self.spans[0],
                 )
             else:

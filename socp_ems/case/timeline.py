@@ -54,6 +54,7 @@ class Timeline:
         self.ticks_per_decision = decision // self.tick_seconds
         self.ticks_per_day = DAY // self.tick_seconds
         self.horizon_steps = max(round(3600 * settings.horizon_hours / self.step_seconds), 1)
+        self.fine_steps = 60 * settings.fine_minutes // decision if decision < self.step_seconds else 0
 
         if spans:
             first, end = min(span[0] for span in spans), max(span[1] for span in spans)
@@ -96,11 +97,23 @@ class Timeline:
         end = local_time(start.tz_localize(None) + pd.Timedelta(days=days), self.tz, "days")
         return tick + max(round((end - start).total_seconds() / self.tick_seconds), 1)
 
-    def horizon(self, tick: int, steps: int) -> np.ndarray:
-        """The ticks between which the steps of a plan lie. Only the first step can be short."""
+    def horizon(self, tick: int, steps: int, fine: int = 0) -> np.ndarray:
+        """The ticks between which the steps of a plan lie.
+
+        `fine` more steps, each up to the next decision, come first. After them only one step can be short.
+        """
+        if fine:
+            near = (tick // self.ticks_per_decision + np.arange(1, fine + 1)) * self.ticks_per_decision
+            return np.concatenate([[tick], near[:-1], self.horizon(near[-1], steps)])
         edges = (tick // self.ticks_per_step + np.arange(steps + 1)) * self.ticks_per_step
         edges[0] = tick
         return edges
+
+    def steps_within(self, hours: float) -> int:
+        """The most steps of a plan that can start within so many hours."""
+        short = 0 if self.ticks_per_step == 1 else self.fine_steps + 1
+        whole = short + math.ceil(3600 * hours / self.step_seconds - 1e-9)
+        return max(min(whole, math.ceil(3600 * hours / self.tick_seconds - 1e-9)), 1)
 
     def clock(self, edges: np.ndarray) -> Clock:
         starts, hours_per_tick = edges[:-1], self.tick_seconds / 3600
@@ -111,6 +124,8 @@ class Timeline:
             self.day[starts],
             self.hour_of_day[starts],
             left,
+            self.tick_seconds,
+            self.tz,
         )
 
     def resample(self, values: np.ndarray, first_second: int, step: int) -> np.ndarray:

@@ -48,7 +48,7 @@ class Wiring:
         self.sweep, self.limits = Sweep(feeder), Limits(feeder)
         self.controls = [
             (device.name, power)
-            for device in case.devices
+            for device in case.electric_devices
             for power in (("p_kw", "q_kvar") if device.gives_reactive_power else ("p_kw",))
         ]
         self.control_of = {control: number for number, control in enumerate(self.controls)}
@@ -60,7 +60,7 @@ class Wiring:
         self._fixed = at_nodes @ drawn
         links: list[tuple[int, int, complex]] = []
         self._classes = []
-        for device in case.devices:
+        for device in case.electric_devices:
             control = self.control_of[device.name, "p_kw"]
             if isinstance(device, DemandResponse):
                 members = np.flatnonzero(case.draws.load_class == device.name)
@@ -97,8 +97,20 @@ class Wiring:
 
     def reach_kw(self, window: Window) -> np.ndarray:
         """Control x (least, most), from parameters alone. Reactive power is taken to match active power."""
-        reach = {device.name: device.reach_kw(View(window, device.name, {})) for device in self.case.devices}
+        reach = {d.name: d.reach_kw(View(window, d.name, {})) for d in self.case.electric_devices}
         return np.array([reach[name] for name, _ in self.controls]).reshape(-1, 2)
+
+    def fixed_kw(self, window: Window) -> np.ndarray:
+        """Meter x step: what the net's own loads draw, less what its generators feed."""
+        return self.feeder.base_kva * (self.areas @ (self._fixed @ window.columns).real)
+
+    @cached_property
+    def area_of(self) -> dict[str, int]:
+        """The number of each device's meter; 0 for one without a bus."""
+        feeder = self.feeder
+        return {
+            d.name: 0 if d.bus is None else int(feeder.area[feeder.node_of[d.bus]]) for d in self.case.devices
+        }
 
     @cached_property
     def areas(self) -> sparse.csr_matrix:

@@ -58,21 +58,24 @@ def print_summary(summary: dict[str, Any]) -> None:
 
 def _rows(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Cost", f"{s['cost']:,.2f}"
-    yield (
-        "Grid",
-        f"{s['import_kwh']:,.0f} kWh imported, {s['export_kwh']:,.0f} exported, {figure(s['losses_kwh'], '{:,.0f}')} lost",
-    )
+    lost = figure(s["losses_kwh"], "{:,.0f}")
+    yield "Grid", f"{s['import_kwh']:,.0f} kWh imported, {s['export_kwh']:,.0f} exported, {lost} lost"
     if s["generation_kwh"] or s["curtailed_kwh"]:
-        shares = f"self-supply {figure(s['self_supply'], '{:.0%}')}, independence {figure(s['energy_independence'], '{:.0%}')}"
+        supply, independence = (figure(s[key], "{:.0%}") for key in ("self_supply", "energy_independence"))
+        shares = f"self-supply {supply}, independence {independence}"
         yield "Generation", f"{s['generation_kwh']:,.0f} kWh, {s['curtailed_kwh']:,.0f} curtailed; {shares}"
+    if s["heat_kwh"]:
+        saving = figure(s["fuel_energy_saving_ratio"], "{:.0%}")
+        yield (
+            "Heat",
+            f"{s['heat_kwh']:,.0f} kWh, with {s['gas_kwh']:,.0f} of gas; fuel energy saving {saving}",
+        )
     if s["max_loading_percent"] is not None:
         yield "Voltage", f"{s['vm_min_pu']:.4f} to {s['vm_max_pu']:.4f} pu"
         yield "Worst loading", f"{s['max_loading_percent']:.1f}%"
     if s["payment_change"] or s["load_energy_change_percent"]:
-        yield (
-            "Demand response",
-            f"load energy {s['load_energy_change_percent']:+.3f}%, users' payment {s['payment_change']:+,.2f}",
-        )
+        energy = f"load energy {s['load_energy_change_percent']:+.3f}%"
+        yield "Demand response", f"{energy}, users' payment {s['payment_change']:+,.2f}"
     if s["margin_steps"] or s["realtime_steps"]:
         cost = figure(s["security_cost"], ", at a cost of {:,.2f}", "")
         yield (
@@ -80,10 +83,8 @@ def _rows(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
             f"margins bound in {s['margin_steps']} steps, real time acted in {s['realtime_steps']}{cost}",
         )
     if s["max_loading_percent"] is not None and s["relaxation_gap_percent"] is not None:
-        yield (
-            "Model against AC",
-            f"relaxation gap {s['relaxation_gap_percent']:.4f}%, voltage error {s['ac_voltage_error_pu']:.0e} pu",
-        )
+        gap = f"relaxation gap {s['relaxation_gap_percent']:.4f}%"
+        yield "Model against AC", f"{gap}, voltage error {s['ac_voltage_error_pu']:.0e} pu"
     if s["integer_gap_percent"] is not None:
         yield "Integer gap", f"{s['integer_gap_percent']:.2f}% at worst"
     times = (

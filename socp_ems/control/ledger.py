@@ -156,19 +156,16 @@ class Ledger:
         errors = np.full((len(tables["steps"]), 2), np.nan)
         shares = load_shares(tables["readings"])
         for step in steps:
-            self._snapshots.set(
-                *(tables[name].iloc[step] for name in ("series", "p_kw", "q_kvar")), shares.iloc[step]
-            )
+            series, p_kw, q_kvar = (tables[name].iloc[step] for name in ("series", "p_kw", "q_kvar"))
+            self._snapshots.set(series, p_kw, q_kvar, shares.iloc[step])
             solved = self._snapshots.solve()
             errors[step] = np.inf
             if solved is not None:
                 ours = (tables["vm_pu"].iloc[step], tables["loading_percent"].iloc[step])
                 errors[step] = [np.nan_to_num((a - b).abs().max()) for a, b in zip(ours, solved, strict=True)]
         tables["validation"][["audit_voltage_error_pu", "audit_loading_error_percent"]] = errors
-        differs = (errors > AUDIT_TOLERANCE * np.array([1e-4, 0.1])).any(axis=1)
-        _add_violations(
-            tables, [(when, "network", "pandapower_audit", np.nan) for when in tables["steps"].index[differs]]
-        )
+        differs = tables["steps"].index[(errors > AUDIT_TOLERANCE * np.array([1e-4, 0.1])).any(axis=1)]
+        _add_violations(tables, [(when, "network", "pandapower_audit", *[np.nan] * 3) for when in differs])
 
     @staticmethod
     def _note_unmet(tables: Tables, outcomes: list[dict]) -> None:
@@ -178,6 +175,13 @@ class Ledger:
             for name, outcome in step.items()
             for need, amount in outcome.unmet.items()
         ]
+        broken = [
+            (when, name, limit, value, bound, value - bound)
+            for when, step in zip(tables["steps"].index, outcomes, strict=True)
+            for name, outcome in step.items()
+            for limit, (value, bound) in outcome.broken.items()
+        ]
+        _add_violations(tables, broken)
         tables["unmet"] = pd.DataFrame(found, columns=["time", "device", "need", "amount"]).astype(
             {"time": tables["steps"].index.dtype, "amount": float}
         )
@@ -185,7 +189,7 @@ class Ledger:
 
 def _add_violations(tables: Tables, rows: list[tuple]) -> None:
     if rows:
-        found = pd.DataFrame(rows, columns=["time", "element", "limit", "excess"])
+        found = pd.DataFrame(rows, columns=["time", "element", "limit", "value", "bound", "excess"])
         parts = [part for part in (tables["violations"], found) if len(part)]
         tables["violations"] = pd.concat(parts, ignore_index=True).reindex(
             columns=tables["violations"].columns

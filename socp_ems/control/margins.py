@@ -28,7 +28,7 @@ def margins(
         np.where(draws, forecast.low, forecast.high),
     ):
         window, controls = signals.window(edges, columns), idle.copy()
-        for device in wiring.case.devices:
+        for device in wiring.case.electric_devices:
             swing = device.swing_kw(View(expected, device.name, {}), View(window, device.name, {}))
             shed = can_curtail and getattr(device, "curtailable", False)
             controls[wiring.control_of[device.name, "p_kw"]] = np.minimum(swing, 0.0) if shed else swing

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -81,21 +81,23 @@ class Outlook:
     def at(self, edges: np.ndarray) -> Forecast:
         """For the steps between `edges`, from what was observed before the first of them."""
         signals, mean = self.signals, self.signals.mean(edges)
+        now = float(signals.timeline.seconds[edges[0]])  # no forecast tells of a request before it is made
         if self.perfect:
-            return Forecast(signals.window(edges), mean, mean)
+            return Forecast(replace(signals.window(edges), known_at=now), mean, mean)
         step, into_step = divmod(int(edges[0]), self._per_step)
+        lead = edges[:-1] // self._per_step - step  # fine steps share the forecast of their whole step
         low, high = mean.copy(), mean.copy()
         for columns, forecaster in self._groups:
             parts = forecaster.forecast(
-                self._history(columns, step), len(edges) - 1, self._level, known=self._known
+                self._history(columns, step), int(lead[-1]) + 1, self._level, known=self._known
             )
-            mean[columns], low[columns], high[columns] = (np.asarray(part).T for part in parts)
+            mean[columns], low[columns], high[columns] = (np.asarray(part)[lead].T for part in parts)
         if into_step:  # for the rest of a step, its latest measurement beats a forecast made before it began
             change = np.zeros(len(mean))
             change[signals.uncertain] = (signals.values[:, edges[0] - 1] - mean[:, 0])[signals.uncertain]
             for part in (mean, low, high):
-                part[:, 0] += change
-        return Forecast(signals.window(edges, mean), low, high)
+                part[:, lead == 0] += change[:, None]
+        return Forecast(replace(signals.window(edges, mean), known_at=now), low, high)
 
 
 def _forecasters(choice: Any, labels: list[str], roles: list[Role]) -> list[tuple[np.ndarray, Any]]:

@@ -7,9 +7,8 @@ import numpy as np
 from socp_ems.case.case import TARIFF
 from socp_ems.case.wiring import Wiring
 from socp_ems.devices.base import Command, Outcome
+from socp_ems.devices.site import Site
 from socp_ems.devices.view import State, View, Window
-
-RULE_ORDER = {"load": 0, "generation": 1, "storage": 2}
 
 
 @dataclass(frozen=True)
@@ -26,10 +25,7 @@ class Tick:
 
 def respond(wiring: Wiring, commands: dict[str, Command], states: dict[str, State], now: Window) -> Tick:
     """What the devices do."""
-    outcomes = {
-        device.name: device.step(commands[device.name], View(now, device.name, states[device.name]))
-        for device in wiring.case.devices
-    }
+    outcomes = Site(wiring.case.devices, wiring.case.balances, states, now).respond(commands)
     return Tick(
         outcomes, np.array([getattr(outcomes[name], power) for name, power in wiring.controls], float)
     )
@@ -48,13 +44,6 @@ def advance(wiring: Wiring, commands: dict[str, Command], states: dict[str, Stat
 def rule_commands(
     wiring: Wiring, states: dict[str, State], now: Window, given: dict[str, Command] | None = None
 ) -> dict[str, Command]:
-    """Each device's own rule, unless its command is `given`. Storage goes last, and takes up what is left."""
-    feeder, commands = wiring.feeder, dict(given or {})
-    surplus = -feeder.base_kva * (wiring.areas @ wiring.injection(now).fixed.real)[:, 0]
-    for device in sorted(wiring.case.devices, key=lambda d: (d.name not in commands, RULE_ORDER[d.category])):
-        area = 0 if device.bus is None else feeder.area[feeder.node_of[device.bus]]
-        view = View(now, device.name, states[device.name])
-        if device.name not in commands:
-            commands[device.name] = device.rule(view, surplus[area])
-        surplus[area] += device.step(commands[device.name], view).p_kw
-    return commands
+    """Each device's own rule, unless its command is `given`."""
+    site = Site(wiring.case.devices, wiring.case.balances, states, now)
+    return site.rules(wiring.area_of, -wiring.fixed_kw(now)[:, 0], given or {})

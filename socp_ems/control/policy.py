@@ -84,7 +84,7 @@ class Policy:
         self.guarded = policy != "rule" and network != "lp"
         self._schedule: Schedule | None = None
         if policy != "rule":
-            self.planner.compile(timeline.horizon_steps)
+            self.planner.compile(timeline.horizon_steps + timeline.fine_steps * (policy == "mpc"))
 
     def act(self, tick: int, states: dict[str, State], now: Window) -> Action:
         """`now` is the present measurement. Plans never see it; only rules and the real-time layer do."""
@@ -116,10 +116,11 @@ class Policy:
             tick + timeline.ticks_per_decision - tick % timeline.ticks_per_decision,
         )
         memory.due, self._schedule = due, None
-        if self.name == "day-ahead":
+        rolling = self.name == "mpc"
+        if not rolling:
             due = int(timeline.next_day[tick])
             steps = max(steps, -(-due // timeline.ticks_per_step) - tick // timeline.ticks_per_step)
-        edges, began, seconds = timeline.horizon(tick, steps), time.perf_counter(), 0.0
+        edges, began, seconds = timeline.horizon(tick, steps, timeline.fine_steps * rolling), time.perf_counter(), 0.0
         try:
             forecast = self.outlook.at(edges)
             seconds, margin = time.perf_counter() - began, None
@@ -127,7 +128,7 @@ class Policy:
                 margin = margins(
                     self.planner.wiring, self.outlook.signals, forecast, edges, settings.realtime
                 )
-            schedule = self.planner.plan(forecast.window, states, self._start(edges), margin)
+            schedule = self.planner.plan(forecast.window, states, self._start(edges), margin, rolling=rolling)
         except InputError:
             raise
         except Exception as error:  # whatever went wrong, a long run must go on; the fallback is reported

@@ -16,6 +16,7 @@ WORDING = {
     "max_p_kw": ("power", "above", "kW", 2),
     "min_q_kvar": ("reactive power", "below", "kvar", 2),
     "max_q_kvar": ("reactive power", "above", "kvar", 2),
+    "max_gas_kw": ("gas", "above", "kW", 2),
 }
 WITHOUT_VALUE = {
     "power_flow": "The AC power flow has no solution: the load is more than the network can carry",
@@ -39,7 +40,9 @@ def summarise(tables: Tables, facts: dict[str, Any]) -> dict[str, Any]:
     def extreme(table: str, pick: str) -> float:
         return getattr(getattr(tables[table], pick)(), pick)()
 
-    consumed = energy("generation_kw") + energy("import_kw") - energy("export_kw")
+    def read_kwh(reading: str) -> float:
+        return float(readings_of(readings, reading).sum(axis=1) @ steps.hours)
+
     reasons = steps.fallback[steps.fallback != ""]
     summary = {
         **facts,
@@ -58,7 +61,10 @@ def summarise(tables: Tables, facts: dict[str, Any]) -> dict[str, Any]:
         "export_kwh": energy("export_kw"),
         "load_kwh": energy("load_kw"),
         "generation_kwh": energy("generation_kw"),
-        "curtailed_kwh": readings_of(readings, "curtailed_kw").sum(axis=1) @ steps.hours,
+        "curtailed_kwh": read_kwh("curtailed_kw"),
+        "heat_kwh": read_kwh("heat_used_kw"),
+        "vented_heat_kwh": round(read_kwh("heat_kw"), 3) + 0.0,
+        "gas_kwh": read_kwh("gas_kw"),
         "relaxation_gap_percent": validation.relaxation_gap_percent.mean(),
         "ac_voltage_error_pu": validation.voltage_error_pu.max(),
         "audited_steps": int(validation.audit_voltage_error_pu.count()),
@@ -66,7 +72,8 @@ def summarise(tables: Tables, facts: dict[str, Any]) -> dict[str, Any]:
         "payment_change": total("payment_change"),
         "bill_change": total("bill_change"),
         "self_supply": max(1 - share(energy("export_kw"), energy("generation_kw")), 0.0),
-        "energy_independence": 1 - share(energy("import_kw"), consumed),
+        "energy_independence": 1 - share(energy("import_kw"), energy("load_kw")),
+        "fuel_energy_saving_ratio": 1 - share(read_kwh("fuel_heat_kw"), read_kwh("heat_used_kw")),
         "fallback_steps": len(reasons),
         "fallbacks": reasons.value_counts().head(MOST_CAUSES).to_dict(),
         "unsettled_steps": int(steps.unsettled.sum()),
@@ -101,8 +108,8 @@ def causes(violations: pd.DataFrame) -> list[str]:
         quantity, side, unit, digits = WORDING[limit]
         others = rows.element.nunique() - 1
         sentences.append(
-            f"{worst.element}: {quantity} {worst.value:.{digits}f} {unit} at {when}, {worst.excess:.{digits}f} "
-            f"{side} its limit of {worst.bound:g} ({limit}). Broken in {extent}"
+            f"{worst.element}: {quantity} {worst.value:.{digits}f} {unit} at {when}, "
+            f"{worst.excess:.{digits}f} {side} its limit of {worst.bound:g} ({limit}). Broken in {extent}"
             + (f", also at {others} other element{'s' * (others > 1)}." if others else ".")
         )
     return sentences

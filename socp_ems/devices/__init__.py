@@ -2,10 +2,34 @@
 
 from socp_ems.devices.base import Device
 from socp_ems.devices.battery import Battery
+from socp_ems.devices.chp import Chp, ChpOutlet
 from socp_ems.devices.demand_response import DemandResponse
+from socp_ems.devices.flexible_load import FlexibleLoad
+from socp_ems.devices.gas import Boiler, GasSupply
 from socp_ems.devices.generator import Generator
+from socp_ems.devices.heat_load import HeatLoad
+from socp_ems.devices.heat_pump import HeatPump
+from socp_ems.devices.heat_store import HeatStore
 from socp_ems.devices.solar import Solar
+from socp_ems.devices.tank import PumpedTank
+from socp_ems.devices.thermal_zone import ThermalZone
+from socp_ems.devices.vehicle import ElectricVehicle
 
-DEVICE_TYPES: dict[str, type[Device]] = {
-    device.kind: device for device in (Battery, DemandResponse, Generator, Solar)
-}
+_CLASSES: tuple[type[Device], ...] = (
+    Battery,
+    Boiler,
+    Chp,
+    ChpOutlet,
+    DemandResponse,
+    ElectricVehicle,
+    FlexibleLoad,
+    GasSupply,
+    Generator,
+    HeatLoad,
+    HeatPump,
+    HeatStore,
+    PumpedTank,
+    Solar,
+    ThermalZone,
+)
+DEVICE_TYPES = {device.kind: device for device in _CLASSES}

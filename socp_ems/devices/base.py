@@ -1,8 +1,10 @@
 """The one interface through which the optimiser, the plant and the rules see every device."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from enum import IntEnum
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import cvxpy as cp
 from pydantic import Field
@@ -12,7 +14,41 @@ from socp_ems.devices.scope import Scope
 from socp_ems.devices.view import State, View
 from socp_ems.modelling.model import Expression
 
+ROUNDING_KW = 1e-3  # less than this is the solver's rounding
+
 Command = dict[str, float]
+Priority = Annotated[int, Field(ge=1, le=10)]
+
+
+class Carrier(IntEnum):
+    """Balances beside the grid's, in the order in which the plant settles them."""
+
+    SHARED = 0
+    HEAT = 1
+    GAS = 2
+
+
+class Rank(IntEnum):
+    """The order in which devices close the gap in a balance."""
+
+    SUPPLY = 1
+    BOILER = 2
+    STORE = 3
+    HEAT_PUMP = 4
+    CHP = 5
+    ZONE = 6
+    CONSUMER = 7
+
+
+Balance = tuple[Carrier, str]
+
+
+class Port(NamedTuple):
+    """A device's tie to a balance."""
+
+    balance: Balance
+    key: str  # of the command that asks it to feed so many kW
+    rank: Rank | None  # None if it does not help to close the gap
 
 
 @dataclass(frozen=True)
@@ -25,6 +61,8 @@ class Outcome:
     state: State = field(default_factory=dict)
     readings: dict[str, float] = field(default_factory=dict)
     unmet: dict[str, float] = field(default_factory=dict)  # needs that it has missed, and by how much
+    flows: dict[Balance, float] = field(default_factory=dict)  # the kW that it feeds to each of its balances
+    broken: dict[str, tuple[float, float]] = field(default_factory=dict)  # violations: value and bound
 
 
 @dataclass(frozen=True)
@@ -47,6 +85,18 @@ class Device(Parameters):
     """Unique in the case."""
     bus: int | None = None
     """The index of its bus in the net. It may be left out on a site with one bus."""
+
+    @property
+    def electric(self) -> bool:
+        """If not, it has no bus and no power of its own."""
+        return True
+
+    @property
+    def ports(self) -> tuple[Port, ...]:
+        return ()
+
+    def check(self, peers: Mapping[str, "Device"]) -> None:
+        """Raise an InputError if it does not fit the other devices of its case."""
 
     @property
     def gives_reactive_power(self) -> bool:

@@ -124,4 +124,4 @@ def _pay_square(scope: Scope, price: float, power: Expression, size: float) -> N
     if price:
         square = scope.variable(1.0)  # of power / size
         scope.require(cp.SOC(square + 1, cp.vstack([2 * power / size, square - 1]), axis=0))
-        scope.pay(price * size**2, square)
+        scope.pay_on_bound(lambda view: price * size**2 * view.clock.hours, square)

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 from numbers import Real
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, cast
 
+import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, ValidationInfo, WithJsonSchema
+from pydantic._internal._model_construction import ModelMetaclass
 
+from socp_ems.devices.calendar import Setting, clock_hour
 from socp_ems.errors import InputError, suggest
 
 
@@ -47,6 +49,20 @@ class Daily:
 
     hours: tuple[float, ...]
     values: tuple[float, ...]
+    periods: tuple[Setting, ...] = ()  # these replace the values, and a later one an earlier one
+    lead_hours: float = 0.0  # read the calendar this far ahead
+
+    def at(self, seconds: np.ndarray, hour_of_day: np.ndarray, tz: Any) -> np.ndarray:
+        seconds, hour_of_day = seconds + 3600 * self.lead_hours, (hour_of_day + self.lead_hours) % 24
+        values = np.array(self.values)[np.searchsorted(self.hours, hour_of_day + 1e-9) - 1]
+        for period in self.periods:
+            for span in period.spans(seconds[0], seconds[-1] + 1, tz):
+                values[slice(*np.searchsorted(seconds, span))] = period.value
+        return values
+
+    def times(self, factor: float) -> Daily:
+        periods = tuple(p.model_copy(update={"value": factor * p.value}) for p in self.periods)
+        return replace(self, values=tuple(factor * value for value in self.values), periods=periods)
 
 
 Signal = float | Scaled | Daily
@@ -56,14 +72,6 @@ class Varying(NamedTuple):
     signal: Signal
     role: Role
     minimum: float = -math.inf
-
-
-def clock_hour(text: object) -> float:
-    """'16:30' as 16.5."""
-    match = re.fullmatch(r"(\d{1,2}):([0-5]\d)", str(text))
-    if not match or (hour := int(match[1]) + int(match[2]) / 60) > 24:
-        raise ValueError(f"'{text}' is not a time of day. Write it like \"16:00\"")
-    return hour
 
 
 def _number(value: Any) -> float:
@@ -95,10 +103,24 @@ def to_signal(value: Any, find_series: Callable[[str], pd.Series] | None = None)
                 raise ValueError(f"'{series}' is text. Give a number or a pandas Series")
             series = find_series(series)
         return Scaled(series, _number(value.get("scale", 1.0)), _number(value.get("offset", 0.0)))
+    if "periods" in value or "otherwise" in value:
+        return _calendar(value)
     if not value:
         raise ValueError("the table is empty. Give values by time of day")
     hours, values = zip(*sorted((clock_hour(key) % 24, _number(v)) for key, v in value.items()), strict=True)
     return Daily(hours, values)
+
+
+def _calendar(table: Mapping[str, Any]) -> Daily:
+    if set(table) != {"periods", "otherwise"} or not isinstance(table["periods"], list | tuple):
+        raise ValueError("a calendar has two keys: a list of `periods`, and the value `otherwise`")
+    if isinstance(usual := to_signal(table["otherwise"]), Scaled):
+        raise ValueError("`otherwise` is a series. Give a number, or values by time of day")
+    try:
+        periods = tuple(map(Setting.model_validate, table["periods"]))
+    except ValidationError as error:
+        raise ValueError(" ".join(explain(error, Setting, "periods"))) from None
+    return replace(usual, periods=periods) if isinstance(usual, Daily) else Daily((0.0,), (usual,), periods)
 
 
 _NUMBER = {"type": "number"}
@@ -113,6 +135,7 @@ _SIGNAL_SCHEMA = {
             "additionalProperties": False,
         },
         {"type": "object", "patternProperties": {r"^\d{1,2}:\d\d$": _NUMBER}, "additionalProperties": False},
+        {"type": "object", "required": ["periods", "otherwise"]},
     ]
 }
 
@@ -166,15 +189,16 @@ def _keys_at(model: type[BaseModel], path: tuple[int | str, ...]) -> list[str]:
     return list(model.model_fields)
 
 
-class _ExplainErrors(type(BaseModel)):  # type: ignore[misc]
+class _ExplainErrors(ModelMetaclass):
     def __call__(cls, *args: Any, **fields: Any) -> Any:
+        model = cast(type[BaseModel], cls)
         if args:
-            raise InputError(f"{cls.__name__} takes its values by name: {', '.join(cls.model_fields)}.")
+            raise InputError(f"{cls.__name__} takes its values by name: {', '.join(model.model_fields)}.")
         try:
             return super().__call__(**fields)
         except ValidationError as error:
             label = f"{cls.__name__} '{fields['name']}'" if "name" in fields else cls.__name__
-            raise InputError(f"{label}: {' '.join(explain(error, cls))}") from None  # type: ignore[arg-type]
+            raise InputError(f"{label}: {' '.join(explain(error, model))}") from None
 
 
 class Parameters(BaseModel, metaclass=_ExplainErrors):

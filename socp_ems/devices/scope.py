@@ -1,18 +1,21 @@
 """The vocabulary in which a device writes its equations. Powers are in kW, and vectors run over steps."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from socp_ems.devices.view import State, View, Window
 from socp_ems.modelling.model import Expression, Model
 
 Source = Callable[[View], Any]
 Numbers = Source | float | np.ndarray
+T = TypeVar("T")
 
 # Times the largest price. Far above what an arbitrage can earn, and far below a network limit's penalty.
 SHORTFALL_PENALTY = 50.0
@@ -25,11 +28,13 @@ class Situation:
     window: Window
     states: dict[str, State]
     price_scale: float
+    mean_price: float  # of buying
+    peers: dict[str, tuple[Any, State]]
     views: dict[str, View] = field(default_factory=dict)
 
     def view(self, owner: str, reads: str) -> View:
         if owner not in self.views:
-            self.views[owner] = View(self.window, reads, self.states[owner])
+            self.views[owner] = View(self.window, reads, self.states[owner], self.peers)
         return self.views[owner]
 
 
@@ -51,11 +56,27 @@ class Formulation:
     steps: int
     step_hours: float | None  # None if the steps differ in length
     typical: Callable[[str, str], float]
+    steps_within: Callable[[float], int]  # the most steps that so many hours can touch
+    money: float = 1.0  # the weight of costs in the objective
     model: Model = field(default_factory=Model)
     injections: dict[tuple[str, str], Expression] = field(default_factory=dict)
     binaries: list[cp.Variable] = field(default_factory=list)
+    switches: list[cp.Variable] = field(default_factory=list)  # the binaries that far steps can do without
+    balances: dict[Any, dict[str, Expression]] = field(default_factory=lambda: defaultdict(dict))
     exclusives: list[Exclusive] = field(default_factory=list)
     pools: dict[Any, list[tuple[Expression, Expression]]] = field(default_factory=lambda: defaultdict(list))
+
+
+def once(source: Callable[[View], T]) -> Callable[[View], T]:
+    """For work that several sources of one solve share."""
+    last: list[Any] = [None, None]
+
+    def remembered(view: View) -> T:
+        if last[0] is not view:
+            last[:] = view, source(view)
+        return last[1]
+
+    return remembered
 
 
 class Scope:
@@ -65,7 +86,7 @@ class Scope:
         """`reads` names the holder of its varying values, if that is not `owner`."""
         self._reads = reads or owner
         self._all, self._model, self._owner = formulation, formulation.model, owner
-        self.steps = formulation.steps
+        self.steps, self.step_hours = formulation.steps, formulation.step_hours
 
     def _bind(self, source: Source) -> Callable[[Situation], Any]:
         return lambda situation: source(situation.view(self._owner, self._reads))
@@ -106,6 +127,28 @@ class Scope:
         self._all.binaries.append(variable)
         return variable
 
+    def switch(self) -> Expression:
+        """A binary that may be a fraction in far steps, where it stands for a share of the time."""
+        self._all.switches.append(variable := self.binary())
+        return variable
+
+    def switched(self, low: Numbers, high: float) -> tuple[Expression, Expression]:
+        """A power that is zero or from `low` to `high`, and whether it is on. No `low`, no binary."""
+        if not callable(low) and not np.any(low):
+            return self.variable(high, 0.0, high), self.given(1.0)
+        power, on = self.variable(high, low=0.0), self.switch()
+        self.require(power >= self.times(low, on), power <= high * on)
+        return power, on
+
+    def spread(
+        self, weight: Callable[[View, np.ndarray, np.ndarray], Any], cause: Expression, hours: float
+    ) -> Expression:
+        """Σ weight(view, t, s) cause[s], over the steps s that start no more than `hours` before step t."""
+        lags = min(self._all.steps_within(hours), self.steps)
+        step, lag = np.nonzero(np.tri(self.steps, lags, dtype=bool))
+        terms = self.times(lambda view: weight(view, step, step - lag), cause[step - lag])
+        return sparse.csr_matrix((np.ones(len(step)), (step, np.arange(len(step))))) @ terms
+
     def exclusive(
         self, matters: bool = True, surcharge: Source | None = None
     ) -> tuple[Expression, Expression]:
@@ -129,14 +172,34 @@ class Scope:
         self.pay_once(lambda view: view.clock.hours * (price(view) if callable(price) else price), power)
 
     def pay_once(self, price: Numbers, amount: Expression) -> None:
-        self._model.costs.append(self.times(price, amount))
+        self._model.costs.append(self._all.money * self.times(price, amount))
 
-    def shortfall(self, scale: float, kwh_per_unit: float = 1.0, size: int | None = None) -> Expression:
+    def pay_on_bound(self, price: Numbers, bound: Expression) -> None:
+        """For an amount that is only bounded from below, and so must stay a cost under any objective."""
+        self.pay_once(price, math.copysign(1.0, self._all.money) * bound)
+
+    def bring_forward(self, beyond: Source, power: Expression) -> None:
+        """In the steps where `beyond` holds, each kWh saves one after the horizon, at the mean price."""
+        late = self._bind(lambda view: beyond(view) * view.clock.hours)
+        saving = self._model.times(lambda situation: -situation.mean_price * late(situation), power)
+        self._model.costs.append(self._all.money * saving)
+
+    def shortfall(
+        self, scale: float, kwh_per_unit: float = 1.0, size: int | None = None, per_hour: bool = False
+    ) -> Expression:
         """How far a need is missed. It is penalised, so that no state can make the problem infeasible."""
         missed = self.variable(scale, low=0.0, size=size)
-        weight = SHORTFALL_PENALTY * kwh_per_unit
-        self._model.costs.append(self._model.times(lambda situation: weight * situation.price_scale, missed))
+        self.penalise(lambda view: kwh_per_unit * (view.clock.hours if per_hour else 1.0), missed)
         return missed
+
+    def penalise(self, kwh_per_unit: Source, missed: Expression) -> None:
+        kwh = self._bind(kwh_per_unit)
+        weighted = self._model.times(lambda situation: situation.price_scale * kwh(situation), missed)
+        self._model.costs.append(SHORTFALL_PENALTY * weighted)
+
+    def feed(self, balance: Any, kw: Expression) -> None:
+        """What the device feeds to a balance of heat or gas."""
+        self._all.balances[balance][self._owner] = kw
 
     def pool(self, key: Any, amount: Expression, allowance: Expression) -> None:
         """Over all devices that name `key`, the amounts sum to no more than the allowances, either way."""

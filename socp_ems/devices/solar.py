@@ -5,14 +5,13 @@ from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
-from socp_ems.devices.base import Command, Headroom, Inverter, Outcome, nearest
+from socp_ems.devices.base import ROUNDING_KW, Command, Headroom, Inverter, Outcome, nearest
 from socp_ems.devices.parameters import AnySignal, Role, Varies
 from socp_ems.devices.scope import Scope
 from socp_ems.devices.view import View
 
-# Curtailment below these is the solver's rounding.
+# Curtailment below this is the solver's rounding.
 ROUNDING_SHARE = 1e-4
-ROUNDING_KW = 1e-3
 
 
 class Solar(Inverter):

@@ -1,6 +1,8 @@
 """What a device is told: the clock, its own varying values, and its own state."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,16 @@ class Clock:
     day: np.ndarray  # since 1970
     hour_of_day: np.ndarray
     hours_left_today: np.ndarray  # after the step
+    tick_seconds: int  # the step of the plant
+    tz: Any
+
+    @property
+    def end(self) -> float:
+        return float(self.seconds[-1] + round(3600 * self.hours[-1]))
+
+    @property
+    def edges(self) -> np.ndarray:
+        return np.append(self.seconds, self.end)
 
     @property
     def ends_day(self) -> np.ndarray:
@@ -33,6 +45,7 @@ class Window:
     row_of: dict[tuple[str, str], int]  # by (owner, field)
     certain: bool  # the truth, not a forecast
     day_ends: np.ndarray  # the steps after which rules for the end of a day apply
+    known_at: float = math.inf  # the second up to which requests and signals have been announced
 
     def __len__(self) -> int:
         return len(self.clock.hours)
@@ -43,6 +56,7 @@ class View:
     window: Window
     owner: str
     state: State
+    peers: Mapping[str, tuple[Any, State]] = field(default_factory=dict)  # each device and its state
 
     @property
     def clock(self) -> Clock:
@@ -53,8 +67,8 @@ class View:
         """The length of the first step."""
         return float(self.window.clock.hours[0])
 
-    def __getitem__(self, field: str) -> np.ndarray:
-        return self.window.fields[self.window.row_of[self.owner, field]]
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self.window.fields[self.window.row_of[self.owner, name]]
 
-    def now(self, field: str) -> float:
-        return float(self.window.fields[self.window.row_of[self.owner, field], 0])
+    def now(self, name: str) -> float:
+        return float(self.window.fields[self.window.row_of[self.owner, name], 0])

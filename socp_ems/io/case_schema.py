@@ -105,3 +105,5 @@ class CaseFile(Parameters):
     devices: dict[str, dict[str, Any]] = {}
     """By name. Each has a `type`, and that type's keys."""
     scenarios: dict[str, ScenarioTable] = {}
+    compare_keys: list[str] = []
+    """Further keys of the summary that `socp-ems compare` prints."""

@@ -1,15 +1,17 @@
-"""HiGHS, for problems with integer variables."""
+"""Problems with binaries: a dive from the relaxation, then HiGHS's own search if the gap is too wide."""
 
+import time
 from dataclasses import dataclass
 
 import highspy
 import numpy as np
-from scipy import sparse
 
 from socp_ems.errors import SolverError
-from socp_ems.modelling.problem import Entries, Problem, Row
+from socp_ems.modelling.dive import Dive
+from socp_ems.modelling.linear import LinearProgram, Point
+from socp_ems.modelling.problem import Problem
 
-POLYGON_SIDES = 24
+DIVE_SHARE = 0.25  # of the gap, for each batch of a dive
 
 
 @dataclass(frozen=True)
@@ -19,77 +21,84 @@ class Effort:
     seconds: float
     gap: float
     nodes: int = 2**31 - 1
+    least_objective: float = 1e-9  # the gap of a smaller objective is taken as a share of this
 
 
 @dataclass(frozen=True)
 class IntegerSolution:
     x: np.ndarray
+    duals: np.ndarray  # with the binaries held
     objective: float
     bound: float
-    cut_short: bool
+    gap: float
 
 
 def solve_integer(
-    problem: Problem, binaries: np.ndarray, effort: Effort, hint: dict[int, float] | None = None
+    problem: Problem,
+    binaries: np.ndarray,
+    effort: Effort,
+    hint: dict[int, float] | None = None,
+    priced: np.ndarray | None = None,
 ) -> IntegerSolution:
-    """Solve the linear part of `problem`, with a polygon around each cone of three rows.
+    """Solve the linear part of `problem`. `hint` holds likely values of binaries; `priced` rows get duals."""
+    deadline = time.perf_counter() + effort.seconds
+    program = LinearProgram(problem, binaries, np.zeros(0, int) if priced is None else priced)
+    free = np.full(len(program.binaries), np.nan)
+    relaxed = program.solve(free)
+    if not np.isfinite(bound := relaxed.objective):
+        raise SolverError("HiGHS found no schedule, even with fractions for its binaries.")
+    allowed = effort.gap * max(abs(bound), effort.least_objective)
+    dive = Dive(program, DIVE_SHARE * allowed + 1e-9 * effort.least_objective, deadline)
 
-    `hint` holds values of binaries from which HiGHS tries to complete a first schedule.
-    """
-    entries = Entries.join(problem.a)
-    shape = (len(problem.b), len(problem.q))
-    mix, is_equality = _linear_rows(problem.kinds)
-    matrix = (mix @ sparse.csr_matrix((entries.values, (entries.rows, entries.columns)), shape)).tocsc()
-    matrix.eliminate_zeros()
-    b = mix @ problem.b
+    def enough(point: Point | None) -> bool:
+        return point is not None and point.objective <= bound + allowed + 1e-7 * abs(bound)
 
-    model = highspy.HighsLp()
-    model.num_row_, model.num_col_ = matrix.shape
-    model.col_cost_, model.offset_ = problem.q, problem.offset
-    is_binary = np.isin(np.arange(shape[1]), binaries)
-    model.col_lower_, model.col_upper_ = np.where(is_binary, 0.0, -np.inf), np.where(is_binary, 1.0, np.inf)
-    model.row_lower_, model.row_upper_ = np.where(is_equality, b, -np.inf), b
-    model.a_matrix_.start_, model.a_matrix_.index_ = matrix.indptr, matrix.indices
-    model.a_matrix_.value_ = matrix.data
-    kinds = (highspy.HighsVarType.kContinuous, highspy.HighsVarType.kInteger)
-    model.integrality_ = [kinds[flag] for flag in is_binary.tolist()]
+    best = None
+    if hint and not dive.is_whole(relaxed):
+        likely = np.full(len(program.cost) + 1, np.nan)
+        likely[program.place[list(hint)]] = np.round(list(hint.values()))
+        held = likely[program.binaries]
+        if enough(start := program.solve(held)):
+            best = dive.run(start, held)
+        elif np.isfinite(start.objective) and not np.isnan(held).any():
+            best = start
+    if not enough(best):
+        best = _better(best, dive.run(relaxed, free))
+    if not enough(best):
+        searched, proven = _search(program, effort, deadline - time.perf_counter(), best)
+        best, bound = _better(best, searched), max(bound, proven)
+    if best is None:
+        raise SolverError(f"HiGHS found no schedule in {effort.seconds:g} s. Raise integer_seconds.")
+    gap = max(best.objective - bound, 0.0) / max(abs(best.objective), effort.least_objective)
+    return IntegerSolution(*program.expand(best), best.objective, bound, gap)
 
-    solver = highspy.Highs()
+
+def _better(*points: Point | None) -> Point | None:
+    found = [point for point in points if point is not None and np.isfinite(point.objective)]
+    return min(found, key=lambda point: point.objective, default=None)
+
+
+def _search(
+    program: LinearProgram, effort: Effort, seconds: float, start: Point | None
+) -> tuple[Point | None, float]:
+    """Branch and bound. Returns the best schedule, and the bound that it has proven."""
+    if seconds <= 0 and start is not None:
+        return None, -np.inf
+    solver = program.load(integer=True)
     options = {
-        "output_flag": False,
-        "time_limit": float(effort.seconds),
+        "time_limit": float(effort.seconds if start is None else seconds),
         "mip_rel_gap": effort.gap,
+        "mip_abs_gap": effort.gap * effort.least_objective,
         "mip_max_nodes": effort.nodes,
     }
     for name, value in options.items():
         solver.setOptionValue(name, value)
-    solver.passModel(model)
-    if hint:
-        solver.setSolution(len(hint), np.fromiter(hint, np.int32), np.fromiter(hint.values(), float))
+    if start is not None:
+        solver.setSolution(len(start.x), np.arange(len(start.x), dtype=np.int32), start.x)
     solver.run()
-    info, status = solver.getInfo(), solver.getModelStatus()
+    info = solver.getInfo()
     if info.primal_solution_status != highspy.kSolutionStatusFeasible:
-        raise SolverError(f"HiGHS found no schedule: {solver.modelStatusToString(status).lower()}.")
-    x = np.array(solver.getSolution().col_value)
-    cut_short = status != highspy.HighsModelStatus.kOptimal
-    return IntegerSolution(x, info.objective_function_value, info.mip_dual_bound, cut_short)
-
-
-def _linear_rows(kinds: np.ndarray) -> tuple[sparse.csr_matrix, np.ndarray]:
-    """The matrix that mixes the problem's rows into linear ones, and which of those are equalities."""
-    linear, heads = np.flatnonzero(kinds < Row.HEAD), np.flatnonzero(kinds == Row.HEAD)
-    assert len(linear) + 3 * len(heads) == len(kinds), "only cones of three rows have a polygon"
-    angles = np.linspace(0, 2 * np.pi, POLYGON_SIDES, endpoint=False)
-    sides = len(linear) + np.arange(len(heads) * POLYGON_SIDES).reshape(-1, POLYGON_SIDES)
-    entries = Entries.join(
-        [
-            Entries.of(np.arange(len(linear)), linear, 1.0),
-            Entries.of(sides, heads[:, None], 1.0),
-            Entries.of(sides, heads[:, None] + 1, np.cos(angles).round(12)),
-            Entries.of(sides, heads[:, None] + 2, np.sin(angles).round(12)),
-        ]
-    )
-    mix = sparse.csr_matrix(
-        (entries.values, (entries.rows, entries.columns)), (len(linear) + sides.size, len(kinds))
-    )
-    return mix, np.concatenate([kinds[linear] == Row.ZERO, np.zeros(sides.size, bool)])
+        return None, -np.inf
+    return program.solve(
+        np.array(solver.getSolution().col_value)[program.binaries].round()
+    ), info.mip_dual_bound

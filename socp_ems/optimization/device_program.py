@@ -7,10 +7,14 @@ import numpy as np
 
 from socp_ems.case.case import TARIFF
 from socp_ems.case.wiring import Injection, Wiring
+from socp_ems.devices.base import Carrier
 from socp_ems.devices.scope import Formulation, Scope, Situation
-from socp_ems.devices.view import State, Window
+from socp_ems.devices.view import State, View, Window
+from socp_ems.modelling.problem import Problem
 from socp_ems.modelling.program import Instance, Program
 from socp_ems.optimization.task import Scales
+
+OVERLAP = 1e-5  # of a pair's full range
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,19 @@ class Pairs:
     columns: np.ndarray
     surcharge: np.ndarray  # NaN where the one that loses is held at zero instead
     group: np.ndarray  # the device of each pair
+
+    def overlap(self, x: np.ndarray) -> np.ndarray:
+        return x[self.columns].min(axis=0) > OVERLAP
+
+    def add_binaries(self, problem: Problem, chosen: np.ndarray) -> np.ndarray:
+        """Give the chosen pairs a binary for their direction. Returns its columns."""
+        first, second = self.columns[:, chosen]
+        is_first = problem.add_columns(np.zeros(len(first)))
+        for columns, sign, b in ((first, -1.0, 0.0), (second, 1.0, 1.0)):
+            rows = problem.add_rows(np.full(len(first), b))
+            problem.put(rows, columns, 1.0)
+            problem.put(rows, is_first, sign)
+        return is_first
 
 
 class DeviceProgram:
@@ -32,6 +49,7 @@ class DeviceProgram:
             steps,
             timeline.step_seconds / 3600 if even else None,
             lambda owner, field: abs(float(typical.fields[typical.row_of[owner, field], 0])),
+            timeline.steps_within,
         )
         model = written.model
         ports = model.variable(len(scales.port_kva), steps)
@@ -45,11 +63,18 @@ class DeviceProgram:
             amount, allowance = (cp.sum(list(part)) for part in zip(*members, strict=True))
             model.require(amount <= allowance, -amount <= allowance)
 
+        for balance, terms in written.balances.items():
+            vented = 0.0
+            if balance[0] == Carrier.HEAT:  # a unit that may not stop yet must get rid of its heat
+                vented = Scope(written, TARIFF).shortfall(1.0, per_hour=True)
+            model.require(cp.sum(list(terms.values())) == vented)
+
         self.program = program = Program(model)
         self.ports = program.columns(ports)
         self.binaries = np.concatenate([np.zeros(0, int), *map(program.columns, written.binaries)])
         by_step = [program.columns(binary) for binary in written.binaries if binary.size == steps]
         self.step_binaries = np.array(by_step, int).reshape(-1, steps)
+        self.switches = np.array([program.columns(on) for on in written.switches], int).reshape(-1, steps)
         self._exclusives = written.exclusives
         self._pair_columns = np.hstack(
             [[program.columns(e.first), program.columns(e.second)] for e in written.exclusives]
@@ -62,7 +87,10 @@ class DeviceProgram:
             self._wiring.case.circuit.meters, _meter_reach(self._wiring, window, injection), strict=True
         )
         states = states | {meter.name: {**states[meter.name], "reach_kw": reach} for meter, reach in meters}
-        situation, held = Situation(window, states, price_scale), np.full((2, len(window)), np.nan)
+        mean_price = np.average(View(window, TARIFF, {})["buy"], weights=window.clock.hours)
+        peers = self._wiring.case.peers(states)
+        situation = Situation(window, states | {TARIFF: {}}, price_scale, mean_price, peers)
+        held = np.full((2, len(window)), np.nan)
         surcharge = np.hstack(
             [item.surcharge(situation) if item.surcharge else held for item in self._exclusives]
         )

@@ -13,9 +13,11 @@ from socp_ems.grid.limits import Bounds
 from socp_ems.grid.tree import tree_of
 from socp_ems.modelling.integer import Effort
 from socp_ems.optimization import soft_limits
+from socp_ems.optimization.busbar import is_busbar, solve_busbar
 from socp_ems.optimization.choices import Chooser
 from socp_ems.optimization.device_program import DeviceProgram
 from socp_ems.optimization.reduced import ReducedModel
+from socp_ems.optimization.restarts import Restarted
 from socp_ems.optimization.socp import SocpModel
 from socp_ems.optimization.task import Answer, NetworkModel, Scales, Task, Work
 
@@ -23,6 +25,7 @@ NETWORKS = ("socp", "reduced", "socp-active", "lp")
 MOST_NODE_STEPS = 400_000
 MOST_DEVICE_STEPS = 300_000
 MOST_REDUCED_ENTRIES = 10_000_000  # of the reduced model's Hessian
+LEAST_OBJECTIVE = 0.01  # of the cost of running the whole site at the largest price
 NEAR = 20  # tolerances: a limit this close stays in the next problem
 
 
@@ -32,7 +35,7 @@ class Start:
 
     controls: np.ndarray | None = None
     watched: frozenset[int] = frozenset()
-    binaries: np.ndarray | None = None  # binary x step, NaN where it is not known
+    binaries: np.ndarray | None = None  # binary x step, NaN or -1 where it is not known
 
 
 @dataclass(frozen=True)
@@ -75,7 +78,7 @@ class Planner:
             exact = partial(SocpModel, self.wiring, self.scales, steps)
             small = steps * len(self.wiring.controls) ** 2 <= MOST_REDUCED_ENTRIES
             model = ReducedModel(exact) if self._network == "reduced" and small else exact()
-            self._compiled[steps] = DeviceProgram(self.wiring, self.scales, steps), model
+            self._compiled[steps] = DeviceProgram(self.wiring, self.scales, steps), Restarted(model)
         return self._compiled[steps]
 
     def _refuse_too_large(self, steps: int) -> None:
@@ -97,29 +100,41 @@ class Planner:
         start: Start | None = None,
         margin: np.ndarray | None = None,
         bounds: Bounds | None = None,
+        thorough: bool = False,
+        rolling: bool = False,
     ) -> Schedule:
-        """`margin` is kept from each limit where that is affordable; `bounds` replace the case's own."""
+        """`margin` is kept from each limit where that is affordable; `bounds` replace the case's own.
+
+        Of a `rolling` plan only the first steps will be carried out.
+        """
         wiring, case, start = self.wiring, self.wiring.case, start or Start()
         devices, network = self.compile(len(window))
         injection, price_scale = wiring.injection(window), case.signals.price_scale(window)
         instance, pairs = devices.instance(window, states, injection, price_scale)
         task = Task(
             instance.problem, devices.ports, wiring, self.scales, window, injection,
-            bounds or wiring.bounds(window), margin, price_scale, set(start.watched),
+            bounds or wiring.bounds(window), margin, price_scale, set(start.watched), thorough,
         )  # fmt: skip
         guess = np.zeros((len(wiring.controls), len(window))) if start.controls is None else start.controls
-        work, effort = Work(), Effort(case.settings.integer_seconds, case.settings.integer_gap)
+        settings, work, binaries = case.settings, Work(), devices.binaries
+        least = LEAST_OBJECTIVE * task.cost_scale * window.clock.hours.sum() / window.clock.hours.max()
+        effort = Effort(settings.integer_seconds, settings.integer_gap, least_objective=least)
+        if rolling and settings.integer_hours is not None:
+            far = window.clock.seconds - window.clock.seconds[0] >= 3600 * settings.integer_hours
+            binaries = np.setdiff1d(binaries, devices.switches[:, far])
         hint: dict[int, float] = {}
         if start.binaries is not None and start.binaries.shape == devices.step_binaries.shape:
-            known = np.isfinite(start.binaries)
+            known = start.binaries >= 0
             hint = dict(
                 zip(devices.step_binaries[known].tolist(), start.binaries[known].tolist(), strict=True)
             )
-        answer = Chooser(task, network, pairs, devices.binaries, effort, work).solve(guess, hint)
+        if len(binaries) and is_busbar(task):
+            answer = solve_busbar(task, pairs, binaries, effort, hint, work)
+        else:
+            answer = Chooser(task, network, pairs, binaries, effort, work).solve(guess, hint)
         commands: dict[str, dict[str, np.ndarray]] = {name: {} for name in case.device_names}
         for (owner, name), values in devices.program.outputs(instance, answer.x).items():
             commands[owner][name] = values
         tightening = np.zeros(task.bounds.bound.shape) if margin is None else margin
-        return Schedule(
-            commands, *task.powers(answer.x), task, answer, work, answer.x[devices.step_binaries], tightening
-        )
+        chosen = np.where(np.isin(devices.step_binaries, binaries), answer.x[devices.step_binaries], -1.0)
+        return Schedule(commands, *task.powers(answer.x), task, answer, work, chosen, tightening)

@@ -1,0 +1,30 @@
+"""A load that needs an amount of energy in each window, at any time within it."""
+
+from typing import ClassVar
+
+from pydantic import Field
+
+from socp_ems.devices.calendar import Event, Occurrence
+from socp_ems.devices.charger import Charger, Reservoir
+
+
+class FlexibleLoad(Charger):
+    """Σ Δt P[t] = energy_kwh in each window. One that opened before the run is due pro rata."""
+
+    kind: ClassVar[str] = "flexible_load"
+
+    energy_kwh: float = Field(gt=0)
+    """What it needs in each window."""
+    requests: tuple[Event, ...] = (Event(),)
+    """Its windows. Each day from midnight to midnight if unset."""
+
+    @property
+    def _reservoir(self) -> Reservoir:
+        return Reservoir(self.energy_kwh)
+
+    def _levels_kwh(self, window: Occurrence, second: float) -> tuple[float, float]:
+        gone = max(second - window.start, 0.0) / max(window.end - window.start, 1.0)
+        return gone * self.energy_kwh, self.energy_kwh
+
+    def _readings(self, level_kwh: float | None) -> dict[str, float]:
+        return {"delivered_kwh": level_kwh or 0.0}

@@ -1,0 +1,98 @@
+"""The gas contract, and the boiler."""
+
+from typing import ClassVar
+
+from pydantic import Field
+
+from socp_ems.devices.base import Command, Device, Outcome, Port, Rank
+from socp_ems.devices.carriers import Circuit, gas_port, heat_port
+from socp_ems.devices.parameters import Allowance, Price
+from socp_ems.devices.scope import Scope
+from socp_ems.devices.unit import Unit
+from socp_ems.devices.view import View
+
+LIMIT_TOLERANCE = 1e-3  # a share, as for a meter
+LIMIT_PENALTY = 20.0  # times that of a need, which makes it that of a limit of the network
+
+
+class GasSupply(Device):
+    """0 <= gas[t] <= limit[t], at a price per kWh."""
+
+    kind: ClassVar[str] = "gas_supply"
+    category: ClassVar[str] = "generation"
+
+    price: Price
+    """Per kWh of gas."""
+    limit_kw: Allowance = None
+    """The most that the contract allows. More is a violation."""
+
+    @property
+    def electric(self) -> bool:
+        return False
+
+    @property
+    def ports(self) -> tuple[Port, ...]:
+        return (gas_port(self.name, Rank.SUPPLY),)
+
+    def formulate(self, scope: Scope) -> None:
+        size = 1.0 if self.limit_kw is None else scope.typical("limit_kw")
+        gas_kw = scope.variable(size)
+        if self.limit_kw is not None:
+            beyond = scope.shortfall(size, LIMIT_PENALTY, per_hour=True)
+            scope.require(gas_kw <= scope.given(lambda view: view["limit_kw"]) + beyond)
+        scope.pay(lambda view: view["price"], gas_kw)
+        scope.feed(self.ports[0].balance, gas_kw)
+        scope.command("gas_kw", gas_kw)
+
+    def step(self, command: Command, now: View) -> Outcome:
+        gas_kw, broken = max(command["gas_kw"], 0.0), {}
+        if self.limit_kw is not None and gas_kw > (limit := now.now("limit_kw")) + LIMIT_TOLERANCE * max(
+            limit, 1
+        ):
+            broken["max_gas_kw"] = (gas_kw, limit)
+        return Outcome(
+            0.0,
+            cost=now.now("price") * gas_kw * now.hours,
+            readings={"gas_kw": gas_kw},
+            flows={self.ports[0].balance: gas_kw},
+            broken=broken,
+        )
+
+    def rule(self, now: View, surplus_kw: float) -> Command:
+        return {"gas_kw": 0.0}
+
+
+class Boiler(Unit):
+    """heat[t] = efficiency gas[t]."""
+
+    kind: ClassVar[str] = "boiler"
+    category: ClassVar[str] = "generation"
+
+    efficiency: float = Field(0.95, gt=0, le=1.11)
+    """Heat for each kWh of gas."""
+    heat: Circuit = "heat"
+    """The heat circuit that it feeds."""
+    gas: str = "gas"
+    """The name of its gas supply."""
+
+    @property
+    def electric(self) -> bool:
+        return False
+
+    @property
+    def ports(self) -> tuple[Port, ...]:
+        return heat_port(self.heat, Rank.BOILER), gas_port(self.gas)
+
+    def formulate(self, scope: Scope) -> None:
+        (heat, gas), (kw, _) = self.ports, self._dispatch(scope)
+        scope.feed(heat.balance, kw)
+        scope.feed(gas.balance, -kw / self.efficiency)
+
+    def step(self, command: Command, now: View) -> Outcome:
+        (heat, gas), (kw, state) = self.ports, self._follow(command.get("heat_kw", command["kw"]), now)
+        flows = {heat.balance: kw, gas.balance: -kw / self.efficiency}
+        return Outcome(0.0, state=state, readings={"heat_kw": kw, "fuel_heat_kw": kw}, flows=flows)
+
+    def rule(self, now: View, surplus_kw: float) -> Command:
+        """Only what its circuit lacks."""
+        return {"kw": 0.0}

@@ -1,0 +1,46 @@
+"""An electric heat pump."""
+
+from typing import Annotated, ClassVar
+
+from socp_ems.devices.base import Command, Outcome, Port, Rank
+from socp_ems.devices.carriers import Circuit, heat_port
+from socp_ems.devices.parameters import AnySignal, Role, Varies
+from socp_ems.devices.scope import Scope
+from socp_ems.devices.unit import Unit
+from socp_ems.devices.view import View
+
+LEAST_COP = 0.5
+
+
+class HeatPump(Unit):
+    """heat[t] = cop[t] P[t]."""
+
+    kind: ClassVar[str] = "heat_pump"
+    category: ClassVar[str] = "load"
+
+    cop: Annotated[AnySignal, Varies(Role.WEATHER, minimum=LEAST_COP)]
+    """Heat for each kWh of electricity. To follow the weather, scale and offset the outdoor temperature."""
+    heat: Circuit = "heat"
+    """The heat circuit that it feeds."""
+
+    @property
+    def ports(self) -> tuple[Port, ...]:
+        return (heat_port(self.heat, Rank.HEAT_PUMP),)
+
+    def reach_kw(self, view: View) -> tuple[float, float]:
+        return -self.max_kw, 0.0
+
+    def formulate(self, scope: Scope) -> None:
+        kw, _ = self._dispatch(scope)
+        scope.feed(self.ports[0].balance, scope.times(lambda view: view["cop"], kw))
+        scope.inject(-kw)
+
+    def step(self, command: Command, now: View) -> Outcome:
+        cop = now.now("cop")
+        kw, state = self._follow(command["heat_kw"] / cop if "heat_kw" in command else command["kw"], now)
+        flows = {self.ports[0].balance: cop * kw}
+        return Outcome(-kw, state=state, readings={"heat_kw": cop * kw}, flows=flows)
+
+    def rule(self, now: View, surplus_kw: float) -> Command:
+        """As much as its circuit takes."""
+        return {"kw": self.max_kw}

@@ -1,0 +1,69 @@
+"""A first schedule from the relaxation: hold its fractions at whole values, many at a time, and solve again.
+
+A fraction that can be rounded without breaking a row is no choice at all. That is the usual case for a unit
+that runs above its minimum, so most binaries of a device never cost a solve.
+"""
+
+import time
+
+import numpy as np
+
+from socp_ems.modelling.linear import LinearProgram, Point
+
+WHOLE = 1e-6
+MOST_SOLVES = 400
+PATIENCE = 12  # solves after which twice the loss is accepted
+
+
+class Dive:
+    def __init__(self, program: LinearProgram, tolerance: float, deadline: float) -> None:
+        """A batch of roundings that costs less than `tolerance` is not looked into."""
+        self._program, self._tolerance, self._deadline = program, tolerance, deadline
+        self._entries = program.matrix[:, program.binaries].tocoo()
+
+    def _rounded(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The less harmful whole value of each binary, and whether even that breaks a row."""
+        program, entries, value = self._program, self._entries, x[self._program.binaries]
+        slack, equal = (program.b - program.matrix @ x)[entries.row], program.equal[entries.row]
+        harm = np.zeros((2, len(value)))
+        for whole in (0, 1):
+            change = entries.data * (whole - value)[entries.col]
+            np.maximum.at(harm[whole], entries.col, np.where(equal, np.abs(change), change - slack))
+            harm[whole] = np.maximum(harm[whole], program.cost[program.binaries] * (whole - value))
+        harm[harm < WHOLE] = 0.0
+        fraction = np.abs(value - value.round()) > WHOLE
+        by_harm = fraction & (np.abs(harm[0] - harm[1]) > WHOLE)
+        return np.where(by_harm, harm[1] < harm[0], value > 0.5 - WHOLE) * 1.0, fraction & harm.all(axis=0)
+
+    def is_whole(self, point: Point) -> bool:
+        return not self._rounded(point.x)[1].any()
+
+    def run(self, point: Point, held: np.ndarray) -> Point | None:
+        """`point` is the solution with the binaries `held`, which is NaN for the free ones."""
+        program, began = self._program, self._program.solves
+        size = len(held)
+        while np.isfinite(point.objective) and (spent := program.solves - began) < MOST_SOLVES:
+            value, (whole, stuck) = point.x[program.binaries], self._rounded(point.x)
+            limit = point.objective + self._tolerance * 2.0 ** (spent // PATIENCE)
+            if time.perf_counter() > self._deadline:  # any schedule will do
+                limit = np.finfo(float).max
+            if not stuck.any():
+                stuck = np.abs(value - whole) > WHOLE
+                if (last := program.solve(whole)).objective <= limit or not stuck.any():
+                    return last if np.isfinite(last.objective) else None
+            # The most decided first: the others often follow from them.
+            batch = np.flatnonzero(stuck)[np.argsort(np.abs(value - whole)[stuck], kind="stable")][:size]
+            choices = [whole[batch], 1 - whole[batch] if len(batch) == 1 else np.ones(len(batch))]
+            tries = []
+            for choice in choices[: 1 + (choices[0] != choices[1]).any()]:
+                tried = held.copy()
+                tried[batch] = choice
+                tries.append((program.solve(tried), tried))
+                if tries[-1][0].objective <= limit:
+                    break
+            best = min(tries, key=lambda attempt: attempt[0].objective)
+            if best[0].objective <= limit or len(batch) == 1:
+                (point, held), size = best, 2 * len(batch)
+            else:
+                size = len(batch) // 2
+        return None

@@ -1,0 +1,133 @@
+"""The linear part of a problem in HiGHS, for a series of solves that differ in their bounds."""
+
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from socp_ems.modelling.problem import Entries, Problem, Row
+
+POLYGON_SIDES = 24
+TINY = 1e-9
+REDUCTIONS = 4
+SIMPLEX = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}  # Devex pricing
+
+
+@dataclass(frozen=True)
+class Point:
+    """A solution in the columns that are left. Without one, the objective is infinite."""
+
+    x: np.ndarray
+    objective: float
+    duals: np.ndarray
+
+
+class LinearProgram:
+    """A x <= b, or = b, with a polygon around each cone of three rows.
+
+    Rows of one variable become bounds, and variables that those fix are taken out. HiGHS would do that too,
+    but only for a solve from scratch, and most of a request's variables lie outside its window.
+    """
+
+    def __init__(self, problem: Problem, binaries: np.ndarray, priced: np.ndarray) -> None:
+        """The rows `priced` stay, so that they have duals."""
+        entries, b, equal, self._origin = _linear_rows(problem)
+        width, self._rows = len(problem.q), len(problem.b)
+        binary = np.zeros(width, bool)
+        binary[binaries] = True
+        low, high = np.where(binary, 0.0, -np.inf), np.where(binary, 1.0, np.inf)
+        stays, live = np.isin(self._origin, priced), np.ones(len(b), bool)
+        self._free, self._fixed = np.ones(width, bool), np.zeros(width)
+        for _ in range(REDUCTIONS):
+            count = np.bincount(entries.rows, minlength=len(b))
+            lone = ((count == 1) & ~stays)[entries.rows]
+            rows, columns, values = entries.where(lone)
+            for bound, tighten, side in ((high, np.minimum, values > 0), (low, np.maximum, values < 0)):
+                side |= equal[rows]
+                tighten.at(bound, columns[side], b[rows[side]] / values[side])
+            low[binary], high[binary] = np.ceil(low[binary] - 1e-6), np.floor(high[binary] + 1e-6)
+            met = (count == 0) & (np.where(equal, -np.abs(b), b) > -1e-6)
+            live &= stays | ~((count == 1) | met)
+            fixed = self._free & (np.abs(high - low) <= TINY)
+            self._fixed[fixed], self._free[fixed] = low[fixed], False
+            entries = entries.where(~lone)
+            if not fixed.any():
+                break
+            b = b - np.bincount(entries.rows, entries.values * self._fixed[entries.columns], len(b))
+            entries = entries.where(self._free[entries.columns])
+
+        row, self.place = np.cumsum(live) - 1, np.where(self._free, np.cumsum(self._free) - 1, -1)
+        self.b, self.equal, self._origin = b[live], equal[live], self._origin[live]
+        self.low, self.high, self.cost = low[self._free], high[self._free], problem.q[self._free]
+        self.binaries = np.flatnonzero(binary[self._free]).astype(np.int32)
+        self.matrix = sparse.csc_matrix(
+            (entries.values, (row[entries.rows], self.place[entries.columns])), (len(self.b), len(self.cost))
+        )
+        self._offset = problem.offset + float(problem.q @ self._fixed)
+        self._highs = self.load(integer=False)
+        for name, value in SIMPLEX.items():
+            self._highs.setOptionValue(name, value)
+        self.solves = 0
+
+    def load(self, integer: bool) -> highspy.Highs:
+        solver, matrix = highspy.Highs(), self.matrix
+        solver.setOptionValue("output_flag", False)
+        kinds = np.zeros(len(self.cost), np.int32)
+        kinds[self.binaries] = integer
+        solver.passModel(
+            matrix.shape[1], matrix.shape[0], matrix.nnz, 1, 1, self._offset, self.cost, self.low, self.high,
+            np.where(self.equal, self.b, -np.inf), self.b, matrix.indptr, matrix.indices, matrix.data, kinds,
+        )  # fmt: skip
+        return solver
+
+    def solve(self, held: np.ndarray) -> Point:
+        """`held` has a value for each binary, or NaN to leave it from 0 to 1. Starts from the last basis."""
+        solver, free = self._highs, np.isnan(held)
+        solver.changeColsBounds(
+            len(held), self.binaries, np.where(free, 0.0, held), np.where(free, 1.0, held)
+        )
+        solver.run()
+        self.solves += 1
+        if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return Point(np.zeros(0), np.inf, np.zeros(0))
+        solution = solver.getSolution()
+        return Point(np.array(solution.col_value), solver.getObjectiveValue(), np.array(solution.row_dual))
+
+    def expand(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """The solution and the duals of the whole problem."""
+        x, duals = self._fixed.copy(), np.zeros(self._rows + 1)
+        x[self._free], duals[self._origin] = point.x, -point.duals
+        return x, duals[:-1]
+
+
+def _linear_rows(problem: Problem) -> tuple[Entries, np.ndarray, np.ndarray, np.ndarray]:
+    """The entries and right sides of linear rows, which are equalities, and the row that each was, or -1."""
+    kinds, entries = problem.kinds, Entries.join(problem.a)
+    entries = entries.where(entries.values != 0)
+    matrix = sparse.csr_matrix(
+        (entries.values, (entries.rows, entries.columns)), (len(kinds), len(problem.q))
+    )
+    linear, heads = np.flatnonzero(kinds < Row.HEAD), np.flatnonzero(kinds == Row.HEAD)
+    assert len(linear) + 3 * len(heads) == len(kinds), "only cones of three rows have a polygon"
+    b, extra = problem.b, len(heads) * POLYGON_SIDES
+    if extra:
+        angles = np.linspace(0, 2 * np.pi, POLYGON_SIDES, endpoint=False)
+        sides = len(linear) + np.arange(extra).reshape(-1, POLYGON_SIDES)
+        rows, columns, values = Entries.join(
+            [
+                Entries.of(np.arange(len(linear)), linear, 1.0),
+                Entries.of(sides, heads[:, None], 1.0),
+                Entries.of(sides, heads[:, None] + 1, np.cos(angles).round(12)),
+                Entries.of(sides, heads[:, None] + 2, np.sin(angles).round(12)),
+            ]
+        )
+        mix = sparse.csr_matrix((values, (rows, columns)), (len(linear) + extra, len(kinds)))
+        matrix, b = mix @ matrix, mix @ b
+    found = matrix.tocoo()
+    return (
+        Entries(found.row, found.col, found.data).where(np.abs(found.data) > TINY),
+        b,
+        np.append(kinds[linear] == Row.ZERO, np.zeros(extra, bool)),
+        np.append(linear, np.full(extra, -1)),
+    )
