@@ -6,9 +6,14 @@ import sys
 import typer
 
 from socp_ems.cli.cases import cases
+from socp_ems.cli.check import check
+from socp_ems.cli.compare import compare
 from socp_ems.cli.forecast import forecast
+from socp_ems.cli.init import init
 from socp_ems.cli.report import report
 from socp_ems.cli.run import run
+from socp_ems.cli.step import step
+from socp_ems.cli.sweep import sweep
 from socp_ems.errors import EmsError, InputError
 
 app = typer.Typer(
@@ -18,7 +23,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (run, report, cases, forecast):
+for command in (run, cases, compare, forecast, init, check, report, step, sweep):
     app.command()(command)
 
 

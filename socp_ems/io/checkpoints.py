@@ -1,4 +1,4 @@
-"""Checkpoints of a run. Each holds the days since the one before, so the last costs no more than the first."""
+"""Checkpoints of a run. Each holds the days since the one before, so they do not grow with the run."""
 
 import copy
 import json

@@ -41,7 +41,7 @@ def feeder_view(result: Reportable) -> dict[str, Any] | None:
         tables["loading_percent"].reindex(columns=branch_names).to_numpy(float), starts
     )
     prices = mean(tables["prices"].reindex(columns=buses))
-    broken = np.add.reduceat(tables["violations"].time.value_counts().reindex(steps.index, fill_value=0).to_numpy(), starts)  # fmt: skip
+    broken = np.logical_or.reduceat(steps.index.isin(tables["violations"].time), starts)
     # The share of its room that the most stressed bus or branch uses.
     used = np.hstack([np.abs(2 * vm - low - high) / np.maximum(high - low, 1e-9), loading / most])
     return {
@@ -61,7 +61,7 @@ def feeder_view(result: Reportable) -> dict[str, Any] | None:
         "times": wall_clock_ms(steps.index[starts]).tolist(),
         "stepsPerFrame": int(starts[1]) if len(starts) > 1 else len(steps),
         "firstFrame": int(np.nan_to_num(used).max(axis=1).argmax()),
-        "violations": broken.tolist(),
+        "violations": broken.astype(int).tolist(),
         "voltage": pack(vm),
         "loading": pack(loading),
         "price": pack(prices),

@@ -64,7 +64,7 @@ def _tiles(summary: dict[str, Any], tiles: tuple[tuple[str, str], ...]) -> list[
 
 
 def _by_limit(events: pd.DataFrame, size: str) -> list[dict[str, Any]]:
-    """The worst step of each limit of each element, and how many steps it had. The most frequent are first."""
+    """The worst step of each limit of each element, with its number of steps, most frequent first."""
     worst = events.sort_values(size, ascending=False, kind="stable").drop_duplicates(["element", "limit"])
     worst = worst.join(events.groupby(["element", "limit"]).size().rename("steps"), on=["element", "limit"])
     rows = worst.sort_values("steps", ascending=False, kind="stable").to_dict("records")

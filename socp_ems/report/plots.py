@@ -14,7 +14,7 @@ from socp_ems.report.source import Reportable
 LIMIT = {"color": "firebrick", "linestyle": "--", "linewidth": 1}
 
 
-class _Figure(Figure):
+class NotebookFigure(Figure):
     def _repr_png_(self) -> bytes:
         """Shows in a notebook without pyplot."""
         image = io.BytesIO()
@@ -36,7 +36,7 @@ def side_by_side(results: dict[str, Reportable], width: float = 4.8) -> Figure:
         panels.insert(0, _state_of_charge)
     if len(some[0].net.bus) > 1:
         panels[:0] = [_voltages, _loading]
-    figure = _Figure((width * len(results), 0.8 + 2.3 * len(panels)), layout="constrained")
+    figure = NotebookFigure((width * len(results), 0.8 + 2.3 * len(panels)), layout="constrained")
     grid = figure.subplots(len(panels), len(results), sharex=True, sharey="row", squeeze=False)
     for column, (title, result) in zip(grid.T, results.items(), strict=True):
         column[0].set_title(title, parse_math=False)

@@ -1,0 +1,1 @@
+"""Help with writing a case file: a template, checks and the JSON Schema."""

@@ -1,0 +1,152 @@
+"""Everything that can be said about a case without running it."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from socp_ems.authoring.case_warnings import case_warnings
+from socp_ems.authoring.series_warnings import series_uses, series_warnings
+from socp_ems.case.case import Case
+from socp_ems.case.timeline import local_time
+from socp_ems.control.loop import run_span
+from socp_ems.errors import InputError
+from socp_ems.io.case_document import Document
+from socp_ems.io.case_file import CaseBuilder
+from socp_ems.io.case_series import target_unit
+
+LEAST_HISTORY_DAYS = 7
+STAMP = "%Y-%m-%d %H:%M"
+
+
+@dataclass
+class Findings:
+    """Problems stop a run. Warnings do not."""
+
+    read: dict[str, list[str]] = field(default_factory=dict)  # how each part was understood
+    warnings: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.problems.append(str(error))
+
+
+def check_case(document: Document) -> Findings:
+    builder, case = CaseBuilder(document), None
+    with suppress(InputError):  # the builder keeps its problems
+        case = builder.case()
+    findings = Findings(problems=list(builder.problems))
+    if builder.net is not None:
+        _check_network(builder, findings)
+    _check_series(builder, findings)
+    short = list(_coverage_problems(builder))
+    findings.problems += short
+    if case is not None and not short:
+        with findings.collecting():
+            _check_run(case, findings)
+    findings.problems = list(dict.fromkeys(findings.problems))
+    return findings
+
+
+def _check_network(builder: CaseBuilder, findings: Findings) -> None:
+    net, keys = builder.net, builder.document.keys
+    if net is None or "network" not in keys:
+        return
+    tables = ("bus", "line", "trafo", "ext_grid", "load", "sgen", "storage")
+    rows = ", ".join(f"{len(net[table]):,} {table}" for table in tables if len(net[table]))
+    findings.read[f"network ({keys['network']['file']})"] = [f"Rows: {rows}.", *net.get("reader_notes", [])]
+    # Building a case stops at the first device that has no place.
+    devices = keys.get("devices")
+    for name, device in devices.items() if isinstance(devices, dict) else ():
+        bus = device.get("bus") if isinstance(device, dict) else None
+        known = any(f"{name}.bus" in problem for problem in findings.problems)
+        if isinstance(bus, int) and bus not in net.bus.index and not known:
+            findings.problems.append(
+                f"devices.{name}.bus: bus {bus} does not exist. Give an index of net.bus."
+            )
+
+
+def _check_series(builder: CaseBuilder, findings: Findings) -> None:
+    keys, files = builder.document.keys, builder.files
+    all_uses, tables = list(series_uses(keys)), keys.get("series")
+    for name, table in tables.items() if isinstance(tables, dict) else ():
+        uses = [use for use in all_uses if use.series == name]
+        if name not in files.read:
+            if any(f"series.{name}{mark}" in problem for problem in findings.problems for mark in ".:"):
+                continue
+            # Another problem kept it from being read, or nothing uses it.
+            wide = any(use.key.endswith("table") for use in uses) or not (uses or "column" in table)
+            with findings.collecting():
+                files(name, wide)
+        if name in files.read:
+            values, unit = files.read[name], table["unit"]
+            frame = pd.DataFrame(values)
+            what = f"{frame.shape[1]} columns" if frame.shape[1] > 1 else f"Column '{frame.columns[0]}'"
+            findings.read[f"series.{name} ({table['file']})"] = [
+                *files.notes[name],
+                f"{what} in {unit}: from {frame.min().min():,.4g} to {frame.max().max():,.4g}, "
+                f"mean {frame.mean().mean():,.4g} {target_unit(unit) or unit}.",
+            ]
+            findings.warnings += series_warnings(name, unit, values, uses)
+
+
+def _coverage_problems(builder: CaseBuilder) -> Iterator[str]:
+    """One for each series that misses the run, also where other problems keep the case from being built."""
+    settings, used = builder.settings, {use.series for use in series_uses(builder.document.keys)}
+    spans = {
+        name: (values.index[0], values.index[-1] + (values.index[-1] - values.index[-2]))
+        for name, values in builder.files.read.items()
+        if len(values) > 1 and name in used
+    }
+    if not spans:
+        return
+
+    def covers(name: str) -> str:
+        label = f"series.{name}" if name in builder.files.notes else f"The built-in series '{name}'"
+        return f"{label} covers {spans[name][0]:{STAMP}} to {spans[name][1]:{STAMP}}"
+
+    if settings.start is None:
+        latest, earliest = max(spans, key=lambda n: spans[n][0]), min(spans, key=lambda n: spans[n][1])
+        if spans[latest][0] >= spans[earliest][1]:
+            yield f"{covers(earliest)}. {covers(latest)}. They share no time: give series of one period."
+        return
+    zone = settings.tz or next(iter(spans.values()))[0].tz
+    try:
+        start = local_time(settings.start, zone, "run.start")
+        end = local_time(start.tz_localize(None) + pd.Timedelta(days=settings.days), zone, "run.days")
+    except (ValueError, OverflowError) as error:
+        yield str(error) if isinstance(error, InputError) else "run.days: the run is too long. Shorten it."
+        return
+    for name, (first, last) in spans.items():
+        if start < first or last < end:
+            yield (
+                f"{covers(name)}, but the run is from {start:{STAMP}} to {end:{STAMP}}. "
+                "Change run.start or run.days, or give another series."
+            )
+
+
+def _check_run(case: Case, findings: Findings) -> None:
+    signals, timeline = case.signals, case.signals.timeline
+    first, end = run_span(case)
+    kinds = pd.Series([device.kind for device in case.devices], dtype=object).value_counts()
+    findings.read["run"] = [
+        f"{end - first:,} steps of {timeline.tick_seconds / 60:g} minutes "
+        f"from {timeline.times[first]:{STAMP}} to {timeline.times[end]:{STAMP}} ({timeline.tz}).",
+        f"Devices: {', '.join(f'{count} {kind}' for kind, count in kinds.items()) or 'none'}.",
+        *case.notes,
+    ]
+    history_days = (first - signals.history_start) / timeline.ticks_per_day
+    if len(signals.uncertain) and history_days < LEAST_HISTORY_DAYS:
+        effect = "Forecasts will be poor" if history_days > 0 else "Nothing can be forecast"
+        findings.warnings.append(
+            f"The series hold {max(history_days, 0):.3g} days before the start. {effect}: "
+            "start later, or run with --forecast perfect."
+        )
+    if not case.devices:
+        findings.warnings.append("There is nothing to schedule. Add a device, such as a battery.")
+    findings.warnings += case_warnings(case, first, end)

@@ -1,0 +1,171 @@
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+from dataclasses import replace
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import socp_ems as ems
+from socp_ems.report.charts import chart_sections
+from socp_ems.report.feeder_layout import lay_out
+from socp_ems.report.page import render_page
+
+CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
+FLAGS = (
+    "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
+    "--disable-component-update --disable-sync --window-size=1280,900 --virtual-time-budget=60000 --dump-dom"
+)
+WATCH = """<script>
+const errors = [];
+addEventListener("error", (event) => errors.push(event.message));
+addEventListener("unhandledrejection", (event) => errors.push(String(event.reason)));
+addEventListener("securitypolicyviolation", (event) => errors.push(event.blockedURI));
+</script>"""
+PROBE = """<script>(async () => {
+  const all = (selector) => [...document.querySelectorAll(selector)];
+  const texts = (selector) => all(selector).map((element) => element.textContent);
+  const pause = () => new Promise((resolve) => setTimeout(resolve, 100));
+  while (!document.body.dataset.drawn && !errors.length) await pause();
+  const seen = {};
+  try { %s } catch (error) { errors.push(String(error)); }
+  document.body.replaceChildren(JSON.stringify({ ...seen, errors }));
+})()</script>"""
+
+
+@pytest.fixture
+def browse(tmp_path):
+    """Opens a result's report, runs a script in it, and returns what that put into `seen`."""
+    if CHROMIUM is None:
+        pytest.skip("needs chromium on PATH")
+
+    def run(result, script):
+        page = render_page(result).replace("<title>", WATCH + "<title>", 1)
+        (tmp_path / "page.html").write_text(page + PROBE % script, encoding="utf-8")
+        as_root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+        command = [CHROMIUM, *FLAGS.split(), *as_root, f"--user-data-dir={tmp_path / 'profile'}"]
+        # The reader's zone must not move the times.
+        dom = subprocess.run(
+            [*command, (tmp_path / "page.html").as_uri()],
+            capture_output=True, encoding="utf-8", timeout=180, env=os.environ | {"TZ": "America/Denver"},
+        ).stdout  # fmt: skip
+        seen = json.loads(html.unescape(re.search(r"<body[^>]*>(.*)</body>", dom, re.DOTALL)[1]))
+        assert seen.pop("errors") == []
+        return seen
+
+    return run
+
+
+def test_the_page_works_and_names_stay_text(site, browse):
+    name = "</script><img src=x onerror=errors.push(1)><a href='x'>b</a> & {{7*7}} %{y}"
+    changes = {"devices.battery.name": name, "network.min_vm_pu": 0.975}
+    run = ems.simulate(ems.load_case(site, changes), forecast="persistence")
+    run.summary.update(case=name, notes=[name])
+    run.net.bus["name"] = name
+    seen = browse(
+        run,
+        """
+        Object.assign(seen, {head: texts("h1, #verdict, #cost"), legend: texts(".legendtext")});
+        seen.titles = texts("h2, figcaption b");
+        seen.injected = all("img, .legend a").length;
+        seen.pictures = all("[name=quantity]").map((radio) => (radio.click(), drawing.toDataURL()));
+        slider.value = 5;
+        slider.dispatchEvent(new Event("input"));
+        seen.moment = [...texts("#time"), texts("#moment dd")[0]];
+        all("#violations a")[0].click();
+        seen.jump = [...texts("#time"), texts("#violations a")[0]];
+        const box = drawing.getBoundingClientRect();
+        for (let x = 0; x < box.width; x += 8) for (let y = 0; y < box.height; y += 8) {
+          drawing.onpointermove({offsetX: x, offsetY: y});
+          if (tip.textContent.startsWith("bus 3")) seen.tip = tip.textContent;
+        }
+        await Plotly.relayout(all(".chart")[0], {"xaxis.range[0]": "2024-10-26 06:00", "xaxis.range[1]": "2024-10-26 09:00"});
+        await pause();
+        seen.range = all(".chart").at(-1).layout.xaxis.range;
+        """,
+    )
+    assert seen["head"] == [name, f"{len(run.violations)} violations", f"{run.cost:,.2f}"]
+    assert name in seen["legend"] and seen["injected"] == 0 and seen["tip"].count(name) == 2
+    wanted = {"Feeder", "Power balance", "State of charge", "Forecast against truth", "Relaxation gap"}
+    assert wanted <= set(seen["titles"])
+    assert len(set(seen["pictures"])) == 3
+    voltages = run.vm_pu.iloc[5]
+    assert seen["moment"] == ["2024-10-26 05:00", f"{voltages.min():.4f} pu, bus {voltages.idxmin()}"]
+    assert seen["jump"][0] == seen["jump"][1]
+    assert seen["range"] == ["2024-10-26 06:00", "2024-10-26 09:00"]
+
+
+def random_tree(buses):
+    net, rng = pp.create_empty_network(), np.random.default_rng(0)
+    pp.create_buses(net, buses, 0.4)
+    pp.create_ext_grid(net, 0)
+    children = np.arange(1, buses)
+    parents = np.where(rng.random(buses - 1) < 0.85, children - 1, rng.integers(0, children))
+    pp.create_lines(net, parents, children, 0.01, "NAYY 4x150 SE")
+    return net
+
+
+def test_a_year_on_thousands_of_buses_stays_small_and_keeps_its_worst_step(result, browse):
+    net = random_tree(2000)
+    times = pd.date_range("2024-01-01", periods=8784, freq="h", tz="Europe/Berlin", name="time")
+    tables = {
+        name: table.iloc[np.arange(len(times)) % 24].set_axis(times) if table.index.name == "time" else table
+        for name, table in result.tables.items()
+    }
+    lines = [f"line {line}" for line in net.line.index]
+    for name, columns in {"vm_pu": net.bus.index, "prices": net.bus.index, "loading_percent": lines}.items():
+        tables[name] = pd.DataFrame(np.ones((len(times), len(columns)), np.float32), times, columns)
+    tables["vm_pu"].iloc[5000, 3] = 0.8
+    year = replace(result, tables=tables, net=net)
+    seen = browse(
+        year,
+        """
+        seen.characters = document.documentElement.outerHTML.length;
+        seen.lowest = texts("#moment dd")[0];
+        const { y } = all(".chart").flatMap((chart) => chart.data).find((line) => line.name === "lowest bus");
+        seen.line = [y.length, Math.min(...y)];
+        """,
+    )
+    assert seen["characters"] < 20e6
+    assert seen["lowest"] == "0.8000 pu, bus 3"
+    assert seen["line"][0] < 1100 and seen["line"][1] == pytest.approx(0.8)
+
+
+def test_a_site_of_one_bus_has_no_feeder_and_draws_any_reading(tmp_path, cli):
+    (tmp_path / "home.toml").write_text("[loads.home]\np_kw = 2\n[tariff]\nbuy = 0.3\n")
+    run = ems.simulate(ems.load_case(tmp_path / "home.toml"), policy="rule")
+    run.readings["hall.north.air_temperature_c"] = np.linspace(19, 21, 24)
+    charts = {chart.title: chart for chart in chart_sections(run)["schedules"]}
+    assert (charts["Air temperature"].unit, list(charts["Air temperature"].lines)) == ("°C", ["hall.north"])
+    ems.save_result(run, tmp_path)
+    assert cli("report", tmp_path).status == 0
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert '<dd id="cost">14.40' in page and 'id="feeder"' not in page
+    assert cli("report", tmp_path, "--out", tmp_path / "result.zip").status == 2
+
+
+def test_no_two_branches_of_the_tree_cross():
+    layout, owner = lay_out(random_tree(600)), {}
+    assert len(set(layout.tree.values())) == 600
+    buses = set(layout.tree.values())
+    for upper, lower, _ in layout.branches:
+        (x, top), (next_x, row) = layout.tree[upper], layout.tree[lower]
+        assert next_x == x + 1
+        for y in range(row, top):
+            assert owner.setdefault((x, y), upper) == upper and (x, y) not in buses
+
+
+def test_geodata_gives_a_map_unless_most_of_it_is_missing():
+    net = random_tree(10)
+    net.bus["geo"] = [json.dumps({"type": "Point", "coordinates": [8 + bus / 100, 60]}) for bus in range(10)]
+    net.bus.loc[9, "geo"] = "damaged"
+    places = lay_out(net).map
+    assert places[4] == pytest.approx((0.02, 0))  # a degree of longitude is half as long at 60° north
+    assert places[9] == places[net.line.from_bus[8]]
+    net.bus.loc[5:, "geo"] = None
+    assert lay_out(net).map is None
