@@ -130,11 +130,15 @@ def _decode_frame(content: dict[str, Any], tags: dict[str, Any]) -> pd.DataFrame
     if all(str(label).isdecimal() for label in table.index):
         table.index = table.index.astype(np.int64)
     table.index.name = tags.get("index_name")
+    dtypes = tags["dtype"] if isinstance(tags.get("dtype"), dict) else {}
+    if table.empty:  # as most tables of a net are; going through their columns would take seconds
+        kinds = {column: str(dtypes.get(column, "")) for column in table}
+        columns = {c: pd.array([], k if _PLAIN_DTYPE.fullmatch(k) else object) for c, k in kinds.items()}
+        return pd.DataFrame(columns, table.index, copy=False) if columns else table
     for column in table:
         if any(isinstance(cell, dict | list) for cell in table[column]):
             table[column] = pd.Series(_decode(table[column].tolist()), index=table.index, dtype=object)
-    dtypes = tags.get("dtype")
-    _restore_dtypes(table, dtypes if isinstance(dtypes, dict) else {}, "a table")
+    _restore_dtypes(table, dtypes, "a table")
     return table
 
 
@@ -188,7 +192,7 @@ def _without_objects(value: Any, found: Counter[str]) -> Any:
         return {key: _without_objects(item, found) for key, item in value.items()}
     if isinstance(value, pd.Series) and value.dtype == object:
         return pd.Series(_without_objects(value.tolist(), found), index=value.index, dtype=object)
-    if isinstance(value, pd.DataFrame):
+    if isinstance(value, pd.DataFrame) and len(value):
         for column in value.columns[value.dtypes == np.dtype(object)]:
             value[column] = _without_objects(value[column], found)
         # A row that exists to hold an object means nothing without it.
