@@ -10,7 +10,7 @@ from socp_ems.forecasting.typical_day import TypicalDay
 _TINY = 1e-150
 _QUICK_EVIDENCE = 8.0
 _KNOWN_EVIDENCE = 10.0
-_WEATHER_EVIDENCE = 0.2  # A spell of weather lasts about five days.
+_WEATHER_EVIDENCE = 0.07  # Weather comes in spells, and the prior holds most of what they teach.
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,9 @@ def features(day: TypicalDay, samples: Samples) -> Features:
         value * weight for value in (latest, slope) for weight in (next_step, next_steps, view.fading(2))
     ]
     quick += [value * weight for value in (held - latest, rise - slope) for weight in (next_step, next_steps)]
-    evidence = [_QUICK_EVIDENCE] * len(quick) + [_WEATHER_EVIDENCE if day.solar else 1.0] * len(signals)
+    # Known inputs explain the weather, and the prior that rests on its persistence must then give way.
+    blind = day.solar and day.window.known is None
+    evidence = [_QUICK_EVIDENCE] * len(quick) + [_WEATHER_EVIDENCE if blind else 1.0] * len(signals)
     signals = quick + signals
     angle = 2 * np.pi * day.day_share[view.target]
     situation += [np.sin(angle), np.cos(angle), view.fading(1.5), view.fading(8)]
@@ -85,6 +87,17 @@ class _View:
         weight = self.recent(shape**2, hours) + 0.02 * (self.recent(shape**2, 24) + self.scale**2)
         return self.recent(self.day.deviation * shape, hours) / weight * self.at_target(shape) / self.scale
 
+    def carried(self, shape: np.ndarray, hours: float) -> np.ndarray:
+        """Like `projected`, but with fading weights, so that the last daylight speaks through the night."""
+        from scipy.signal import lfilter
+
+        keep = np.exp(-self.day.step_hours / hours)
+        sums = lfilter([1 - keep], [1, -keep], np.array([self.day.deviation * shape, shape**2]), axis=1)
+        rows = self.day.per_day
+        sums[:, rows:] -= keep**rows * sums[:, :-rows]  # A live forecast sees the deviations of one day.
+        share = self.at_issue(sums[0]) / (self.at_issue(sums[1]) + 1e-4 * self.scale**2)
+        return np.clip(share, -3, 3) * self.at_target(shape) / self.scale
+
 
 def _load_inputs(view: _View) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
     day, slow = view.day, view.fading(8)
@@ -114,23 +127,13 @@ def _load_inputs(view: _View) -> tuple[list[np.ndarray], list[np.ndarray], np.nd
 
 def _solar_inputs(view: _View) -> tuple[list[np.ndarray], list[np.ndarray], np.ndarray]:
     """Few signals: a year has only a few hundred independent days of weather to learn from."""
-    from scipy.signal import lfilter
-
-    day = view.day
-    clear_days = view.recent(day.ceiling + day.older_ceiling, 24) / 2
-    clearness = view.recent(day.month_mean, 24) / np.maximum(clear_days, _TINY)
-    usual_sky = (np.clip(clearness, 0, 1) * view.at_target(day.ceiling) - view.usual) / view.scale
-
-    # Weighting by the spread lets the last hours of daylight speak through the night.
-    keep = np.exp(-day.step_hours / 2)
-    sums = lfilter([1 - keep], [1, -keep], np.array([day.deviation * day.spread, day.spread**2]), axis=1)
-    share = view.at_issue(sums[0]) / (view.at_issue(sums[1]) + 1e-4 * view.scale**2)
-    last_light = np.clip(share, -3, 3) * view.at_target(day.spread) / view.scale
-
+    day, samples = view.day, view.samples
     dark_rows = np.cumsum(day.night, axis=0)
     same_daylight = view.at_target(dark_rows) == view.at_issue(dark_rows)
-    now, whole_day = view.projected(day.spread, 0) * same_daylight, view.projected(day.spread, 24)
-    signals = [usual_sky, now * view.fading(8), last_light * same_daylight, last_light * ~same_daylight]
-    signals += [whole_day * same_daylight, whole_day * ~same_daylight]
-    prior = 0.4 * usual_sky + 0.5 * now * view.fading(8) + 0.15 * last_light + 0.1 * whole_day
-    return signals, [same_daylight], prior
+    now = view.carried(day.spread, 0.3) * same_daylight * view.fading(3)
+    hour_before = day.deviation[samples.issue - max(round(1 / day.step_hours), 1), samples.column]
+    clearing = (view.at_issue(day.deviation) - hour_before) * same_daylight * view.usual / view.scale**2
+    last_light = view.carried(day.usual, 6)
+    signals = [view.departure(day.recent_days), now, clearing]
+    signals += [last_light * same_daylight, last_light * ~same_daylight]
+    return signals, [same_daylight], 0.9 * now + 0.1 * clearing + 0.22 * last_light

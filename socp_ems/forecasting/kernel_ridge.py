@@ -10,7 +10,7 @@ _GAMMA = 1.0
 _PENALTIES = (100.0, 3.0, 0.6, 0.12, 0.025)
 _LINEAR_PENALTY = 10.0
 # A lighter penalty must win clearly: the error across folds is itself noisy.
-_HANDICAPS = (1.0, 1.025, 1.03, 1.035, 1.04)
+_HANDICAPS = np.array([0.0, 0.025, 0.03, 0.035, 0.04])
 _SIGNAL_WEIGHT = 0.6
 
 
@@ -28,12 +28,18 @@ class KernelModel:
 
 
 def fit_kernel_ridge(
-    inputs: np.ndarray, outputs: np.ndarray, evidence: np.ndarray, folds: np.ndarray, days: int
+    inputs: np.ndarray,
+    outputs: np.ndarray,
+    evidence: np.ndarray,
+    folds: np.ndarray,
+    days: int,
+    caution: float,
 ) -> tuple[KernelModel, np.ndarray]:
     """The model, and each sample's prediction by a model that did not see its fold.
 
     The linear kernel takes the leading columns, one for each entry of `evidence`, which eases its penalty.
     The Gaussian kernel is Nyström's approximation, and its penalty is chosen by the error across folds.
+    `caution` multiplies the margin by which a lighter penalty must win.
     """
     from scipy.linalg import cho_factor, cho_solve
     from sklearn.kernel_approximation import Nystroem
@@ -67,7 +73,7 @@ def fit_kernel_ridge(
         solutions = [solve(all_squares - square, all_moments - moment, penalty) for penalty in _PENALTIES]
         held_out[:, rows] = np.array(solutions) @ block.T
     losses = ((held_out - outputs) ** 2).sum(axis=1)
-    best = int(np.argmin(losses * _HANDICAPS))
+    best = int(np.argmin(losses * (1 + caution * _HANDICAPS)))
     solution = solve(all_squares, all_moments, _PENALTIES[best])
     slopes = np.r_[solution[count:], np.zeros(inputs.shape[1] - signals)]
     return KernelModel(stretch, nystroem.components_, solution[:count], slopes), held_out[best]

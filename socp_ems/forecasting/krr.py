@@ -19,6 +19,7 @@ _FEWEST_EXAMPLES = 50
 _STARTS = 3000
 _LEADS = 4
 _FOLDS = 4
+_SOLAR_CAUTION = 3.0  # A few spells of weather can flatter a flexible model in every fold.
 _CALIBRATION_DAYS = 56
 _MOST_REGRESSOR_STARTS = 750  # A user's regressor may be cubic in its samples.
 _INPUT_LIMIT = 8.0  # standard deviations
@@ -32,6 +33,7 @@ class KrrForecaster(LearningForecaster):
     """
 
     _uses_known = True
+    _uses_site = True
 
     def __init__(self, kind: Kind = "load", regressor: Any = None) -> None:
         super().__init__(kind)
@@ -51,7 +53,10 @@ class KrrForecaster(LearningForecaster):
         run = day.per_day * (7 if day.past >= 56 * day.per_day else 1)
         folds = (day.past - examples.target) // run % _FOLDS
         days = len(np.unique(examples.target // day.per_day)) * day.actual.shape[1]
-        kernel, held_out = fit_kernel_ridge(examples.inputs, examples.outputs, examples.evidence, folds, days)
+        caution = _SOLAR_CAUTION if day.solar and day.window.known is None else 1.0
+        kernel, held_out = fit_kernel_ridge(
+            examples.inputs, examples.outputs, examples.evidence, folds, days, caution
+        )
         late = examples.target >= examples.target.max() - _CALIBRATION_DAYS * day.per_day
         error = np.where(late, examples.outputs - held_out, np.nan)
         errors = ErrorQuantiles.measure(examples.lead, error, examples.width)

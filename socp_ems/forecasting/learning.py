@@ -12,6 +12,7 @@ from socp_ems.errors import InputError, some
 from socp_ems.forecasting.base import Forecaster, Kind, check_kind
 from socp_ems.forecasting.intervals import ErrorQuantiles, guessed_margins
 from socp_ems.forecasting.samples import Samples, draw_samples, next_steps
+from socp_ems.forecasting.site import Site
 from socp_ems.forecasting.typical_day import LOOKBACK_DAYS, TypicalDay
 from socp_ems.forecasting.window import DAY, HOUR, History, Window, clock_of, read_window
 
@@ -23,6 +24,8 @@ _MOST_SEPARATE_MODELS = 8
 _MOST_POOLED_SERIES = 32
 _MOST_VALUES_AT_ONCE = 10_000
 _HELD_OUT_DAYS = 28
+# Nights are certain and lift solar coverage far above the level, so daylight aims at 88.5% for 90%.
+_DAYLIGHT_LEVEL_POWER = 1.16
 
 
 def usual_day_model(day: TypicalDay, samples: Samples) -> np.ndarray:
@@ -35,6 +38,7 @@ def usual_day_model(day: TypicalDay, samples: Samples) -> np.ndarray:
 class Trained:
     model: Model
     errors: ErrorQuantiles | None
+    site: Site | None = None
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,7 @@ class LearningForecaster(Forecaster):
     """Refits at fixed dates from the history before them, so the numbers do not depend on earlier calls."""
 
     _uses_known = False
+    _uses_site = False
     _keeps_physical = True
 
     def __init__(self, kind: Kind = "load") -> None:
@@ -110,7 +115,7 @@ class LearningForecaster(Forecaster):
         floor = np.where(never_negative, 0.0, -np.inf)
         days, extended = [], window
         for done in range(0, steps, per_day):
-            day = TypicalDay(extended, per_day, min(per_day, steps - done), solar)
+            day = TypicalDay(extended, per_day, min(per_day, steps - done), solar, trained.site)
             samples = next_steps(day)
             mean = trained.model(day, samples).T
             if solar and self._keeps_physical:
@@ -119,7 +124,8 @@ class LearningForecaster(Forecaster):
             if trained.errors is None:
                 margins = guessed_margins(day, samples, level)
             else:
-                margins = trained.errors.margins(samples.lead + done, level) * samples.width(day)
+                aim = level**_DAYLIGHT_LEVEL_POWER if solar else level
+                margins = trained.errors.margins(samples.lead + done, aim) * samples.width(day)
             if done:
                 margins = margins * _error_growth(window, done // per_day + 1)[:, None]
             days.append(np.maximum([mean, mean + margins[0].T, mean + margins[1].T], floor))
@@ -163,8 +169,10 @@ class LearningForecaster(Forecaster):
     def _fit_group(self, window: Window) -> Trained:
         rows, series = window.values.shape
         past = min(rows, _training_rows(window.per_day, series))
-        day = TypicalDay(window, max(past, window.per_day), 0, self.kind == "solar")
-        return self._train_and_measure(day)
+        solar = self.kind == "solar"
+        site = Site.estimate(window) if solar and self._uses_site else None
+        day = TypicalDay(window, max(past, window.per_day), 0, solar, site)
+        return replace(self._train_and_measure(day), site=site)
 
     def _known_table(self, known: pd.DataFrame | None) -> pd.DataFrame | None:
         if known is None or not self._uses_known:

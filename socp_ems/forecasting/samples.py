@@ -28,8 +28,12 @@ class Samples:
         return day.width(self.issue, self.target, self.column)
 
     def calibrating(self, day: TypicalDay) -> np.ndarray:
-        """The forecasts whose errors set the intervals: for solar, those of steps with output."""
-        return self.truth(day) > (0 if day.solar else -np.inf)
+        """The forecasts whose errors set the intervals: not those of a solar day lost to snow or a fault."""
+        if not day.solar:
+            return np.ones(self.lead.shape, dtype=bool)
+        from scipy.ndimage import maximum_filter1d
+
+        return maximum_filter1d(day.actual > 0, day.per_day, axis=0)[self.target, self.column]
 
 
 def next_steps(day: TypicalDay) -> Samples:

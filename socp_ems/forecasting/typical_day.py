@@ -4,10 +4,11 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from socp_ems.forecasting.site import CLEAR_SKY_DAYS, NIGHT_SHARE, Site, clear_sky
 from socp_ems.forecasting.window import DAY, HOUR, Window
 
 LOOKBACK_DAYS = 28
-_NIGHT_SHARE = 0.02  # Meters report a trickle at night; below this share of the mean output it is dark.
+_CLEAR_SKY_WEIGHT = 0.55
 
 
 class TypicalDay:
@@ -15,10 +16,10 @@ class TypicalDay:
 
     Arrays are time x series. Those about a target use only values at least a day older than it, and those
     about an issue time use only that row and earlier ones. So one table serves any issue time inside it,
-    for lead times of up to a day.
+    for lead times of up to a day. With a `site`, earlier days of a solar series are brought to the season.
     """
 
-    def __init__(self, window: Window, past: int, ahead: int, solar: bool) -> None:
+    def __init__(self, window: Window, past: int, ahead: int, solar: bool, site: Site | None = None) -> None:
         self.window, self.past, self.ahead, self.solar = window, past, ahead, solar
         self.per_day = per_day = window.per_day
         self.step_hours = window.step / HOUR
@@ -42,14 +43,21 @@ class TypicalDay:
 
         values = self._aligned(window.values)
         self.actual = values[rows]
-        self._lags = lags = values[earlier]
+        measured = values[earlier]
+        self._lags = lags = measured if site is None else measured * self._season_gain(site)
         present = ~np.isnan(lags)
         self.days_seen = present.sum(axis=1)
         self.latest = _carried_forward(values)[rows]
         means = _weighted_means(self._weights, lags, present, self._first_guess())
         self.usual, self.week_mean, self.month_mean, self.weekday_mean, self.rest_day = means
-        self.yesterday = np.where(present[:, 0], lags[:, 0], self.usual)
-        self.last_week = np.where(present[:, 6], lags[:, 6], self.yesterday)
+        self.recent_days = self.usual
+        if site is not None:
+            # The best days show the season with less noise than the mean does, if enough days are there.
+            weight = _CLEAR_SKY_WEIGHT * present[:, :CLEAR_SKY_DAYS].mean(axis=1) ** 2
+            expected = site.clearness * clear_sky(lags[:, :CLEAR_SKY_DAYS])
+            self.usual = self.usual + weight * (expected - self.usual)
+        self.yesterday = np.where(present[:, 0], measured[:, 0], self.usual)
+        self.last_week = np.where(present[:, 6], measured[:, 6], self.yesterday)
         self.deviation = np.where(
             np.isnan(self.actual) | (self.days_seen == 0), 0.0, self.actual - self.usual
         )
@@ -90,7 +98,7 @@ class TypicalDay:
         level = self.recent_mean(np.abs(self.month_mean), 24)
         # A dark week moves dusk and dawn, unless it was dark throughout: that is snow or an outage.
         newly_dark = (self.week_mean <= 0) & (self.recent_mean(self.week_mean, 24) > 0.25 * level)
-        return (self.usual <= _NIGHT_SHARE * level) | newly_dark
+        return (self.usual <= NIGHT_SHARE * level) | newly_dark
 
     @cached_property
     def known(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -110,6 +118,12 @@ class TypicalDay:
         if self.solar:
             return (np.hypot(self.spread, 0.1 * self.ceiling) * ~self.night)[target, column]
         return np.sqrt(self.spread[target, column] ** 2 + 0.3 * self.scale[issue, column] ** 2)
+
+    def _season_gain(self, site: Site) -> np.ndarray:
+        """Time x days back x 1: the output of each day over that of the earlier ones, in the same weather."""
+        first = self.date[0] - LOOKBACK_DAYS
+        season, today = site.season(np.arange(first, self.date[-1] + 1)), self.date[:, None] - first
+        return (season[today] / season[today - np.arange(1, LOOKBACK_DAYS + 1)])[:, :, None]
 
     def _scale_of(self, variance: np.ndarray, deviation: np.ndarray) -> np.ndarray:
         return np.sqrt(np.abs(self.recent_mean(variance + 0.2 * deviation**2, 24)))

@@ -8,6 +8,7 @@ from socp_ems.errors import InputError
 from socp_ems.forecasting import KrrForecaster, backtest, builtin_profiles, learning
 from socp_ems.forecasting.features import features
 from socp_ems.forecasting.samples import Samples, next_steps
+from socp_ems.forecasting.site import Site
 from socp_ems.forecasting.typical_day import TypicalDay
 from socp_ems.forecasting.window import clock_of, read_window
 
@@ -25,7 +26,7 @@ def test_it_beats_yesterday_with_calibrated_intervals(hourly, column, kind, rati
         hourly[column]["2016-04-01":"2016-07-20"], kind, ["krr"], training_days=42, most_forecasts=100
     )
     assert result.scores.loc["krr", "rmse_ratio"] < ratio
-    assert 0.85 < result.scores.loc["krr", "coverage"] < 0.95
+    assert 0.85 < result.scores.loc["krr", "uncertain_coverage"] < 0.95
     assert result.rmse_by_lead["krr"].iloc[0] < ratio * result.rmse_by_lead["persistence"].iloc[0]
 
 
@@ -33,8 +34,9 @@ def test_it_beats_yesterday_with_calibrated_intervals(hourly, column, kind, rati
 @pytest.mark.parametrize("now", ["2016-03-26 18:00", "2016-06-14 11:00", "2016-10-29 18:00"])
 def test_training_inputs_are_those_that_were_available_live(hourly, column, solar, now):
     _, end, step = clock_of(hourly[column][:now])
-    live = TypicalDay(read_window(hourly[column], end, step, 2000), 24, 24, solar)
-    later = TypicalDay(read_window(hourly[column], end + 50 * step, step, 2000), 200, 0, solar)
+    site = Site(latitude=0.9, clearness=0.6) if solar else None
+    live = TypicalDay(read_window(hourly[column], end, step, 2000), 24, 24, solar, site)
+    later = TypicalDay(read_window(hourly[column], end + 50 * step, step, 2000), 200, 0, solar, site)
     samples = next_steps(live)
     replayed = Samples(np.array([[149]]), samples.column, samples.lead)
     np.testing.assert_allclose(features(later, replayed).table, features(live, samples).table, atol=0.02)
