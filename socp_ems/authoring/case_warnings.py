@@ -110,6 +110,8 @@ def _prices(tariff: View) -> Iterator[str]:
 
 def _sun(case: Case) -> Iterator[str]:
     signals = case.signals
+    if signals.timeline.tick_seconds > 3600:  # too coarse to tell day from night
+        return
     for label, role, values, span in zip(
         signals.labels, signals.roles, signals.values, signals.spans, strict=True
     ):

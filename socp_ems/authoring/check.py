@@ -16,7 +16,7 @@ from socp_ems.io.case_document import Document
 from socp_ems.io.case_file import CaseBuilder
 from socp_ems.io.case_series import target_unit
 
-LEAST_HISTORY_DAYS = 7
+LEAST_HISTORY_DAYS = 3
 STAMP = "%Y-%m-%d %H:%M"
 
 
@@ -89,8 +89,9 @@ def _check_series(builder: CaseBuilder, findings: Findings) -> None:
             what = f"{frame.shape[1]} columns" if frame.shape[1] > 1 else f"Column '{frame.columns[0]}'"
             findings.read[f"series.{name} ({table['file']})"] = [
                 *files.notes[name],
-                f"{what} in {unit}: from {frame.min().min():,.4g} to {frame.max().max():,.4g}, "
-                f"mean {frame.mean().mean():,.4g} {target_unit(unit) or unit}.",
+                f"{what}, taken as {unit}.",
+                f"Values run from {frame.min().min():,.5g} to {frame.max().max():,.5g} "
+                f"{target_unit(unit) or unit}, with a mean of {frame.mean().mean():,.5g}.",
             ]
             findings.warnings += series_warnings(name, unit, values, uses)
 
@@ -120,7 +121,11 @@ def _coverage_problems(builder: CaseBuilder) -> Iterator[str]:
         start = local_time(settings.start, zone, "run.start")
         end = local_time(start.tz_localize(None) + pd.Timedelta(days=settings.days), zone, "run.days")
     except (ValueError, OverflowError) as error:
-        yield str(error) if isinstance(error, InputError) else "run.days: the run is too long. Shorten it."
+        yield (
+            str(error)
+            if isinstance(error, InputError)
+            else "run.start or run.days is out of range. Correct it."
+        )
         return
     for name, (first, last) in spans.items():
         if start < first or last < end:

@@ -9,7 +9,7 @@ from socp_ems.io.case_schema import CaseFile
 
 
 def case_json_schema() -> dict[str, Any]:
-    models = [CaseFile, *DEVICE_TYPES.values()]
+    models: list[Any] = [CaseFile, *DEVICE_TYPES.values()]
     _, schema = models_json_schema([(model, "validation") for model in models], schema_generator=_ForToml)
     definitions = schema["$defs"]
     for kind, model in DEVICE_TYPES.items():

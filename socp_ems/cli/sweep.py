@@ -29,7 +29,7 @@ def sweep(
         list[str],
         typer.Option(
             metavar="KEY=A,B,...",
-            help="A key of the case, or policy, network, forecast, start, days, dr or without, "
+            help="A key of the case, or policy, network, forecast, start, days, dr, seed or without, "
             "and its values. Repeat it for a grid. 1..5 is a range.",
         ),
     ],

@@ -30,8 +30,8 @@ def write_archive(
         archive.writestr(HEADER, json.dumps(header))
         for name, table in tables.items():
             numbered = table.set_axis([str(number) for number in range(table.shape[1])], axis=1)
-            if clocks[name]:
-                numbered = on_clock(numbered, pd.DatetimeTZDtype(clocks[name]["unit"], "UTC"))
+            if clock := clocks[name]:
+                numbered = _on_clock(numbered, pd.DatetimeTZDtype(clock["unit"], "UTC"))
             archive.writestr(f"{name}.parquet", numbered.to_parquet(index=True))
 
 
@@ -49,7 +49,7 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], di
             for name, labels in header["columns"].items():
                 table = pd.read_parquet(io.BytesIO(archive.read(f"{name}.parquet")))
                 if clock := header["clocks"][name]:
-                    table = on_clock(table, _time_type(clock))
+                    table = _on_clock(table, _time_type(clock))
                 tables[name] = table.set_axis(labels, axis=1)
             return header, tables
     except InputError:
@@ -62,7 +62,7 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], di
         ) from None
 
 
-def on_clock(table: pd.DataFrame, time_type: pd.DatetimeTZDtype) -> pd.DataFrame:
+def _on_clock(table: pd.DataFrame, time_type: pd.DatetimeTZDtype) -> pd.DataFrame:
     """The same instants in another zone, in the index and in any column of times."""
     if isinstance(table.index.dtype, pd.DatetimeTZDtype):
         table = table.set_axis(table.index.astype(time_type))

@@ -48,7 +48,7 @@
       margin: { l: 52, r: 8, t: 26, b: 36 },
       font: { family: "system-ui, sans-serif", size: 11, color: "#5f6c7a" },
       xaxis: { type: "date", range: range.map(timeText), hoverformat: "%Y-%m-%d %H:%M" },
-      yaxis: { fixedrange: true, hoverformat: ",.4~g", exponentformat: "e", zerolinecolor: "#b9c3cd" },
+      yaxis: { fixedrange: true, hoverformat: ",.5~g", tickformat: ",.7~g", zerolinecolor: "#b9c3cd" },
       legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", uirevision: "kept" },
       showlegend: true,
       hovermode: "x unified",

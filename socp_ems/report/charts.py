@@ -15,6 +15,7 @@ MOST_POINTS = 40_000  # a year of quarter hours; beyond it, groups of steps keep
 POWERS = {"load_kw": "load", "generation_kw": "generation", "storage_kw": "storage (+ discharging)"}
 READINGS = {  # title, unit, factor
     "soc": ("State of charge", "%", 100),
+    "heat_kw": ("Heat (+ supplying)", "kW", 1),
     "incentive": ("Demand response incentive", "per kWh", 1),
     "load_share": ("Load served under demand response", "% of usual", 100),
 }

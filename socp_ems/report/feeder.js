@@ -38,9 +38,11 @@
   function colourScale(name) {
     const stops = QUANTITIES[name].stops.map((hex) => hex.match(/\w\w/g).map((part) => parseInt(part, 16)));
     const [low, high] = feeder.scales[name];
+    const middle = name === "voltage" && low < 1 && high > 1 ? 1 : (low + high) / 2;
     return (value) => {
       if (isNaN(value)) return GREY;
-      const place = Math.min(Math.max((value - low) / (high - low || 1), 0), 0.9999) * (stops.length - 1);
+      const share = 0.5 + (0.5 * (value - middle)) / ((value < middle ? middle - low : high - middle) || 1);
+      const place = Math.min(Math.max(share, 0), 0.9999) * (stops.length - 1);
       const [from, to] = stops.slice(Math.floor(place));
       return `rgb(${from.map((part, i) => Math.round(part + (to[i] - part) * (place % 1)))})`;
     };

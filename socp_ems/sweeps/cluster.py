@@ -1,10 +1,12 @@
 """Scenarios on a Dask cluster."""
 
+import logging
 import time
 import warnings
 from collections import deque
 from collections.abc import Generator, Iterator
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -30,11 +32,22 @@ def run_on_cluster(
         raise InputError(
             f"--scheduler {address}: no Dask scheduler answers there ({error}). Check the address."
         ) from None
-    with client:
+    with _without_log("distributed.client"), client:
         try:
             yield from _feed(client, scenarios)
         except (OSError, CancelledError, distributed.client.ClosedClientError) as error:
             raise EmsError(f"The connection to {address} was lost ({type(error).__name__}).") from None
+
+
+@contextmanager
+def _without_log(name: str) -> Iterator[None]:
+    """Dask logs a lost connection with pages of tracebacks, and we report it ourselves."""
+    logger = logging.getLogger(name)
+    was_disabled, logger.disabled = logger.disabled, True
+    try:
+        yield
+    finally:
+        logger.disabled = was_disabled
 
 
 def _feed(client: Any, scenarios: list[Scenario]) -> Iterator[tuple[Scenario, Outcome]]:

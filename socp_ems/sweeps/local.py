@@ -1,5 +1,8 @@
 """Scenarios on the cores of this machine."""
 
+import os
+import threading
+import time
 from collections import deque
 from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -11,7 +14,6 @@ from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 from socp_ems.sweeps.scenario import Outcome, Scenario, run_scenario
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-IDLE_SECONDS = 10  # so that no worker outlives a parent that was killed
 DIED = "Its worker process died twice. If memory ran out, use fewer workers."
 
 
@@ -48,4 +50,15 @@ def run_locally(
 
 def _pool() -> Any:
     """Unlike the standard library's, it starts without importing the user's script again."""
-    return ProcessPoolExecutor(1, timeout=IDLE_SECONDS, env=ONE_THREAD)
+    return ProcessPoolExecutor(1, initializer=_end_with_parent, env=ONE_THREAD)
+
+
+def _end_with_parent() -> None:
+    """A parent that is killed cannot stop its workers."""
+
+    def watch(parent: int) -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    threading.Thread(target=watch, args=(os.getppid(),), daemon=True).start()

@@ -18,10 +18,7 @@ from socp_ems.io.named_files import named_files
 if TYPE_CHECKING:
     from socp_ems.case.case import Case
 
-# The arguments of `simulate`, by the key that sets them.
-OPTIONS = {name: name for name in ("policy", "network", "forecast", "demand_response")} | {
-    "dr": "demand_response"
-}
+OPTIONS = ("policy", "network", "forecast", "dr", "seed")  # the settings that are no keys of a case
 ALIASES = {"start": "run.start", "days": "run.days"}
 MOST_FILE_BYTES = 100_000_000
 _ONE_AT_A_TIME = threading.Lock()  # cvxpy numbers its variables with a global counter
@@ -68,7 +65,7 @@ class ChangedCase:
     def build(self) -> "Case":
         case = self.case
         own = {device.name: device for device in case.devices if device.name not in case.origins}
-        keys = {"run": {}, "tariff": {}, "devices": {name: {} for name in own}}
+        keys: dict[str, Any] = {"run": {}, "tariff": {}, "devices": {name: {} for name in own}}
         changed = Document(Path(case.name), keys).changed(self.changes).without(self.without).keys
         if unknown := changed.keys() - keys.keys():
             raise InputError(
@@ -94,11 +91,16 @@ class Scenario:
 def run_scenario(scenario: Scenario) -> Outcome:
     from threadpoolctl import threadpool_limits
 
-    from socp_ems.control.loop import simulate
+    from socp_ems.control.loop import configured, simulate
+    from socp_ems.sweeps.draws import draw_series
 
+    options = dict(scenario.options)
     try:
         with _ONE_AT_A_TIME, threadpool_limits(1):
-            return Outcome(simulate(scenario.case.build(), **scenario.options).summary)
+            case = configured(scenario.case.build(), None, None, options.pop("dr", True), {})
+            if "seed" in options:
+                draw_series(case, options.pop("seed"))
+            return Outcome(simulate(case, **options).summary)
     except EmsError as error:
         return Outcome(error=str(error), bad_input=isinstance(error, InputError))
     except Exception as error:  # whatever it was, the other scenarios go on
@@ -112,7 +114,7 @@ def make_scenarios(source: "Document | Case", all_settings: list[dict[str, Any]]
 
         identity = case_identity(source)
     for settings in all_settings:
-        options = {OPTIONS[key]: value for key, value in settings.items() if key in OPTIONS}
+        options = {key: value for key, value in settings.items() if key in OPTIONS}
         changes = {ALIASES.get(k, k): v for k, v in settings.items() if k not in (*OPTIONS, "without")}
         without = settings.get("without") or []
         without = [str(name) for name in (without if isinstance(without, list) else [without])]

@@ -1,4 +1,7 @@
+import copy
+import shutil
 import sys
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +12,9 @@ import pytest
 
 import socp_ems as ems
 from socp_ems.cli import main
+from socp_ems.io import networks
+
+decoded_net = cache(networks.net_from_json)
 
 CASE = """
 [network]
@@ -74,9 +80,16 @@ def write_site(folder: Path) -> Path:
     return folder / "case.toml"
 
 
+@pytest.fixture(autouse=True)
+def decode_each_net_once(monkeypatch):
+    """These tests load one feeder some sixty times."""
+    monkeypatch.setattr(networks, "net_from_json", lambda text: copy.deepcopy(decoded_net(text)))
+
+
 @pytest.fixture
-def site(tmp_path: Path) -> Path:
-    return write_site(tmp_path)
+def site(shared_site: Path, tmp_path: Path) -> Path:
+    shutil.copytree(shared_site.parent, tmp_path, dirs_exist_ok=True)
+    return tmp_path / "case.toml"
 
 
 @pytest.fixture(scope="session")

@@ -64,7 +64,9 @@ def test_check_shows_how_files_were_read(shared_site, cli):
     status, out, _ = cli("check", shared_site, "--days", 2)
     assert status == 0 and "no problems, no warnings" in out
     assert "4 bus, 3 line" in out and "49 steps of 60 minutes" in out
-    assert re.search(r"'Price \[EUR/MWh\]' in EUR/MWh: from 0\.08\d* to 0\.2\d*", out)
+    assert re.search(
+        r"'Price \[EUR/MWh\]', taken as EUR/MWh.\s+Values run from 0\.08\d* to 0\.2\d* per kWh", out
+    )
 
 
 def test_check_lists_every_problem_at_once(shared_site, cli):

@@ -84,9 +84,13 @@ def test_the_page_works_and_names_stay_text(site, browse):
           drawing.onpointermove({offsetX: x, offsetY: y});
           if (tip.textContent.startsWith("bus 3")) seen.tip = tip.textContent;
         }
-        await Plotly.relayout(all(".chart")[0], {"xaxis.range[0]": "2024-10-26 06:00", "xaxis.range[1]": "2024-10-26 09:00"});
+        const zoomed = {"xaxis.range[0]": "2024-10-26 06:00", "xaxis.range[1]": "2024-10-26 09:00"};
+        await Plotly.relayout(all(".chart")[0], zoomed);
         await pause();
         seen.range = all(".chart").at(-1).layout.xaxis.range;
+        await Plotly.relayout(all(".chart")[1], {"xaxis.autorange": true});
+        await pause();
+        seen.reset = [0, 1].map((number) => all(".chart")[number].layout.xaxis.range);
         """,
     )
     assert seen["head"] == [name, f"{len(run.violations)} violations", f"{run.cost:,.2f}"]
@@ -98,6 +102,7 @@ def test_the_page_works_and_names_stay_text(site, browse):
     assert seen["moment"] == ["2024-10-26 05:00", f"{voltages.min():.4f} pu, bus {voltages.idxmin()}"]
     assert seen["jump"][0] == seen["jump"][1]
     assert seen["range"] == ["2024-10-26 06:00", "2024-10-26 09:00"]
+    assert seen["reset"] == [["2024-10-26 00:00", "2024-10-27 00:00"]] * 2
 
 
 def random_tree(buses):

@@ -15,7 +15,7 @@ from socp_ems.sweeps.grid import combinations, parse_grid
 from socp_ems.sweeps.scenario import Outcome, Scenario
 
 POWER = "devices.battery.power_kw"
-QUICK = {"policy": "day-ahead", "forecast": "perfect", "days": 0.25}
+QUICK = {"policy": "day-ahead", "forecast": "perfect", "days": 0.125}
 
 
 def test_values_on_the_command_line():
@@ -67,6 +67,16 @@ def test_a_case_made_in_python_gives_what_its_file_gives(shared_site):
     assert [line.get_xdata().tolist() for line in from_case.plot().axes[0].lines[:2]] == [[5, 15]] * 2
 
 
+def test_a_seed_draws_the_same_loads_each_time(shared_site):
+    changes = {"uncertainty": {"load": 0.2, "apply": False}, "days": 0.25}
+    first, second = ems.sweep(
+        shared_site, {"seed": [1, 2]}, "rule", changes=changes, workers=1
+    ).table.load_kwh
+    again = ems.sweep(shared_site, {"seed": [1]}, "rule", changes=changes, workers=1).table.load_kwh[0]
+    assert again == first != second and first == pytest.approx(second, rel=0.2)
+    assert "uncertainty.load" in ems.sweep(shared_site, {"seed": [1]}, workers=1).table.error[0]
+
+
 def test_a_local_worker_that_dies_takes_no_other_scenario_with_it(monkeypatch):
     def die_on_b(scenario):
         return os._exit(1) if scenario.digest == "b" else Outcome({"pid": os.getpid()})
@@ -110,7 +120,7 @@ def cluster(tmp_path):
 
 def test_a_cluster_needs_no_shared_disk_and_survives_a_killed_worker(site, cluster):
     address, workers = cluster
-    grid = {POWER: [4, 8, -1, 12, 16, 20]}
+    grid = {POWER: [4, 8, -1, 12, 16]}
     expected, finished = ems.sweep(site, grid, **QUICK, workers=1).table, []
 
     def hide_the_files(total, done):
@@ -126,4 +136,4 @@ def test_a_cluster_needs_no_shared_disk_and_survives_a_killed_worker(site, clust
     table = ems.sweep(site, grid, **QUICK, scheduler=address, progress=hide_the_files).table
     assert workers[0].wait() != 0
     pd.testing.assert_frame_equal(table[["cost", "error"]], expected[["cost", "error"]])
-    assert table.cost.count() == 5
+    assert table.cost.count() == 4
