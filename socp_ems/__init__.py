@@ -7,6 +7,7 @@ from socp_ems.errors import EmsError, InputError, SolverError
 
 # Names load on first use: pandapower, scikit-learn and cvxpy take seconds to import.
 _HOMES = {
+    "Appliance": "devices",
     "Battery": "devices",
     "Boiler": "devices",
     "Case": "case.case",
@@ -21,10 +22,14 @@ _HOMES = {
     "HeatPump": "devices",
     "HeatStore": "devices",
     "PumpedTank": "devices",
+    "SheddableLoad": "devices",
     "Solar": "devices",
     "ThermalZone": "devices",
     "Tariff": "devices.tariff",
     "Result": "control.result",
+    "Controller": "live",
+    "Uncertainty": "case.uncertainty",
+    "monte_carlo": "control.monte_carlo",
     "load_case": "io.case_file",
     "load_result": "io.results",
     "optimize": "control.open_loop",

@@ -21,7 +21,7 @@ from socp_ems.devices import DemandResponse, Device
 from socp_ems.devices.carriers import check_connections, members_of
 from socp_ems.devices.parameters import Role, Scaled, Signal, Varying, to_signal
 from socp_ems.devices.tariff import Tariff
-from socp_ems.devices.view import State
+from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import InputError, some
 from socp_ems.grid.circuit import Circuit
 from socp_ems.grid.elements import DRAW_SIGN, nominal_draws
@@ -128,6 +128,12 @@ class Case:
             old_devices = [device for device in devices if getattr(device, "name", None) not in self.origins]
         return Case(net, signals, tariff or old_tariff, old_devices, known_ahead, new, name, notes)
 
+    def reaching(self, second: int) -> Case:
+        """A copy whose clock goes on to this second since 1970. Beyond its data, a series repeats its last day."""
+        case = copy.copy(self)
+        case._build_signals(self._arguments[1], self._arguments[4], second)
+        return case
+
     def __repr__(self) -> str:
         times, (first, end) = self.signals.timeline.times, self.signals.covered
         return (
@@ -142,6 +148,10 @@ class Case:
     def initial_states(self) -> dict[str, State]:
         meters = {meter.name: self.tariff.initial_state() for meter in self.circuit.meters}
         return {**meters, **{device.name: device.initial_state() for device in self.devices}}
+
+    def price_scale(self, window: Window) -> float:
+        """The largest price, against which penalties are set."""
+        return max(self.signals.price_scale(window), self.tariff.price_scale(View(window, TARIFF, {})))
 
     def peers(self, states: dict[str, State]) -> dict[str, tuple[Device, State]]:
         return {device.name: (device, states[device.name]) for device in self.devices}
@@ -173,7 +183,9 @@ class Case:
                     )
                 self.draws.loc[rows, "load_class"] = device.name
 
-    def _build_signals(self, given: dict[ElementKey, Signal], known_ahead: dict[str, Signal]) -> None:
+    def _build_signals(
+        self, given: dict[ElementKey, Signal], known_ahead: dict[str, Signal], until: int = 0
+    ) -> None:
         varying: dict[Key, Varying] = {}
         keys: dict[str, list[Key]] = {"p_mw": [], "q_mvar": []}
         for (table, element), row in zip(self.draws.index, self.draws.itertuples(), strict=True):
@@ -191,7 +203,7 @@ class Case:
             (owner, field): item for owner, holder in owners for field, item in holder.varying().items()
         }
         fields |= {(KNOWN, name): Varying(signal, Role.SCHEDULE) for name, signal in known_ahead.items()}
-        self.signals = signals = Signals(varying | fields, self.settings)
+        self.signals = signals = Signals(varying | fields, self.settings, until)
         signals.expose(list(fields), signals.weights(list(fields)))
 
         p_mw, q_mvar = (signals.weights(field_keys) for field_keys in keys.values())

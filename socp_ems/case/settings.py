@@ -1,11 +1,12 @@
 """How a case is run."""
 
 import datetime as dt
-from typing import Self
+from typing import Literal, Self
 from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator, model_validator
 
+from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.devices.parameters import Parameters
 
 
@@ -26,6 +27,10 @@ class Settings(Parameters):
     """How far a plan looks ahead."""
     fine_minutes: int = Field(0, ge=0, le=1440)
     """With decision_minutes: MPC plans this far ahead in steps of that length, and the rest in whole steps."""
+    objective: Literal["cost", "self_reliance", "mix", "worst"] = "cost"
+    """Plans minimise cost, the energy through the meters, or a mix of both; `worst` maximises cost."""
+    self_reliance_weight: float = Field(0.5, ge=0, le=1)
+    """In the mix, costs weigh 1 - this, and a kWh through a meter this times the mean price of buying."""
     margins: bool = True
     """Keep clear of each limit by what the forecast's error could add to it."""
     margin_level: float = Field(0.9, gt=0, lt=1)
@@ -34,6 +39,8 @@ class Settings(Parameters):
     """Correct the setpoints when the present measurement would break a limit."""
     price_security: bool = True
     """Run each day on which margins or corrections acted again without them, to find what they cost."""
+    uncertainty: Uncertainty | None = None
+    """Plan for every error in this set, in place of margins. A case file gives it as `[uncertainty]`."""
     integer_seconds: float = Field(10, gt=0)
     """The time limit of one integer solve."""
     integer_gap: float = Field(1e-3, ge=0)

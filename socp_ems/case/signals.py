@@ -1,6 +1,6 @@
 """Every varying value of a case on one time grid, with each distinct series stored once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -27,30 +27,33 @@ class _Source:
 class Signals:
     """`values` is column x tick, and column 0 is all ones. A field is a weighted sum of columns."""
 
-    def __init__(self, varying: dict[Key, Varying], settings: Settings) -> None:
+    def __init__(self, varying: dict[Key, Varying], settings: Settings, until: int = 0) -> None:
+        """The clock reaches to the second `until`, even if the data does not."""
+        daily_labels: dict[tuple[object, Role], str] = {}
         sources: dict[tuple[object, Role], _Source | Daily] = {}
         zone = settings.tz
         for (owner, field), (signal, role, _) in varying.items():
             if isinstance(signal, Daily):
                 sources[signal, role] = signal
+                daily_labels.setdefault((signal, role), f"{owner}.{field}")
             elif isinstance(signal, Scaled) and (id(signal.series), role) not in sources:
-                source = _checked(signal.series, f"{owner}.{field}", role, settings.tz)
-                sources[id(signal.series), role] = source
+                label = f"{owner}.{field}"
+                sources[id(signal.series), role] = _checked(signal.series, label, role, settings.tz)
                 zone = zone or signal.series.index.tz
         spans = [
             (source.first_second, source.first_second + source.step * len(source.values), source.step)
             for source in sources.values()
             if isinstance(source, _Source)
         ]
-        self.timeline = timeline = Timeline(spans, zone or "UTC", settings)
+        self.timeline = timeline = Timeline(spans, zone or "UTC", settings, until)
 
         self.labels, self.roles = ["constant"], [Role.SCHEDULE]
         self.spans = [(0, timeline.length)]
         rows = [np.ones(len(timeline.seconds))]
-        for (_, role), source in sources.items():
+        for (identity, role), source in sources.items():
             if isinstance(source, Daily):
                 label, role, row, span = (
-                    "daily",
+                    daily_labels[identity, role],
                     _scheduled(role),
                     source.at(timeline.seconds, timeline.hour_of_day, timeline.tz),
                     self.spans[0],
@@ -62,6 +65,12 @@ class Signals:
             self.spans.append(span)
             rows.append(row)
         self.values = np.array(rows)
+        self.dated = [False, *(isinstance(source, _Source) for source in sources.values())]
+        self._finer = {
+            column: item
+            for column, item in enumerate(sources.values(), start=1)
+            if isinstance(item, _Source) and item.step < timeline.tick_seconds
+        }
         self.uncertain = np.flatnonzero([not role.known_ahead for role in self.roles])
 
         column_of = {key: column for column, key in enumerate(sources, start=1)}
@@ -69,7 +78,7 @@ class Signals:
         self.terms = pd.DataFrame(terms, pd.MultiIndex.from_tuples(varying), ["column", "scale", "offset"])
         self._weights = sparse.csr_matrix((0, len(rows)))
         self._minimum, self._prices = np.zeros(0), np.zeros(0, bool)
-        self._varying, self.row_of = varying, {}  # type: ignore[var-annotated]
+        self._varying, self.row_of, self.field_roles = varying, dict[Key, int](), list[Role]()
 
     def _terms(
         self, key: Key, item: Varying, column_of: dict[tuple[object, Role], int]
@@ -111,11 +120,15 @@ class Signals:
         items = [self._varying.get(key, Varying(0.0, Role.LOAD)) for key in keys]
         self._minimum = np.append(self._minimum, [item.minimum for item in items])
         self._prices = np.append(self._prices, [item.role == Role.PRICE for item in items])
+        self.field_roles = [*self.field_roles, *(item.role for item in items)]
 
     def mean(self, edges: np.ndarray) -> np.ndarray:
         """Column x step."""
         ticks = self.values[:, edges[0] : edges[-1]]
         return np.add.reduceat(ticks, edges[:-1] - edges[0], axis=1) / np.diff(edges)
+
+    def fields(self, columns: np.ndarray) -> np.ndarray:
+        return np.maximum(self._weights @ columns, self._minimum[:, None])
 
     def window(self, edges: np.ndarray, columns: np.ndarray | None = None, end: int | None = None) -> Window:
         """The truth between `edges`, or a forecast if `columns` is given.
@@ -124,9 +137,19 @@ class Signals:
         """
         clock, certain = self.timeline.clock(edges), columns is None
         columns = self.mean(edges) if columns is None else columns
-        fields = np.maximum(self._weights @ columns, self._minimum[:, None])
+        fields = self.fields(columns)
         day_ends = clock.ends_day if end is None else edges[1:] == end
         return Window(clock, columns, fields, self.row_of, certain or not len(self.uncertain), day_ends)
+
+    def each_second(self, now: Window) -> Window:
+        """The truth in each second of one tick. Only its columns and fields tell the seconds apart."""
+        seconds = now.clock.seconds[0] + np.arange(self.timeline.tick_seconds)
+        columns = np.repeat(now.columns, len(seconds), axis=1)
+        for column, source in self._finer.items():
+            columns[column] = source.values.take((seconds - source.first_second) // source.step, mode="clip")
+        return replace(
+            now, columns=columns, fields=np.maximum(self._weights @ columns, self._minimum[:, None])
+        )
 
     def typical(self, first: int, end: int) -> Window:
         """One step that holds the largest size of each column in these ticks, for scaling."""
@@ -172,7 +195,7 @@ def _scheduled(role: Role) -> Role:
 
 def _on_timeline(source: _Source, timeline: Timeline) -> tuple[np.ndarray, tuple[int, int]]:
     """Its values at each tick, and the ticks that it covers. Beyond its end, its last day repeats."""
-    known = timeline.resample(source.values, source.first_second, source.step)
+    known = timeline.resample(source.values, source.first_second, source.step, timeline.length)
     ticks = np.flatnonzero(np.isfinite(known))
     if not len(ticks):
         raise InputError(f"{source.label} is too short: it does not fill one step. Give a longer series.")

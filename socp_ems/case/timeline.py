@@ -35,7 +35,9 @@ def local_time(value: object, tz: dt.tzinfo | str, field: str) -> pd.Timestamp:
 class Timeline:
     """Ticks 0 to `length` - 1 may hold data. The clock goes on beyond them, for the last horizons."""
 
-    def __init__(self, spans: list[tuple[int, int, int]], tz: dt.tzinfo | str, settings: Settings) -> None:
+    def __init__(
+        self, spans: list[tuple[int, int, int]], tz: dt.tzinfo | str, settings: Settings, until: int = 0
+    ) -> None:
         """`spans` holds the first second, the end and the step of each series."""
         self.tz = tz
         finest = min([step for _, _, step in spans], default=3600)
@@ -66,6 +68,7 @@ class Timeline:
             end = first + 366 * DAY
         self.first_second, self.length = first, max((end - first) // self.tick_seconds, 0)
         beyond = self.horizon_steps * self.ticks_per_step + 3 * self.ticks_per_day
+        beyond += max((until - end) // self.tick_seconds, 0)
         if self.length + beyond > MOST_TICKS:
             raise InputError(
                 f"The series and the horizon span {self.length + beyond:,} steps, above the limit of "
@@ -128,11 +131,11 @@ class Timeline:
             self.tz,
         )
 
-    def resample(self, values: np.ndarray, first_second: int, step: int) -> np.ndarray:
+    def resample(self, values: np.ndarray, first_second: int, step: int, ticks: int) -> np.ndarray:
         """The mean of a regular series over each tick, which keeps its energy. NaN where it has no data."""
-        edges = self.first_second + self.tick_seconds * np.arange(self.length + 1) - first_second
+        edges = self.first_second + self.tick_seconds * np.arange(ticks + 1) - first_second
         covered = (edges[:-1] >= 0) & (edges[1:] <= step * len(values))
-        result = np.full(self.length, np.nan)
+        result = np.full(ticks, np.nan)
         if covered.any():
             edges = edges[np.flatnonzero(covered)[0] :][: covered.sum() + 1]
             cuts = np.union1d(edges, np.arange(-(-edges[0] // step) * step, edges[-1], step))

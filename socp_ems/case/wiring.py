@@ -104,6 +104,22 @@ class Wiring:
         """Meter x step: what the net's own loads draw, less what its generators feed."""
         return self.feeder.base_kva * (self.areas @ (self._fixed @ window.columns).real)
 
+    def storage_range_kw(self, window: Window, meter: int) -> tuple[np.ndarray, np.ndarray]:
+        """See `Tariff.storage_range_kw`."""
+        case = self.case
+        rows_kw = self._rows_at_meters[meter] @ window.columns
+        sun_kw = sum(
+            d.sun_kw(View(window, d.name, {})) for d in case.devices if self.area_of[d.name] == meter
+        )
+        return case.tariff.storage_range_kw(
+            np.maximum(rows_kw, 0).sum(0), np.maximum(-rows_kw, 0).sum(0), sun_kw
+        )
+
+    @cached_property
+    def _rows_at_meters(self) -> list[sparse.csr_matrix]:
+        area = self.feeder.area[self.feeder.node_of[self.case.draws.bus].to_numpy(int)]
+        return [self.case.drawn_kva.real[area == meter] for meter in range(self.feeder.roots)]
+
     @cached_property
     def area_of(self) -> dict[str, int]:
         """The number of each device's meter; 0 for one without a bus."""

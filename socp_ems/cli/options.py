@@ -1,9 +1,11 @@
 """Arguments that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
+
+from socp_ems.io.case_document import parse_assignments
 
 CaseArgument = Annotated[str, typer.Argument(help="A built-in case, a TOML case file, or a network file.")]
 PolicyOption = Annotated[str, typer.Option(help="mpc, day-ahead or rule.")]
@@ -21,3 +23,20 @@ SetOption = Annotated[
 ]
 OutOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the results here.")]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
+DrOption = Annotated[str | None, typer.Option(metavar="FORM", help="Demand response: instant or cumulative.")]
+DecisionOption = Annotated[int | None, typer.Option(metavar="N", help="Decide this often within a step.")]
+UncertaintyOption = Annotated[
+    list[str] | None,
+    typer.Option(metavar="KEY=SHARE", help="Plan robustly, such as load=0.1,solar=0.2; also heat and price."),
+]
+BudgetOption = Annotated[
+    float | None, typer.Option(metavar="N", help="How many quantities may err at once. Default: all (a box).")
+]
+
+
+def uncertainty_changes(shares: list[str] | None, budget: float | None) -> dict[str, Any]:
+    """The keys of a case that --uncertainty and --budget set."""
+    keys = parse_assignments(part for text in shares or [] for part in text.split(","))
+    if budget is not None:
+        keys["budget"] = budget
+    return {f"uncertainty.{key}": value for key, value in {"apply": True, **keys}.items()} if keys else {}

@@ -8,8 +8,11 @@ import typer
 
 from socp_ems.cli.interrupt import explaining_interrupt
 from socp_ems.cli.options import (
+    BudgetOption,
     CaseArgument,
     DaysOption,
+    DecisionOption,
+    DrOption,
     ForecastOption,
     JsonOption,
     NetworkOption,
@@ -17,6 +20,8 @@ from socp_ems.cli.options import (
     PolicyOption,
     SetOption,
     StartOption,
+    UncertaintyOption,
+    uncertainty_changes,
 )
 from socp_ems.cli.report import REPORT, write_report
 from socp_ems.errors import InputError
@@ -33,14 +38,12 @@ def run(
     network: NetworkOption = "socp",
     forecast: ForecastOption = "krr",
     no_dr: Annotated[bool, typer.Option("--no-dr", help="Switch demand response off.")] = False,
-    dr: Annotated[
-        str | None, typer.Option(metavar="FORM", help="Demand response: instant or cumulative.")
-    ] = None,
+    dr: DrOption = None,
     no_margins: Annotated[bool, typer.Option("--no-margins", help="Plan right up to the limits.")] = False,
     no_realtime: Annotated[bool, typer.Option("--no-realtime", help="Never correct a plan.")] = False,
-    decision_minutes: Annotated[
-        int | None, typer.Option(metavar="N", help="Decide this often within a step.")
-    ] = None,
+    decision_minutes: DecisionOption = None,
+    uncertainty: UncertaintyOption = None,
+    budget: BudgetOption = None,
     start: StartOption = None,
     days: DaysOption = None,
     assignments: SetOption = None,
@@ -49,7 +52,8 @@ def run(
     as_json: JsonOption = False,
 ) -> None:
     """Run a controller on a case, and judge it by AC power flow."""
-    document = read_document(case).changed(parse_assignments(assignments or []))
+    changes = parse_assignments(assignments or []) | uncertainty_changes(uncertainty, budget)
+    document = read_document(case).changed(changes)
     require_folder(out)
     if resume and out is None:
         raise InputError("--resume needs the folder of the run. Add --out DIR.")

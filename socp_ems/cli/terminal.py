@@ -49,6 +49,7 @@ def print_summary(summary: dict[str, Any]) -> None:
     for label, style, lines in (
         ("Violation", "red", s["causes"]),
         ("Not met", "yellow", s["unmet"]),
+        ("Notice", "cyan", s["notices"]),
         ("Fallback", "yellow", fallbacks),
         ("Note", "dim", s["notes"]),
     ):
@@ -85,6 +86,9 @@ def _rows(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if s["max_loading_percent"] is not None and s["relaxation_gap_percent"] is not None:
         gap = f"relaxation gap {s['relaxation_gap_percent']:.4f}%"
         yield "Model against AC", f"{gap}, voltage error {s['ac_voltage_error_pu']:.0e} pu"
+    if s["tracking_error_kw"] is not None:
+        held, free = s["tracking_error_kw"], s["untracked_error_kw"]
+        yield "Meter against plan", f"{held:.3f} kW RMS with the PID loop, {free:.3f} without"
     if s["integer_gap_percent"] is not None:
         yield "Integer gap", f"{s['integer_gap_percent']:.2f}% at worst"
     times = (

@@ -101,7 +101,8 @@ class Ledger:
         near = bounds.excess(wiring.limits.values(flow))[wiring.limits.controllable & ~wiring.limits.on_meter]
         since_start = edges[:-1] - self._start
         sampled = (since_start < AUDITED_STEPS) | (since_start % AUDIT_EVERY == 0)
-        self._audit(tables, np.flatnonzero((sampled | (near > -NEAR_TOLERANCES).any(axis=0)) & flow.solved))
+        has_flow = flow.solved & bool(len(tables["loading_percent"].columns))  # not without branches
+        self._audit(tables, np.flatnonzero((sampled | (near > -NEAR_TOLERANCES).any(axis=0)) & has_flow))
         self._note_unmet(tables, outcomes)
         tables["steps"]["plant_seconds"] += (time.perf_counter() - began) / len(entries)
         return tables
@@ -123,7 +124,8 @@ class Ledger:
         }
 
     def _steps(self, window: Window, flow: Flow, tables: Tables, p_kw: pd.DataFrame) -> pd.DataFrame:
-        case, feeder, tariff = self._case, self._wiring.feeder, View(window, TARIFF, {})
+        case, feeder = self._case, self._wiring.feeder
+        buy, sell = case.tariff.prices(View(window, TARIFF, {}))
         consumes = case.draws.index.get_level_values("table").isin(CONSUMERS)
         generates = case.draws.to_kw.to_numpy() < 0
         load, generation = (mask @ case.drawn_kva.real @ window.columns for mask in (consumes, generates))
@@ -138,8 +140,8 @@ class Ledger:
             {
                 "hours": window.clock.hours,
                 "cost": tables["costs"].sum(axis=1),
-                "buy_price": tariff["buy"],
-                "sell_price": tariff["sell"],
+                "buy_price": buy,
+                "sell_price": sell,
                 "import_kw": tables["grid_kw"].clip(lower=0).sum(axis=1),
                 "export_kw": (-tables["grid_kw"]).clip(lower=0).sum(axis=1),
                 "base_load_kw": load,

@@ -10,6 +10,7 @@ import pandas as pd
 
 from socp_ems.case.case import Case
 from socp_ems.control.ledger import Entry, Ledger, Tables
+from socp_ems.control.notices import outage_notice
 from socp_ems.control.plant import Tick, advance
 from socp_ems.control.policy import Action, Memory, Policy
 from socp_ems.control.result import Result
@@ -87,18 +88,20 @@ def entry_of(action: Action, tick: Tick, plant_seconds: float) -> Entry:
     fresh = schedule.work if schedule and not np.isnan(action.decide_seconds) else None
     facts: dict[str, float | str] = {
         "fallback": action.fallback,
+        "notice": outage_notice(schedule) if schedule and fresh else "",
         "corrected_kw": action.corrected_kw,
         "security_cost": 0.0,
         "solves": fresh.solves if fresh else 0,
         "iterations": fresh.iterations if fresh else 0,
         "repairs": fresh.repairs if fresh else 0,
         "unsettled": bool(fresh and schedule and (fresh.unsettled or not schedule.answer.settled)),
+        "uncovered": bool(schedule and not schedule.covered),
         "integer_gap": fresh.integer_gap if fresh and fresh.integer_solves else np.nan,
         "decide_seconds": action.decide_seconds,
         "forecast_seconds": action.forecast_seconds,
         "plant_seconds": plant_seconds,
     }
-    return Entry(tick, schedule and Intent.of(schedule, action.step), facts)
+    return Entry(tick, Intent.of(schedule, action.step) if schedule else None, facts)
 
 
 def assemble(case: Case, ledger: Ledger, days: list[Tables], facts: dict[str, Any]) -> Result:
@@ -134,7 +137,9 @@ class Run:
         memory, states = copy.deepcopy(self.policy.memory), self.states
         entries = self._play(self.states, end, on_tick)
         tables = self._ledger.close(first, entries)
-        if self.policy.guarded and (tables["steps"].corrected_kw.any() or tables["binding"].margin.any()):
+        if tables["steps"].corrected_kw.any() or (
+            self.policy.keeps_margins and tables["binding"].margin.any()
+        ):
             priced = self.case.settings.price_security
             unguarded = self._unguarded_costs(memory, states, end) if priced else np.nan
             tables["steps"]["security_cost"] = tables["steps"].cost - unguarded

@@ -78,6 +78,15 @@ class Outlook:
             self.signals.values[uncertain, first:end] = columns[uncertain]
             self._average(first // self._per_step, end // self._per_step)
 
+    def announce(self, column: int, ticks: np.ndarray, values: np.ndarray) -> None:
+        """Learn new values of a series that is known ahead. Beyond all that is known, its last day repeats."""
+        signals, row = self.signals, self.signals.values[column]
+        row[ticks] = values
+        if signals.dated[column] and (end := ticks.max() + 1) > signals.spans[column][1]:
+            row[end:] = np.resize(row[max(end - signals.timeline.ticks_per_day, 0) : end], len(row) - end)
+        if not self.perfect:
+            self._known = self._known_ahead()
+
     def at(self, edges: np.ndarray) -> Forecast:
         """For the steps between `edges`, from what was observed before the first of them."""
         signals, mean = self.signals, self.signals.mean(edges)

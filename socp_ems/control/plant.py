@@ -1,14 +1,18 @@
 """The plant: applies commands to the true series, and bills what the AC flow takes through the meters."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from socp_ems.case.case import TARIFF
 from socp_ems.case.wiring import Wiring
-from socp_ems.devices.base import Command, Outcome
+from socp_ems.control.tracking import ripple_kw, track
+from socp_ems.devices import Battery, SheddableLoad
+from socp_ems.devices.base import Command, Outcome, clip
 from socp_ems.devices.site import Site
 from socp_ems.devices.view import State, View, Window
+from socp_ems.grid.limits import METER_TOLERANCE_KW
 
 
 @dataclass(frozen=True)
@@ -25,18 +29,84 @@ class Tick:
 
 def respond(wiring: Wiring, commands: dict[str, Command], states: dict[str, State], now: Window) -> Tick:
     """What the devices do."""
-    outcomes = Site(wiring.case.devices, wiring.case.balances, states, now).respond(commands)
-    return Tick(
-        outcomes, np.array([getattr(outcomes[name], power) for name, power in wiring.controls], float)
-    )
+    if len(planned := {name: c for name, c in commands.items() if "follow_rule" not in c}) < len(commands):
+        commands = rule_commands(wiring, states, now, planned)
+    site = Site(wiring.case.devices, wiring.case.balances, states, now)
+    outcomes = site.respond(commands)
+    if wiring.case.tariff.limits_storage or any("meter_kw" in command for command in commands.values()):
+        _steer_batteries(wiring, site, commands, outcomes, now)
+    return Tick(outcomes, _controls(wiring, outcomes))
+
+
+def _controls(wiring: Wiring, outcomes: dict[str, Outcome]) -> np.ndarray:
+    return np.array([getattr(outcomes[name], power) for name, power in wiring.controls], float)
+
+
+def _metered_kw(wiring: Wiring, controls: np.ndarray, now: Window) -> np.ndarray:
+    demand = wiring.injection(now).demand(controls[:, None])
+    return wiring.metered_kw(demand, wiring.sweep.run(demand))[:, 0]
+
+
+def _steer_batteries(
+    wiring: Wiring, site: Site, commands: dict[str, Command], outcomes: dict[str, Outcome], now: Window
+) -> None:
+    """Hold them to the contract's limits at the true load and sun, and run their PID loops."""
+    batteries = [device for device in wiring.case.devices if isinstance(device, Battery)]
+    for battery in batteries:
+        p_kw, (low, high) = outcomes[battery.name].p_kw, _allowed_kw(wiring, battery, outcomes, now)
+        if not low <= p_kw <= high:
+            outcomes[battery.name] = site.step(
+                battery, commands[battery.name] | {"p_kw": clip(p_kw, low, high)}
+            )
+    if tracking := [battery for battery in batteries if "meter_kw" in commands[battery.name]]:
+        meters_kw = _metered_kw(wiring, _controls(wiring, outcomes), now)[:, None] + ripple_kw(
+            wiring, outcomes, now
+        )
+        for battery in tracking:
+            name, allowed = battery.name, _allowed_kw(wiring, battery, outcomes, now)
+            meter_kw = meters_kw[wiring.area_of[name]]
+            outcomes[name] = track(
+                battery, commands[name], site.views[name], outcomes[name], meter_kw, allowed
+            )
+
+
+def _allowed_kw(
+    wiring: Wiring, battery: Battery, outcomes: dict[str, Outcome], now: Window
+) -> tuple[float, float]:
+    if not wiring.case.tariff.limits_storage:
+        return -math.inf, math.inf
+    meter, fed = wiring.area_of[battery.name], dict.fromkeys(("load", "generation", "storage"), 0.0)
+    for device in wiring.case.electric_devices:
+        if wiring.area_of[device.name] == meter and device is not battery:
+            fed[device.category] += outcomes[device.name].p_kw
+    take, give = (float(np.min(kw)) for kw in wiring.storage_range_kw(now, meter))
+    return min(-take - fed["generation"] - fed["storage"], 0.0), max(give - fed["load"] - fed["storage"], 0.0)
+
+
+def shed_to_contract(
+    wiring: Wiring, commands: dict[str, Command], states: dict[str, State], now: Window
+) -> None:
+    """The last resort against too much import: cap sheddable loads in `commands`, lowest priority first."""
+    loads = [
+        device for device in wiring.case.devices if isinstance(device, SheddableLoad) and not device.by_rule
+    ]
+    if not loads or np.isinf(limit_kw := wiring.case.tariff.limits_kw(View(now, TARIFF, {}))[0][0]):
+        return
+    for load in sorted(loads, key=lambda load: load.priority):
+        tick = respond(wiring, commands, states, now)
+        over_kw = _metered_kw(wiring, tick.controls, now) - limit_kw
+        if over_kw.max() <= METER_TOLERANCE_KW:
+            return
+        if (shed_kw := over_kw[wiring.area_of[load.name]]) > METER_TOLERANCE_KW:
+            commands[load.name] = {"p_kw": min(tick.outcomes[load.name].p_kw + shed_kw, 0.0)}
 
 
 def advance(wiring: Wiring, commands: dict[str, Command], states: dict[str, State], now: Window) -> Tick:
     """What the devices do, and what the meters bill."""
     tick = respond(wiring, commands, states, now)
-    demand = wiring.injection(now).demand(tick.controls[:, None])
-    flow = wiring.sweep.run(demand)
-    for meter, grid_kw in zip(wiring.case.circuit.meters, wiring.metered_kw(demand, flow)[:, 0], strict=True):
+    for meter, grid_kw in zip(
+        wiring.case.circuit.meters, _metered_kw(wiring, tick.controls, now), strict=True
+    ):
         tick.outcomes[meter.name] = wiring.case.tariff.settle(grid_kw, View(now, TARIFF, states[meter.name]))
     return tick
 

@@ -1,23 +1,25 @@
 """Decides the commands of each step, from the past and the present measurement alone."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from socp_ems.case.case import Case
 from socp_ems.case.wiring import Wiring
+from socp_ems.control.corrections import balance_meters, keep_limits
 from socp_ems.control.margins import margins
-from socp_ems.control.outlook import PERFECT, Outlook
-from socp_ems.control.plant import respond, rule_commands
+from socp_ems.control.outlook import PERFECT, Forecast, Outlook
+from socp_ems.control.plant import rule_commands, shed_to_contract
 from socp_ems.devices.base import Command
-from socp_ems.devices.view import State, View, Window
+from socp_ems.devices.view import State, Window
 from socp_ems.errors import InputError, suggest
 from socp_ems.optimization.planner import Planner, Schedule, Start, believed_wiring
-from socp_ems.optimization.realtime import ACTS_ABOVE, secure_controls
+from socp_ems.optimization.robust import robust_planner
 
 POLICIES = ("mpc", "day-ahead", "rule")
+ARRAYS = ("edges", "controls", "grid_kw", "binaries")
 WATCH_DECISIONS = 24  # a limit stays in the problem this long after it was last near
 
 
@@ -28,6 +30,7 @@ class Memory:
     edges: np.ndarray = field(default_factory=lambda: np.zeros(1, int))  # of the last plan
     commands: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     controls: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
+    grid_kw: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     binaries: np.ndarray = field(default_factory=lambda: np.zeros(0))
     watched: dict[int, int] = field(default_factory=dict)  # decisions left, by limit
     due: int = 0  # the tick of the next decision
@@ -38,7 +41,7 @@ class Memory:
 
     def to_json(self) -> dict[str, Any]:
         commands = {name: {k: v.tolist() for k, v in parts.items()} for name, parts in self.commands.items()}
-        arrays = {name: getattr(self, name).tolist() for name in ("edges", "controls", "binaries")}
+        arrays = {name: getattr(self, name).tolist() for name in ARRAYS}
         return {**vars(self), **arrays, "commands": commands, "watched": sorted(self.watched.items())}
 
     @staticmethod
@@ -46,7 +49,7 @@ class Memory:
         commands = {
             name: {k: np.array(v) for k, v in parts.items()} for name, parts in saved["commands"].items()
         }
-        arrays = {name: np.array(saved[name]) for name in ("edges", "controls", "binaries")}
+        arrays = {name: np.array(saved[name]) for name in ARRAYS}
         return Memory(**{**saved, **arrays, "commands": commands, "watched": dict(saved["watched"])})
 
 
@@ -81,7 +84,10 @@ class Policy:
         self._true_scales = (
             self.planner if believed is self.wiring else Planner(self.wiring, network, typical)
         ).scales
+        self._robust, self._first_tick = robust_planner(self.planner), start
         self.guarded = policy != "rule" and network != "lp"
+        self._corrects = self.guarded and case.settings.realtime
+        self._balancing = any(getattr(device, "balances_meter", False) for device in case.devices)
         self._schedule: Schedule | None = None
         if policy != "rule":
             self.planner.compile(timeline.horizon_steps + timeline.fine_steps * (policy == "mpc"))
@@ -101,8 +107,13 @@ class Policy:
             action = Action(
                 rule_commands(self.wiring, states, now), fallback=memory.failure and f"rule: {memory.failure}"
             )
-        if self.guarded and self.case.settings.realtime:
-            self._correct(action, states, now)
+        if self._corrects and self._balancing and not action.fallback:
+            balance_meters(
+                self.wiring, self._true_scales, action.commands, states, now, memory.grid_kw[:, step]
+            )
+        if self._corrects and self.guarded:
+            action.corrected_kw = keep_limits(self.wiring, self._true_scales, action.commands, states, now)
+            shed_to_contract(self.wiring, action.commands, states, now)
         if decides:
             action.forecast_seconds = forecast_seconds
             action.decide_seconds = time.perf_counter() - began - np.nan_to_num(forecast_seconds)
@@ -110,7 +121,7 @@ class Policy:
 
     def _plan(self, tick: int, states: dict[str, State]) -> float:
         """Make a new plan, or note why there is none. Returns the seconds spent on forecasts."""
-        timeline, memory, settings = self._timeline, self.memory, self.case.settings
+        timeline, memory = self._timeline, self.memory
         steps, due = (
             timeline.horizon_steps,
             tick + timeline.ticks_per_decision - tick % timeline.ticks_per_decision,
@@ -120,15 +131,15 @@ class Policy:
         if not rolling:
             due = int(timeline.next_day[tick])
             steps = max(steps, -(-due // timeline.ticks_per_step) - tick // timeline.ticks_per_step)
-        edges, began, seconds = timeline.horizon(tick, steps, timeline.fine_steps * rolling), time.perf_counter(), 0.0
+        edges, began, seconds = (
+            timeline.horizon(tick, steps, timeline.fine_steps * rolling),
+            time.perf_counter(),
+            0.0,
+        )
         try:
             forecast = self.outlook.at(edges)
-            seconds, margin = time.perf_counter() - began, None
-            if self.guarded and settings.margins and not forecast.window.certain:
-                margin = margins(
-                    self.planner.wiring, self.outlook.signals, forecast, edges, settings.realtime
-                )
-            schedule = self.planner.plan(forecast.window, states, self._start(edges), margin, rolling=rolling)
+            seconds = time.perf_counter() - began
+            schedule = self._schedule_for(forecast, edges, states)
         except InputError:
             raise
         except Exception as error:  # whatever went wrong, a long run must go on; the fallback is reported
@@ -136,9 +147,35 @@ class Policy:
             return seconds
         watched = {limit: left - 1 for limit, left in memory.watched.items() if left > 1}
         watched |= dict.fromkeys(schedule.near_limits(), WATCH_DECISIONS)
-        self.memory = Memory(edges, schedule.commands, schedule.controls, schedule.binaries, watched, due)
+        self.memory = Memory(
+            edges, schedule.commands, schedule.controls, schedule.grid_kw, schedule.binaries, watched, due
+        )
         self._schedule = schedule
         return seconds
+
+    def _schedule_for(self, forecast: Forecast, edges: np.ndarray, states: dict[str, State]) -> Schedule:
+        window, start, rolling = forecast.window, self._start(edges), self.name == "mpc"
+        if self._robust is None:
+            margin = None
+            if self.keeps_margins and not window.certain:
+                if start.controls is None:  # a margin depends on which way the current flows
+                    start = replace(
+                        start, controls=self.planner.plan(window, states, rolling=rolling).controls
+                    )
+                assert start.controls is not None
+                margin = margins(self.planner.wiring, forecast, start.controls, self.case.settings.realtime)
+            return self.planner.plan(window, states, start, margin, rolling=rolling)
+        interval, first = (forecast.low, forecast.high), edges[0] == self._first_tick
+        if first:
+            self._robust.check_budgets(window, interval)
+        schedule = self._robust.plan(window, states, start, interval, rolling=rolling)
+        if first and not schedule.covered:  # later steps do what they can, and are counted
+            self._robust.refuse_uncovered(window, states)
+        return schedule
+
+    @property
+    def keeps_margins(self) -> bool:
+        return self.guarded and self.case.settings.margins and self._robust is None
 
     def _start(self, edges: np.ndarray) -> Start:
         memory = self.memory
@@ -151,30 +188,3 @@ class Policy:
         if memory.binaries.size:
             binaries = np.where(edges[:-1] < memory.edges[-1], memory.binaries[:, steps], np.nan)
         return Start(memory.controls[:, steps], frozenset(memory.watched), binaries)
-
-    def _correct(self, action: Action, states: dict[str, State], now: Window) -> None:
-        wiring = self.wiring
-        planned = respond(wiring, action.commands, states, now).controls
-        flow = wiring.sweep.run(wiring.injection(now).demand(planned[:, None]), tolerance=1e-8)
-        excess = wiring.bounds(now).excess(wiring.limits.values(flow))[wiring.limits.controllable]
-        if flow.solved.all() and excess.max(initial=0.0) <= ACTS_ABOVE:
-            return
-        rooms = {
-            device.name: room
-            for device in self.case.devices
-            if (room := device.headroom(View(now, device.name, states[device.name]))) is not None
-        }
-        if not rooms:
-            return
-        controls = secure_controls(wiring, self._true_scales, now, planned, rooms)
-        moves = np.abs(controls - planned)
-        moved = {
-            wiring.controls[control][0]
-            for control in np.flatnonzero(moves > 1e-7 * self._true_scales.site_kva)
-        }
-        for name in moved & set(rooms):
-            setpoints = {
-                power: controls[c] for c, (owner, power) in enumerate(wiring.controls) if owner == name
-            }
-            action.commands[name] = {power: float(value) for power, value in setpoints.items()}
-            action.corrected_kw = float(moves.sum())

@@ -40,6 +40,9 @@ def summarise(tables: Tables, facts: dict[str, Any]) -> dict[str, Any]:
     def extreme(table: str, pick: str) -> float:
         return getattr(getattr(tables[table], pick)(), pick)()
 
+    def rms(reading: str) -> float:
+        return math.sqrt((readings_of(readings, reading) ** 2).mean().mean())
+
     def read_kwh(reading: str) -> float:
         return float(readings_of(readings, reading).sum(axis=1) @ steps.hours)
 
@@ -53,17 +56,22 @@ def summarise(tables: Tables, facts: dict[str, Any]) -> dict[str, Any]:
         "violations": len(tables["violations"]),
         "causes": causes(tables["violations"]),
         "unmet": unmet_needs(tables["unmet"]),
+        "notices": notices(steps.notice),
         "vm_min_pu": extreme("vm_pu", "min"),
         "vm_max_pu": extreme("vm_pu", "max"),
         "max_loading_percent": extreme("loading_percent", "max"),
         "losses_kwh": energy("losses_kw"),
         "import_kwh": energy("import_kw"),
         "export_kwh": energy("export_kw"),
+        "peak_import_kw": tables["grid_kw"].to_numpy().max(initial=0.0),
         "load_kwh": energy("load_kw"),
         "generation_kwh": energy("generation_kw"),
         "curtailed_kwh": read_kwh("curtailed_kw"),
         "heat_kwh": read_kwh("heat_used_kw"),
         "vented_heat_kwh": round(read_kwh("heat_kw"), 3) + 0.0,
+        "shed_kwh": read_kwh("shed_kw"),
+        "tracking_error_kw": rms("tracking_error_kw"),
+        "untracked_error_kw": rms("untracked_error_kw"),
         "gas_kwh": read_kwh("gas_kw"),
         "relaxation_gap_percent": validation.relaxation_gap_percent.mean(),
         "ac_voltage_error_pu": validation.voltage_error_pu.max(),
@@ -77,6 +85,7 @@ def summarise(tables: Tables, facts: dict[str, Any]) -> dict[str, Any]:
         "fallback_steps": len(reasons),
         "fallbacks": reasons.value_counts().head(MOST_CAUSES).to_dict(),
         "unsettled_steps": int(steps.unsettled.sum()),
+        "uncovered_steps": int(steps.uncovered.sum()),
         "repaired_steps": int((steps.repairs > 0).sum()),
         "integer_gap_percent": 100 * steps.integer_gap.max(),
         "realtime_steps": int((steps.corrected_kw > 0).sum()),
@@ -113,6 +122,12 @@ def causes(violations: pd.DataFrame) -> list[str]:
             + (f", also at {others} other element{'s' * (others > 1)}." if others else ".")
         )
     return sentences
+
+
+def notices(said: pd.Series) -> list[str]:
+    """What plans said about outages, each time that it changed."""
+    said = said[said != ""]
+    return [f"{when:%Y-%m-%d %H:%M}: {text}" for when, text in said[said != said.shift()].items()]
 
 
 def unmet_needs(unmet: pd.DataFrame) -> list[str]:

@@ -1,5 +1,6 @@
 """One file for each device: its parameters, constraints and cost, its plant step and its rule."""
 
+from socp_ems.devices.appliance import Appliance
 from socp_ems.devices.base import Device
 from socp_ems.devices.battery import Battery
 from socp_ems.devices.chp import Chp, ChpOutlet
@@ -10,12 +11,14 @@ from socp_ems.devices.generator import Generator
 from socp_ems.devices.heat_load import HeatLoad
 from socp_ems.devices.heat_pump import HeatPump
 from socp_ems.devices.heat_store import HeatStore
+from socp_ems.devices.sheddable_load import SheddableLoad
 from socp_ems.devices.solar import Solar
 from socp_ems.devices.tank import PumpedTank
 from socp_ems.devices.thermal_zone import ThermalZone
 from socp_ems.devices.vehicle import ElectricVehicle
 
 _CLASSES: tuple[type[Device], ...] = (
+    Appliance,
     Battery,
     Boiler,
     Chp,
@@ -29,6 +32,7 @@ _CLASSES: tuple[type[Device], ...] = (
     HeatPump,
     HeatStore,
     PumpedTank,
+    SheddableLoad,
     Solar,
     ThermalZone,
 )

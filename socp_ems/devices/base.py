@@ -85,6 +85,8 @@ class Device(Parameters):
     """Unique in the case."""
     bus: int | None = None
     """The index of its bus in the net. It may be left out on a site with one bus."""
+    by_rule: bool = False
+    """It follows its own rule under every policy, and plans work around it."""
 
     @property
     def electric(self) -> bool:
@@ -124,6 +126,10 @@ class Device(Parameters):
     def headroom(self, now: View) -> Headroom | None:
         """None if the real-time layer may not move it."""
         return None
+
+    def sun_kw(self, view: View) -> Any:
+        """What the weather lets it feed at no cost."""
+        return 0.0
 
     def swing_kw(self, expected: View, other: View) -> Any:
         """How much more it would feed in each step, were its varying values those of `other`."""

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from itertools import pairwise
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import pandas as pd
@@ -113,15 +114,35 @@ class Occurrence(NamedTuple):
     key: float  # tells it from the others of its device, in states and commands
     event: Any
 
+    @property
+    def opened(self) -> float:
+        """Its start as it was given."""
+        return self.key // 1
 
-def occurrences(events: Sequence[Event], view: View) -> Iterator[Occurrence]:
-    """Those that touch the steps of `view`, and have been announced."""
+
+def occurrences(events: Sequence[Event], view: View, until: float = 0.0) -> Iterator[Occurrence]:
+    """Those that have been announced, and touch the steps of `view` or the time up to `until`."""
     clock = view.clock
     for number, event in enumerate(events):
         notice = math.inf if event.notice_hours is None else 3600 * event.notice_hours
-        for start, end in event.spans(clock.seconds[0], clock.end, clock.tz):
+        for start, end in event.spans(clock.seconds[0], max(clock.end, until), clock.tz):
             if start - notice <= view.window.known_at:
-                yield Occurrence(start, end, start + number / 2**16, event)
+                yield Occurrence(start, end, start // 1 + number / 2**16, event)
+
+
+def overlap(periods: Sequence[Period]) -> bool:
+    """Whether any two can hold at once."""
+    dates = [pd.Timestamp(p.start).timestamp() for p in periods if isinstance(p.start, dt.datetime)]
+    stretches = [(0.0, 366.0 * DAY), *((date - DAY, date + 31 * DAY) for date in dates)]
+    spans = sorted(
+        {
+            (*span, n)
+            for stretch in stretches
+            for n, p in enumerate(periods)
+            for span in p.spans(*stretch, dt.UTC)
+        }
+    )
+    return any(later[0] < earlier[1] for earlier, later in pairwise(spans))
 
 
 def on_ticks(occurrence: Occurrence, view: View) -> Occurrence:

@@ -1,13 +1,13 @@
 """What electric vehicles and flexible loads have in common: an amount of energy by a deadline."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from socp_ems.devices.base import ROUNDING_KW, Command, Device, Headroom, Outcome, Priority, clip
-from socp_ems.devices.calendar import Occurrence, occurrences, on_ticks
+from socp_ems.devices.calendar import Occurrence, occurrences, on_ticks, overlap
 from socp_ems.devices.parameters import Allowance
 from socp_ems.devices.scope import Scope, once
 from socp_ems.devices.view import State, View
@@ -55,6 +55,12 @@ class Charger(Device):
     priority: Priority = 5
     """From 1 to 10. When not every need can be met, the lowest goes first."""
     requests: tuple[Any, ...]
+
+    @model_validator(mode="after")
+    def _check_requests(self) -> Self:
+        if len(self.requests) > 1 and overlap(self.requests):
+            raise ValueError("requests: two windows overlap. Keep them apart, or give each its own device")
+        return self
 
     @property
     def _reservoir(self) -> Reservoir:
@@ -170,7 +176,14 @@ class Charger(Device):
 
     def step(self, command: Command, now: View) -> Outcome:
         if (present := self._present(now)) is None:
-            return Outcome(0.0, state=self.initial_state(), readings=self._readings(None))
+            # A window that holds no whole step of the plant cannot be served.
+            short = sum(
+                target - level
+                for window, level, target in self._open(now)
+                if window.end <= window.start and window.opened >= now.clock.seconds[0]
+            )
+            unmet = {"energy_kwh": short} if short > 0 else {}
+            return Outcome(0.0, state=self.initial_state(), readings=self._readings(None), unmet=unmet)
         (window, level, target), reservoir = present, self._reservoir
         if command.get("request", window.key) != window.key:  # the plan is older than the request
             command = self.rule(now, 0.0)

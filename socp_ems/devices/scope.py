@@ -57,12 +57,16 @@ class Formulation:
     step_hours: float | None  # None if the steps differ in length
     typical: Callable[[str, str], float]
     steps_within: Callable[[float], int]  # the most steps that so many hours can touch
-    money: float = 1.0  # the weight of costs in the objective
+    tick_seconds: int  # the step of the plant
+    money: float  # the weight of costs in the objective
+    exchange: float  # the weight of each kWh through a meter, in mean prices
     model: Model = field(default_factory=Model)
     injections: dict[tuple[str, str], Expression] = field(default_factory=dict)
     binaries: list[cp.Variable] = field(default_factory=list)
     switches: list[cp.Variable] = field(default_factory=list)  # the binaries that far steps can do without
     balances: dict[Any, dict[str, Expression]] = field(default_factory=lambda: defaultdict(dict))
+    published: dict[str, Expression] = field(default_factory=dict)
+    waiting: list[tuple[str, Callable[[Expression], None]]] = field(default_factory=list)
     exclusives: list[Exclusive] = field(default_factory=list)
     pools: dict[Any, list[tuple[Expression, Expression]]] = field(default_factory=lambda: defaultdict(list))
 
@@ -87,6 +91,7 @@ class Scope:
         self._reads = reads or owner
         self._all, self._model, self._owner = formulation, formulation.model, owner
         self.steps, self.step_hours = formulation.steps, formulation.step_hours
+        self.tick_seconds, self.money = formulation.tick_seconds, formulation.money
 
     def _bind(self, source: Source) -> Callable[[Situation], Any]:
         return lambda situation: source(situation.view(self._owner, self._reads))
@@ -182,7 +187,14 @@ class Scope:
         """In the steps where `beyond` holds, each kWh saves one after the horizon, at the mean price."""
         late = self._bind(lambda view: beyond(view) * view.clock.hours)
         saving = self._model.times(lambda situation: -situation.mean_price * late(situation), power)
-        self._model.costs.append(self._all.money * saving)
+        self._model.costs.append((self._all.money + self._all.exchange) * saving)
+
+    def exchange(self, kw_per_unit: Source, amount: Expression) -> None:
+        """Power through a meter, either way, which the objective of self-reliance counts."""
+        if self._all.exchange:
+            kwh = self._bind(lambda view: kw_per_unit(view) * view.clock.hours)
+            counted = self._model.times(lambda s: max(s.mean_price, 0.1 * s.price_scale) * kwh(s), amount)
+            self._model.costs.append(self._all.exchange * counted)
 
     def shortfall(
         self, scale: float, kwh_per_unit: float = 1.0, size: int | None = None, per_hour: bool = False
@@ -200,6 +212,13 @@ class Scope:
     def feed(self, balance: Any, kw: Expression) -> None:
         """What the device feeds to a balance of heat or gas."""
         self._all.balances[balance][self._owner] = kw
+
+    def publish(self, expression: Expression) -> None:
+        self._all.published[self._owner] = expression
+
+    def with_peer(self, name: str, use: Callable[[Expression], None]) -> None:
+        """Call `use` with what another device publishes, once all have been written."""
+        self._all.waiting.append((name, use))
 
     def pool(self, key: Any, amount: Expression, allowance: Expression) -> None:
         """Over all devices that name `key`, the amounts sum to no more than the allowances, either way."""

@@ -14,6 +14,10 @@ from socp_ems.devices.view import View
 ROUNDING_SHARE = 1e-4
 
 
+def is_capped(p_kw: Any, curtailed_kw: Any) -> Any:
+    return curtailed_kw > ROUNDING_SHARE * p_kw + ROUNDING_KW
+
+
 class Solar(Inverter):
     """0 <= P[t] <= available[t], at no cost.
 
@@ -48,14 +52,17 @@ class Solar(Inverter):
         return self._headroom(0.0 if self.curtailable else available, available)
 
     def step(self, command: Command, now: View) -> Outcome:
-        if command.get("curtailed_kw", math.inf) <= ROUNDING_SHARE * command["p_kw"] + ROUNDING_KW:
-            command = {**command, "p_kw": math.inf}
+        capped = self.curtailable and is_capped(command["p_kw"], command.get("curtailed_kw", math.inf))
+        command = command if capped else {**command, "p_kw": math.inf}
         room = self.headroom(now)
         p_kw, q_kvar = nearest(command, room)
-        return Outcome(p_kw, q_kvar, readings={"curtailed_kw": room.p_kw[1] - p_kw})
+        return Outcome(p_kw, q_kvar, readings={"curtailed_kw": room.p_kw[1] - p_kw, "capped": float(capped)})
 
     def rule(self, now: View, surplus_kw: float) -> Command:
         return {"p_kw": now.now("available_kw"), "curtailed_kw": 0.0}
+
+    def sun_kw(self, view: View) -> Any:
+        return self._available(view)
 
     def swing_kw(self, expected: View, other: View) -> Any:
         return self._available(other) - self._available(expected)

@@ -63,7 +63,9 @@ class Store(Device):
 
     @property
     def _target(self) -> float:
-        return min(self.soc_initial if self.soc_final is None else self.soc_final, self.soc_max)
+        return min(
+            self.soc_initial if self.soc_final is None else self.soc_final, self.soc_max - self._reserve
+        )
 
     @property
     def _reserve(self) -> float:

@@ -1,18 +1,41 @@
 """The contract at each meter."""
 
 import math
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
 from socp_ems.devices.base import Outcome
+from socp_ems.devices.calendar import Event, occurrences
 from socp_ems.devices.parameters import Allowance, Parameters, Price
-from socp_ems.devices.scope import Scope
+from socp_ems.devices.power_bands import Band, Bands
+from socp_ems.devices.scope import SHORTFALL_PENALTY, Scope, once
 from socp_ems.devices.view import State, View
 from socp_ems.modelling.model import Expression
 
+PERIOD_UNITS = {"day": "D", "month": "M", "year": "Y"}
+
+
+class GridSignal(Event):
+    """A change of price, or a limit on volume, for a while."""
+
+    buy_change: float = 0.0
+    """Added to the price of buying."""
+    sell_change: float = 0.0
+    """Added to the price of selling."""
+    import_limit_kw: float | None = Field(None, ge=0)
+    """The most that each meter may take meanwhile."""
+    export_limit_kw: float | None = Field(None, ge=0)
+    """The most that each meter may feed meanwhile."""
+
 
 class Tariff(Parameters):
-    """bill = Σ Δt (buy[t] import[t] - sell[t] export[t]), where a meter never imports and exports at once."""
+    """bill = Σ Δt (buy[t] import[t] - sell[t] export[t]) + the bands' surcharges + the demand charge.
+
+    A meter never imports and exports at once.
+    """
 
     buy: Price
     """The price of a kWh taken from the grid."""
@@ -22,35 +45,133 @@ class Tariff(Parameters):
     """The most that each meter may take."""
     export_limit_kw: Allowance = None
     """The most that each meter may feed."""
+    bands: tuple[Band, ...] = ()
+    """Other prices at higher powers, from the lowest band up."""
+    band_pricing: Literal["block", "whole"] = "block"
+    """Whether a band's price applies to the power within the band, or to the whole power."""
+    demand_charge_per_kw: float = Field(0.0, ge=0)
+    """The price of the highest import of a step in each billing period."""
+    billing_period: Literal["day", "month", "year"] = "month"
+    """By the local calendar."""
+    paid_peak_kw: float = Field(0.0, ge=0)
+    """The peak so far in the billing period in which a run starts. It is not billed again."""
+    discharge_limit: Literal["none", "load", "deficit"] = "none"
+    """Batteries give no more than the load behind their meter, or than what the sun leaves of it."""
+    charge_limit: Literal["none", "generation"] = "none"
+    """Batteries take no more than is generated behind their meter."""
+    signals: tuple[GridSignal, ...] = ()
+    """Price and volume signals."""
+    outages: tuple[Event, ...] = ()
+    """Periods in which no power passes the meters."""
+
+    @model_validator(mode="after")
+    def _check_bands(self) -> Self:
+        if (np.diff([band.above_kw for band in self.bands]) <= 0).any():
+            raise ValueError("bands: above_kw does not rise from one band to the next. Sort them")
+        return self
 
     def initial_state(self) -> State:
-        return {}
+        return {"peak_kw": self.paid_peak_kw, "period": None} if self.demand_charge_per_kw else {}
+
+    @property
+    def _bands(self) -> Bands:
+        return Bands(self.bands, self.band_pricing == "whole")
+
+    @property
+    def limits_storage(self) -> bool:
+        return (self.charge_limit, self.discharge_limit) != ("none", "none")
+
+    def prices(self, view: View) -> tuple[np.ndarray, np.ndarray]:
+        """Of buying and of selling, with the signals that have been announced."""
+        buy, sell = view["buy"], view["sell"]
+        for signal, share in shares_of_steps(self.signals, view):
+            buy, sell = buy + share * signal.buy_change, sell + share * signal.sell_change
+        return buy, sell
+
+    def price_scale(self, view: View) -> float:
+        """No kWh costs so much more than this that it would pay to miss a need."""
+        buy, sell = self.prices(view)
+        dearest = np.abs([buy, sell, *(buy + band.surcharge(buy) for band in self.bands)]).max()
+        return max(float(dearest), 2 * self.demand_charge_per_kw / view.clock.hours.min() / SHORTFALL_PENALTY)
 
     def limits_kw(self, view: View) -> tuple[np.ndarray, np.ndarray]:
-        """The import and the export limit in each step."""
-        unlimited = np.full(len(view.window), math.inf)
-        return (
-            unlimited if self.import_limit_kw is None else view["import_limit_kw"],
-            unlimited if self.export_limit_kw is None else view["export_limit_kw"],
-        )
+        """The import and the export limit in each step. One that touches a step holds for all of it."""
+        limits = np.full((2, len(view.window)), math.inf)
+        for limit, name in zip(limits, ("import_limit_kw", "export_limit_kw"), strict=True):
+            if getattr(self, name) is not None:
+                limit[:] = view[name]
+            for signal, share in shares_of_steps(self.signals, view):
+                if (kw := getattr(signal, name)) is not None:
+                    limit[share > 0] = np.minimum(limit[share > 0], kw)
+        for _, share in shares_of_steps(self.outages, view):
+            limits[:, share > 0] = 0.0
+        return limits[0], limits[1]
 
-    def formulate(self, scope: Scope, grid_kw: Expression) -> None:
+    def formulate(self, scope: Scope, grid_kw: Expression, size_kw: float) -> None:
         """The state holds `reach_kw`: the most that the meter could import and export in each step."""
-        importing, exporting = scope.exclusive(surcharge=self._surcharge)
+        prices = once(self.prices)
+
+        def surcharge(view: View) -> np.ndarray:
+            gain = np.maximum(scope.money * np.subtract(*prices(view)[::-1]), 0.0) * view.clock.hours
+            return 1.001 * gain * view.state["reach_kw"] * (view.state["reach_kw"] > 0).all(axis=0)
+
+        # Where more import can lower the price, an overlap would always pay.
+        strict = bool(self.bands) and not self._bands.only_rise(scope.money)
+        importing, exporting = scope.exclusive(surcharge=None if strict else surcharge)
         taken = scope.times(lambda view: view.state["reach_kw"][0], importing)
         fed = scope.times(lambda view: view.state["reach_kw"][1], exporting)
         scope.require(grid_kw == taken - fed)
-        scope.pay(lambda view: view["buy"] * view.state["reach_kw"][0], importing)
-        scope.pay(lambda view: -view["sell"] * view.state["reach_kw"][1], exporting)
+        scope.pay(lambda view: prices(view)[0] * view.state["reach_kw"][0], importing)
+        scope.pay(lambda view: -prices(view)[1] * view.state["reach_kw"][1], exporting)
+        scope.exchange(lambda view: view.state["reach_kw"][0], importing)
+        scope.exchange(lambda view: view.state["reach_kw"][1], exporting)
+        if self.bands:
+            self._bands.formulate(scope, taken, lambda view: prices(view)[0])
+        if self.demand_charge_per_kw:
+            self._charge_peaks(scope, taken, size_kw)
 
-    @staticmethod
-    def _surcharge(view: View) -> np.ndarray:
-        gain = np.maximum(view["sell"] - view["buy"], 0.0) * view.clock.hours
-        return 1.001 * gain * view.state["reach_kw"] * (view.state["reach_kw"] > 0).all(axis=0)
+    def _periods(self, view: View) -> np.ndarray:
+        return view.clock.day.astype("M8[D]").astype(f"M8[{PERIOD_UNITS[self.billing_period]}]").astype(int)
+
+    def _paid_kw(self, view: View) -> float:
+        return view.state["peak_kw"] if view.state["period"] in (None, self._periods(view)[0]) else 0.0
+
+    def _charge_peaks(self, scope: Scope, taken: Expression, size_kw: float) -> None:
+        def continues(view: View) -> np.ndarray:
+            return np.append(True, np.diff(self._periods(view)) == 0)
+
+        peak, rise = scope.variable(size_kw), scope.variable(size_kw, low=0.0)
+        scope.require(peak == scope.times(continues, scope.before(peak, self._paid_kw)) + rise, peak >= taken)
+        scope.pay_on_bound(self.demand_charge_per_kw, rise)
+
+    def storage_range_kw(self, drawn_kw: Any, fed_kw: Any, sun_kw: Any) -> tuple[Any, Any]:
+        """What batteries may take beyond what devices generate, and give beyond what devices draw.
+
+        `drawn_kw` and `fed_kw` are those of the net's own rows behind the meter.
+        """
+        given = {"none": math.inf, "load": drawn_kw, "deficit": np.maximum(drawn_kw - fed_kw - sun_kw, 0.0)}
+        return math.inf if self.charge_limit == "none" else fed_kw, given[self.discharge_limit]
 
     def energy_cost(self, view: View, grid_kw: np.ndarray) -> np.ndarray:
-        return np.where(grid_kw > 0, view["buy"], view["sell"]) * grid_kw * view.clock.hours
+        buy, sell = self.prices(view)
+        per_hour = np.where(grid_kw > 0, buy, sell) * grid_kw
+        if self.bands:
+            per_hour = per_hour + self._bands.cost_per_hour(buy, grid_kw)
+        return per_hour * view.clock.hours
 
     def settle(self, grid_kw: float, now: View) -> Outcome:
-        """The bill for one step."""
-        return Outcome(grid_kw, cost=float(self.energy_cost(now, np.array([grid_kw]))[0]))
+        """The bill for one step. The demand charge is billed as the peak rises."""
+        cost = float(self.energy_cost(now, np.array([grid_kw]))[0])
+        if not self.demand_charge_per_kw:
+            return Outcome(grid_kw, cost=cost)
+        peak_kw = float(max(paid_kw := self._paid_kw(now), grid_kw))
+        cost += self.demand_charge_per_kw * (peak_kw - paid_kw)
+        state = {"peak_kw": peak_kw, "period": int(self._periods(now)[0])}
+        return Outcome(grid_kw, cost=cost, state=state, readings={"peak_kw": peak_kw})
+
+
+def shares_of_steps(events: Sequence[Event], view: View) -> Iterator[tuple[Any, np.ndarray]]:
+    """Each announced event, and the share of each step that it takes."""
+    for occurrence in occurrences(events, view):
+        edges = view.clock.edges
+        yield occurrence.event, np.diff(np.clip(edges, occurrence.start, occurrence.end)) / np.diff(edges)

@@ -13,6 +13,7 @@ from socp_ems.devices.scope import Scope
 from socp_ems.devices.view import State, View
 
 COMFORT_TOLERANCE_C = 0.01
+RESERVE_PENALTY = 0.04  # of that of a need: twice the largest price
 
 
 class ThermalZone(Device):
@@ -43,6 +44,8 @@ class ThermalZone(Device):
     """Its heat circuit. If unset, it has an electric heater at its bus."""
     cop: float = Field(1.0, gt=0)
     """The heat from that heater for each kWh of electricity."""
+    reserve_share: float = Field(0.1, ge=0, lt=1)
+    """Under a forecast, plans leave this share of max_heat_kw to the thermostat, where comfort allows."""
     preheat_hours: float = Field(1.0, ge=0, le=24)
     """How long before min_c rises its rule starts to heat."""
 
@@ -105,6 +108,12 @@ class ThermalZone(Device):
             temperature == settled + scope.times(self._kept, before - settled),
             temperature + short >= scope.given(lambda view: view["min_c"]),
         )
+        if self.reserve_share:
+            reserve_kw = scope.variable(self.max_heat_kw, 0.0)
+            scope.require(heat_kw - reserve_kw <= (1 - self.reserve_share) * self.max_heat_kw)
+            scope.penalise(
+                lambda view: RESERVE_PENALTY * view.clock.hours * (not view.window.certain), reserve_kw
+            )
         scope.command("heating_kw", heat_kw)
         scope.command("short_c", short)
         if self.electric:

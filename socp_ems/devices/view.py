@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,14 @@ class Window:
 
     def __len__(self) -> int:
         return len(self.clock.hours)
+
+    def step(self, number: int) -> "Window":
+        one = slice(number, number + 1)
+        arrays: dict[str, Any] = {k: v[one] for k, v in vars(self.clock).items() if isinstance(v, np.ndarray)}
+        return Window(
+            replace(self.clock, **arrays), self.columns[:, one], self.fields[:, one], self.row_of,
+            self.certain, self.day_ends[one], self.known_at,
+        )  # fmt: skip
 
 
 @dataclass(frozen=True)

@@ -86,18 +86,26 @@ class Limits:
         values[meters] = (self.meter_part[meters, None] * supplied).real
         return self.sign[:, None] * values
 
-    def gradient(self, flow: Flow, weights: np.ndarray, meter_price: np.ndarray) -> np.ndarray:
-        """Of the weighted sum of all values plus the priced kW of the meters, for `Sweep.marginal`."""
-        size, roots, probes = self.feeder.size, self.feeder.roots, self.probes
-        signed, meters = self.sign[:, None] * weights, self.on_meter
-        phasor = probes.read(flow.voltage, flow.current)
+    def values_at(self, flow: Flow, chosen: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """`values` for pairs of a limit and a column."""
+        probes = self.probes[chosen]
+        voltage, current = flow.voltage[probes.node, columns], flow.current[probes.node, columns]
+        power = (self.meter_part[chosen] * voltage * current.conj()).real
+        size = np.abs(probes.alpha * voltage + probes.beta * current)
+        return self.sign[chosen] * np.where(self.on_meter[chosen], power, size)
+
+    def gradient(
+        self, flow: Flow, chosen: np.ndarray, columns: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Of the weighted sum of `values_at` in each column, for `Sweep.marginal`."""
+        size, probes, signed = self.feeder.size, self.probes[chosen], self.sign[chosen] * weights
+        voltage, current = flow.voltage[probes.node, columns], flow.current[probes.node, columns]
+        phasor = probes.alpha * voltage + probes.beta * current
         along = signed * phasor.conj() / np.maximum(np.abs(phasor), 1e-300)
-        gradient = np.zeros((2 * size, weights.shape[1]), complex)
-        np.add.at(gradient, probes.node, along * probes.alpha[:, None])
-        np.add.at(gradient, size + probes.node, along * probes.beta[:, None])
-        on_supply = (self.feeder.base_kva * meter_price).astype(complex)
-        np.add.at(on_supply, probes.node[meters], self.meter_part[meters, None] * signed[meters])
-        gradient[size : size + roots] += (on_supply * flow.voltage[:roots]).conj()
+        on_supply = self.on_meter[chosen] * signed * (self.meter_part[chosen] * voltage).conj()
+        gradient = np.zeros((2 * size, flow.voltage.shape[1]), complex)
+        np.add.at(gradient, (probes.node, columns), along * probes.alpha)
+        np.add.at(gradient, (size + probes.node, columns), along * probes.beta + on_supply)
         return gradient
 
     def bounds(self, import_kw: np.ndarray, export_kw: np.ndarray) -> Bounds:

@@ -124,9 +124,9 @@ class Sweep:
         return voltage[:, :, 1:] - voltage[:, :, :1], current[:, :, 1:] - current[:, :, :1]
 
     def marginal(self, demand: np.ndarray, flow: Flow, gradient: np.ndarray) -> np.ndarray:
-        """How a function of the state changes with the active power drawn at each node: the adjoint sweep.
+        """How a function of the state changes with the power drawn at each node: the adjoint sweep.
 
-        The function changes by Re(gradient . [dV, dJ]) in each column.
+        In each column the function changes by Re(gradient . [dV, dJ]), and so by Re(result . dS).
         """
         feeder, size, held = self.feeder, self.feeder.size, self.feeder.held_nodes
         voltage, vm = flow.voltage, np.abs(flow.voltage)
@@ -143,4 +143,4 @@ class Sweep:
                 holding[held] -= np.einsum("tji,jt->it", inverse, value[held].imag)
             if not (np.abs(value - previous) > 1e-8 * np.abs(value).max(axis=0)).any():
                 break
-        return value.real
+        return value

@@ -87,7 +87,7 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
     for assignment in assignments:
         key, equals, text = (part.strip() for part in assignment.partition("="))
         if not (key and equals):
-            raise InputError(f"--set {assignment}: write KEY=VALUE, such as run.horizon_hours=12.")
+            raise InputError(f"'{assignment}': write KEY=VALUE, such as run.horizon_hours=12.")
         try:
             changes[key] = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ValidationError
 from socp_ems.case.case import Case
 from socp_ems.case.net_devices import net_tariff
 from socp_ems.case.settings import Settings
+from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.devices import DEVICE_TYPES, Device
 from socp_ems.devices.parameters import explain
 from socp_ems.devices.tariff import Tariff
@@ -74,6 +75,9 @@ class CaseBuilder:
                 "called PV the built-in sun. Write a case file with `socp-ems init` to change that."
             )
         self.settings = self._validate(Settings, keys.get("run", {}), "run") or Settings()
+        if "uncertainty" in keys:
+            uncertainty = self._validate(Uncertainty, keys["uncertainty"], "uncertainty")
+            self.settings = self.settings.model_copy(update={"uncertainty": uncertainty})
         tables = {
             name: self._validate(SeriesTable, table, f"series.{name}")
             for name, table in self._tables("series")
@@ -135,7 +139,7 @@ class CaseBuilder:
     def case(self) -> Case:
         """Raises one error that lists every problem."""
         keys, profiles = self._keys, dict[Any, Any]()
-        handled = ("network", "run", "series", "loads", "sgens", "tariff", "devices")
+        handled = ("network", "run", "uncertainty", "series", "loads", "sgens", "tariff", "devices")
         rest = self._validate(CaseFile, {key: value for key, value in keys.items() if key not in handled}, "")
         for kind in ("load", "sgen"):
             for name, table in self._tables(f"{kind}s"):

@@ -5,6 +5,7 @@ from typing import Any, Literal
 from pydantic import ConfigDict, Field, model_validator
 
 from socp_ems.case.settings import Settings
+from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.devices.parameters import AnySignal, Parameters
 from socp_ems.devices.tariff import Tariff
 from socp_ems.io.series_settings import ReadSettings
@@ -104,6 +105,7 @@ class CaseFile(Parameters):
     tariff: Tariff | None = None
     devices: dict[str, dict[str, Any]] = {}
     """By name. Each has a `type`, and that type's keys."""
+    uncertainty: Uncertainty | None = None
     scenarios: dict[str, ScenarioTable] = {}
     compare_keys: list[str] = []
     """Further keys of the summary that `socp-ems compare` prints."""

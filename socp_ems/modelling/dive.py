@@ -12,6 +12,7 @@ from socp_ems.modelling.linear import LinearProgram, Point
 
 WHOLE = 1e-6
 MOST_SOLVES = 400
+PEERS = 0.4  # binaries with at least this share of the largest reach are rounded together
 PATIENCE = 12  # solves after which twice the loss is accepted
 
 
@@ -20,6 +21,8 @@ class Dive:
         """A batch of roundings that costs less than `tolerance` is not looked into."""
         self._program, self._tolerance, self._deadline = program, tolerance, deadline
         self._entries = program.matrix[:, program.binaries].tocoo()
+        self._reach = np.zeros(len(program.binaries))  # how much each binary can move a row
+        np.maximum.at(self._reach, self._entries.col, np.abs(self._entries.data))
 
     def _rounded(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The less harmful whole value of each binary, and whether even that breaks a row."""
@@ -51,11 +54,12 @@ class Dive:
                 stuck = np.abs(value - whole) > WHOLE
                 if (last := program.solve(whole)).objective <= limit or not stuck.any():
                     return last if np.isfinite(last.objective) else None
-            # The most decided first: the others often follow from them.
+            # Large units first, and of those the most decided: the others follow from them.
+            stuck &= self._reach >= PEERS * self._reach[stuck].max()
             batch = np.flatnonzero(stuck)[np.argsort(np.abs(value - whole)[stuck], kind="stable")][:size]
-            choices = [whole[batch], 1 - whole[batch] if len(batch) == 1 else np.ones(len(batch))]
+            choices = dict.fromkeys(map(tuple, (whole[batch], np.ones(len(batch)), np.zeros(len(batch)))))
             tries = []
-            for choice in choices[: 1 + (choices[0] != choices[1]).any()]:
+            for choice in choices:
                 tried = held.copy()
                 tried[batch] = choice
                 tries.append((program.solve(tried), tried))
@@ -63,7 +67,7 @@ class Dive:
                     break
             best = min(tries, key=lambda attempt: attempt[0].objective)
             if best[0].objective <= limit or len(batch) == 1:
-                (point, held), size = best, 2 * len(batch)
+                (point, held), size = best, 2 * size
             else:
                 size = len(batch) // 2
         return None

@@ -58,10 +58,7 @@ def solve_integer(
         likely = np.full(len(program.cost) + 1, np.nan)
         likely[program.place[list(hint)]] = np.round(list(hint.values()))
         held = likely[program.binaries]
-        if enough(start := program.solve(held)):
-            best = dive.run(start, held)
-        elif np.isfinite(start.objective) and not np.isnan(held).any():
-            best = start
+        best = dive.run(program.solve(held), held)
     if not enough(best):
         best = _better(best, dive.run(relaxed, free))
     if not enough(best):

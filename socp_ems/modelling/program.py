@@ -75,6 +75,12 @@ class Program:
         """In cvxpy's order: column by column, and cone by cone."""
         return self._rows[constraint.id]
 
+    def variable_of(self, output: Any) -> tuple[np.ndarray, float]:
+        """The columns of an output that is one variable times a number, and that number."""
+        rows = self._outputs[self._output_places[output][0]]
+        assert rows.nnz == rows.shape[0] and np.ptp(rows.data) == 0 and rows.indices.max() < self.size
+        return rows.indices, float(rows.data[0])
+
     def instance(self, context: Any) -> Instance:
         givens = np.concatenate([[1.0], _evaluate(self._givens, context)])
         weights = _evaluate(self._weights, context)

@@ -1,5 +1,7 @@
 """Sites without branches. Their linear problem is exact, so with binaries HiGHS alone solves it."""
 
+import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -28,6 +30,7 @@ def solve_busbar(
     linear, base = Linearisation(task, idle, task.flow(idle)), task.problem.copy()
     meter_rows, limit_rows = linear.add_meters(base), linear.add_limits(base)
     priced, contested = np.append(meter_rows, limit_rows), np.isfinite(pairs.surcharge[0])
+    deadline = time.perf_counter() + effort.seconds
     while True:
         problem = base.copy()
         directions = pairs.add_binaries(problem, contested)
@@ -36,6 +39,7 @@ def solve_busbar(
         if not (overlapping := pairs.overlap(found.x) & ~contested).any():
             break
         contested = contested | np.isin(pairs.group, pairs.group[overlapping])
+        effort = replace(effort, seconds=max(deadline - time.perf_counter(), 0.1 * effort.seconds))
     work.integer_gap = found.gap
     flow, limit_price = task.flow(task.powers(found.x)[1]), np.zeros(task.bounds.bound.shape)
     limit_price[linear.chosen] = found.duals[limit_rows]

@@ -12,11 +12,10 @@ from socp_ems.errors import SolverError
 from socp_ems.modelling.integer import Effort, IntegerSolution, solve_integer
 from socp_ems.modelling.problem import Problem
 from socp_ems.optimization import soft_limits
-from socp_ems.optimization.device_program import Pairs
+from socp_ems.optimization.device_program import OVERLAP, Pairs
 from socp_ems.optimization.linearisation import Linearisation
 from socp_ems.optimization.task import Answer, NetworkModel, Task, Work
 
-OVERLAP = 1e-5  # of a pair's full range
 UNDECIDED = -1
 MOST_DIVES = 12
 MOST_ROUNDS = 6
@@ -47,7 +46,7 @@ class Chooser:
             )
             return self._search(None, guess, np.isfinite(self.pairs.surcharge[0]), hint)
         relaxed = self.network.solve(self.task, {}, guess, self.work)
-        overlapping = self._overlaps(relaxed.x)
+        overlapping = self.pairs.overlap(relaxed.x)
         contested = np.isin(self.pairs.group, self.pairs.group[overlapping])
         controls = self.task.powers(relaxed.x)[1]
         if len(self.binaries):
@@ -61,9 +60,6 @@ class Chooser:
         else:
             return relaxed
         return replace(answer, bound=relaxed.bound)
-
-    def _overlaps(self, x: np.ndarray) -> np.ndarray:
-        return x[self.pairs.columns].min(axis=0) > OVERLAP
 
     def _net_direction(self, x: np.ndarray) -> np.ndarray:
         return np.argmax(x[self.pairs.columns] * np.nan_to_num(self.pairs.surcharge, nan=1.0), axis=0)
@@ -82,7 +78,7 @@ class Chooser:
         """Give each overlapping pair the direction of its net flow, until none overlaps."""
         for dive in range(MOST_DIVES):
             net, used = self._net_direction(answer.x), answer.x[self.pairs.columns].max(axis=0) > OVERLAP
-            wrong = self._overlaps(answer.x) | ((direction != UNDECIDED) & (direction != net) & used)
+            wrong = self.pairs.overlap(answer.x) | ((direction != UNDECIDED) & (direction != net) & used)
             if not wrong.any():
                 break
             if dive >= MOST_DIVES // 3:  # the overlap keeps moving to other steps
@@ -113,8 +109,7 @@ class Chooser:
                     raise
                 break
             if best is None or answer.objective < best.objective:
-                gap = (found.objective - found.bound) / max(abs(found.objective), 1e-9)
-                best, self.work.integer_gap = replace(answer, bound=-np.inf), gap
+                best, self.work.integer_gap = replace(answer, bound=-np.inf), found.gap
                 if limits.feeder.size == limits.feeder.roots:
                     best = replace(best, bound=found.bound)
             controls, flow = task.powers(answer.x)[1], answer.flow
@@ -122,7 +117,7 @@ class Chooser:
             over = np.maximum(limits.values(flow) - task.bounds.bound, 0.0) * limits.controllable[:, None]
             broken = over > soft_limits.BROKEN * task.bounds.tolerance
             misled = answer.objective - found.objective > max(self.effort.gap, 1e-2) * abs(found.objective)
-            newly = self._overlaps(found.x) & ~contested
+            newly = self.pairs.overlap(found.x) & ~contested
             if not (misled and (broken.any() or newly.any() or len(task.watched) > len(linear.chosen))):
                 break
             contested = contested | np.isin(self.pairs.group, self.pairs.group[newly])
@@ -134,11 +129,6 @@ class Chooser:
         return best
 
     def _choose(self, problem: Problem, contested: np.ndarray, hint: dict[int, float]) -> IntegerSolution:
-        first, second = self.pairs.columns[:, contested]
-        is_first = problem.add_columns(np.zeros(len(first)))
-        for columns, sign, b in ((first, -1.0, 0.0), (second, 1.0, 1.0)):
-            rows = problem.add_rows(np.full(len(first), b))
-            problem.put(rows, columns, 1.0)
-            problem.put(rows, is_first, sign)
+        is_first = self.pairs.add_binaries(problem, contested)
         self.work.integer_solves += 1
         return solve_integer(problem, np.concatenate([self.binaries, is_first]), self.effort, hint)

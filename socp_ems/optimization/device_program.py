@@ -6,14 +6,22 @@ import cvxpy as cp
 import numpy as np
 
 from socp_ems.case.case import TARIFF
+from socp_ems.case.settings import Settings
 from socp_ems.case.wiring import Injection, Wiring
-from socp_ems.devices.base import Carrier
+from socp_ems.devices import Battery
 from socp_ems.devices.scope import Formulation, Scope, Situation
 from socp_ems.devices.view import State, View, Window
 from socp_ems.modelling.problem import Problem
 from socp_ems.modelling.program import Instance, Program
+from socp_ems.optimization.site_rules import (
+    close_balances,
+    expected_by_rule,
+    formulate_by_rule,
+    limit_storage,
+)
 from socp_ems.optimization.task import Scales
 
+TIE_BREAKER = 1e-3  # the weight that costs keep under the objective of self-reliance
 OVERLAP = 1e-5  # of a pair's full range
 
 
@@ -24,6 +32,10 @@ class Pairs:
     columns: np.ndarray
     surcharge: np.ndarray  # NaN where the one that loses is held at zero instead
     group: np.ndarray  # the device of each pair
+    step: np.ndarray
+
+    def where(self, keep: np.ndarray) -> "Pairs":
+        return Pairs(self.columns[:, keep], self.surcharge[:, keep], self.group[keep], self.step[keep])
 
     def overlap(self, x: np.ndarray) -> np.ndarray:
         return x[self.columns].min(axis=0) > OVERLAP
@@ -50,24 +62,33 @@ class DeviceProgram:
             timeline.step_seconds / 3600 if even else None,
             lambda owner, field: abs(float(typical.fields[typical.row_of[owner, field], 0])),
             timeline.steps_within,
+            timeline.tick_seconds,
+            *_weights(case.settings),
         )
         model = written.model
         ports = model.variable(len(scales.port_kva), steps)
         for number, meter in enumerate(meters):
-            case.tariff.formulate(Scope(written, meter.name, TARIFF), scales.port_kva[number] * ports[number])
+            size_kw = scales.port_kva[number]
+            case.tariff.formulate(Scope(written, meter.name, TARIFF), size_kw * ports[number], size_kw)
         for device in case.devices:
-            device.formulate(Scope(written, device.name))
+            scope = Scope(written, device.name)
+            if device.by_rule:
+                formulate_by_rule(scope, device)
+                continue
+            device.formulate(scope)
+            if isinstance(device, Battery) and device.pid is not None:
+                meter_number = wiring.area_of[device.name]
+                scope.command("meter_kw", scales.port_kva[meter_number] * ports[meter_number])
+        for name, use in written.waiting:
+            use(written.published[name])
+        for number in range(len(meters)):
+            limit_storage(written, wiring, number, scales.port_kva[number])
         for number, control in enumerate(wiring.controls, start=len(meters)):
             model.require(scales.port_kva[number] * ports[number] == written.injections[control])
         for members in written.pools.values():
             amount, allowance = (cp.sum(list(part)) for part in zip(*members, strict=True))
             model.require(amount <= allowance, -amount <= allowance)
-
-        for balance, terms in written.balances.items():
-            vented = 0.0
-            if balance[0] == Carrier.HEAT:  # a unit that may not stop yet must get rid of its heat
-                vented = Scope(written, TARIFF).shortfall(1.0, per_hour=True)
-            model.require(cp.sum(list(terms.values())) == vented)
+        close_balances(written, scales.site_kva)
 
         self.program = program = Program(model)
         self.ports = program.columns(ports)
@@ -87,16 +108,25 @@ class DeviceProgram:
             self._wiring.case.circuit.meters, _meter_reach(self._wiring, window, injection), strict=True
         )
         states = states | {meter.name: {**states[meter.name], "reach_kw": reach} for meter, reach in meters}
-        mean_price = np.average(View(window, TARIFF, {})["buy"], weights=window.clock.hours)
+        buy = self._wiring.case.tariff.prices(View(window, TARIFF, {}))[0]
+        mean_price = np.average(buy, weights=window.clock.hours)
         peers = self._wiring.case.peers(states)
-        situation = Situation(window, states | {TARIFF: {}}, price_scale, mean_price, peers)
+        states = states | {TARIFF: {}} | expected_by_rule(self._wiring, window, states)
+        situation = Situation(window, states, price_scale, mean_price, peers)
         held = np.full((2, len(window)), np.nan)
         surcharge = np.hstack(
             [item.surcharge(situation) if item.surcharge else held for item in self._exclusives]
         )
-        group, matters = np.arange(surcharge.shape[1]) // len(window), surcharge[0] != 0
-        pairs = Pairs(self._pair_columns[:, matters], surcharge[:, matters], group[matters])
-        return self.program.instance(situation), pairs
+        pairs = Pairs(self._pair_columns, surcharge, *np.divmod(np.arange(surcharge.shape[1]), len(window)))
+        return self.program.instance(situation), pairs.where(surcharge[0] != 0)
+
+
+def _weights(settings: Settings) -> tuple[float, float]:
+    """Of costs, and of the energy through the meters."""
+    if settings.objective == "worst":
+        return -1.0, 0.0
+    share = {"cost": 0.0, "self_reliance": 1.0, "mix": settings.self_reliance_weight}[settings.objective]
+    return max(1 - share, TIE_BREAKER), share
 
 
 def _meter_reach(wiring: Wiring, window: Window, injection: Injection) -> np.ndarray:

@@ -82,11 +82,11 @@ class Linearisation:
             limits.meter_part[chosen][on_meter, None, None] * self._supply_slope[area[on_meter]]
         ).real
         slope *= limits.sign[chosen, None, None]
-        bound, target = soft_limits.targets(task, chosen)
+        target = soft_limits.targets(task, chosen)[1]
         room = target - back_off - limits.values(self._flow)[chosen]
 
         round_ = (limits.kind[chosen] == Kind.LOADING) & cones
-        rows = np.zeros(bound.shape, int)
+        rows = np.zeros(target.shape, int)
         rows[~round_] = self._add(problem, room[~round_], slope[~round_], area[~round_], Row.NONNEGATIVE)
         if round_.any():
             current, change = phasor[round_], self._phasor_slope[round_]
@@ -95,7 +95,7 @@ class Linearisation:
             rows[round_] = self._add(
                 problem, b, slopes, area[round_], np.array([Row.HEAD, Row.TAIL, Row.TAIL])
             )[:, :, 0]
-        soft_limits.soften(problem, task, rows, chosen, bound - target)
+        soft_limits.soften(problem, task, rows, chosen)
         return rows
 
     def add_curvature(self, problem: Problem, damping: float) -> None:

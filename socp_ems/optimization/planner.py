@@ -1,5 +1,6 @@
 """From a window of series and the devices' states to a schedule."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,7 +10,6 @@ from socp_ems.case.case import Case
 from socp_ems.case.wiring import Wiring
 from socp_ems.devices.view import State, Window
 from socp_ems.errors import InputError, suggest
-from socp_ems.grid.limits import Bounds
 from socp_ems.grid.tree import tree_of
 from socp_ems.modelling.integer import Effort
 from socp_ems.optimization import soft_limits
@@ -48,6 +48,8 @@ class Schedule:
     work: Work
     binaries: np.ndarray  # of the variables that have one for each step
     tightening: np.ndarray  # limit x step: how far inside each limit it was asked to stay
+    covered: bool = True  # against the whole uncertainty set, if there is one
+    price_risk: float = 0.0  # the most that the set's prices add to its cost
 
     def near_limits(self) -> list[int]:
         """The watched limits that the next plan is likely to need."""
@@ -99,36 +101,38 @@ class Planner:
         states: dict[str, State],
         start: Start | None = None,
         margin: np.ndarray | None = None,
-        bounds: Bounds | None = None,
+        extend: Callable[[Task, DeviceProgram], Task] | None = None,
         thorough: bool = False,
         rolling: bool = False,
     ) -> Schedule:
-        """`margin` is kept from each limit where that is affordable; `bounds` replace the case's own.
+        """`margin` is kept from each limit where that is affordable; `extend` may add to the task.
 
         Of a `rolling` plan only the first steps will be carried out.
         """
         wiring, case, start = self.wiring, self.wiring.case, start or Start()
         devices, network = self.compile(len(window))
-        injection, price_scale = wiring.injection(window), case.signals.price_scale(window)
+        injection, price_scale = wiring.injection(window), case.price_scale(window)
         instance, pairs = devices.instance(window, states, injection, price_scale)
         task = Task(
             instance.problem, devices.ports, wiring, self.scales, window, injection,
-            bounds or wiring.bounds(window), margin, price_scale, set(start.watched), thorough,
+            wiring.bounds(window), margin, price_scale, set(start.watched), thorough,
         )  # fmt: skip
+        task = extend(task, devices) if extend else task
         guess = np.zeros((len(wiring.controls), len(window))) if start.controls is None else start.controls
         settings, work, binaries = case.settings, Work(), devices.binaries
         least = LEAST_OBJECTIVE * task.cost_scale * window.clock.hours.sum() / window.clock.hours.max()
         effort = Effort(settings.integer_seconds, settings.integer_gap, least_objective=least)
         if rolling and settings.integer_hours is not None:
             far = window.clock.seconds - window.clock.seconds[0] >= 3600 * settings.integer_hours
-            binaries = np.setdiff1d(binaries, devices.switches[:, far])
+            binaries, pairs = np.setdiff1d(binaries, devices.switches[:, far]), pairs.where(~far[pairs.step])
         hint: dict[int, float] = {}
         if start.binaries is not None and start.binaries.shape == devices.step_binaries.shape:
             known = start.binaries >= 0
             hint = dict(
                 zip(devices.step_binaries[known].tolist(), start.binaries[known].tolist(), strict=True)
             )
-        if len(binaries) and is_busbar(task):
+        # The baseline is a simplex solution, as in the paper: an interior one spreads its charging by chance.
+        if (len(binaries) or self._network == "lp") and is_busbar(task):
             answer = solve_busbar(task, pairs, binaries, effort, hint, work)
         else:
             answer = Chooser(task, network, pairs, binaries, effort, work).solve(guess, hint)

@@ -140,15 +140,18 @@ class SocpModel:
         probes, sign, on_meter = limits.probes[chosen], limits.sign[chosen], limits.on_meter[chosen]
         bound, target = soft_limits.targets(task, chosen)
         divisor = np.where(on_meter[:, None], 1.0, 2 * np.maximum(np.abs(bound), 1e-6))
-        bound, target = (np.where(on_meter[:, None], x, x * np.abs(x)) / divisor for x in (bound, target))
+
+        def in_rows(values: np.ndarray) -> np.ndarray:
+            return np.where(on_meter[:, None], values, values * np.abs(values)) / divisor
+
         coefficients = network.squares(probes)
         power = (limits.meter_part[chosen] * network.flow_unit[probes.node])[on_meter]
         coefficients[2:, on_meter] = [power.real, -power.imag]
-        rows = problem.add_rows(target)
+        rows = problem.add_rows(in_rows(target))
         part, limit = np.nonzero(coefficients)
         values = (sign * coefficients)[part, limit, None] / divisor[limit]
         problem.put(rows[limit], placed.columns[part, probes.node[limit]], values)
-        soft_limits.soften(problem, task, rows, chosen, bound - target)
+        soft_limits.soften(problem, task, rows, chosen, in_rows)
         return rows
 
 

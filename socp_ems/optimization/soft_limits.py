@@ -1,5 +1,7 @@
 """Network limits in a problem: only those that may bind, and each with a penalised way out."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from socp_ems.grid.limits import Kind, Limits
@@ -34,14 +36,28 @@ def targets(task: Task, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return bound, bound if task.margin is None else bound - task.margin[chosen]
 
 
-def soften(problem: Problem, task: Task, rows: np.ndarray, chosen: np.ndarray, margin: np.ndarray) -> None:
-    """Let `rows` (chosen limit x step) be passed: cheaply by `margin`, and dearly beyond."""
+def soften(
+    problem: Problem,
+    task: Task,
+    rows: np.ndarray,
+    chosen: np.ndarray,
+    in_rows: Callable[[np.ndarray], np.ndarray] = np.asarray,
+) -> None:
+    """Let `rows` (chosen limit x step) be passed: cheaply by their margin, and dearly beyond.
+
+    `in_rows` turns values of the limits into what the rows hold.
+    """
+    bound, target = targets(task, chosen)
     unit = (SLACK_SHARE * task.scales.site_kva / task.scales.limit_kva[chosen])[:, None]
     cost = penalty_per_unit(task, chosen) * unit
     beyond = problem.add_columns(VIOLATION_PENALTY * cost)
     problem.put(rows, beyond, -unit)
     problem.bound(beyond, 0.0, None)
+    if task.chosen_protection is not None:
+        shares, full = task.chosen_protection
+        problem.put(rows, shares, in_rows(bound) - in_rows(bound - full[chosen]))
     if task.margin is not None:
+        margin = in_rows(bound) - in_rows(target)
         used = problem.add_columns(MARGIN_PENALTY * cost * margin / unit)  # a share of the margin
         problem.put(rows, used, -margin)
         problem.bound(used, 0.0, 1.0)
@@ -77,5 +93,5 @@ def _peaks(limits: Limits, over: np.ndarray) -> np.ndarray:
     np.maximum.at(at_node, place, over)
     around = at_node.copy()
     around[:, feeder.roots :] = np.maximum(at_node[:, feeder.roots :], at_node[:, feeder.parent])
-    np.maximum.at(around, (slice(None), feeder.parent), at_node[:, feeder.roots :])
+    np.maximum.at(around.swapaxes(0, 1), feeder.parent, at_node.swapaxes(0, 1)[feeder.roots :])
     return over >= around[place]

@@ -51,6 +51,8 @@ class Task:
     price_scale: float
     watched: set[int]  # the limits that are in the problem; network models add to it
     thorough: bool = False  # a single plan, not one of many in a loop: worth further starts and solves
+    # The columns of each step's share of protection, and what full protection takes from each limit.
+    chosen_protection: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def cost_scale(self) -> float:

@@ -3,6 +3,13 @@
 {
   const COLOURS = ["#2474b5", "#e8891d", "#2f9e5b", "#9559b8", "#19a7b5", "#b5651d", "#d6609c", "#7f8c2b"];
   const MOST_GROUPS = 500;
+  const MOST_DAYS_OF_STEPS = 21.5;
+  const DAY = 86400000;
+  const STATISTICS = {
+    min: (values) => Math.min(...values),
+    max: (values) => Math.max(...values),
+    mean: (values) => values.reduce((a, b) => a + b) / values.length,
+  };
   const boxes = [...document.querySelectorAll(".chart")];
   const edges = data.edges;
   const whole = [edges[0], edges.at(-1)];
@@ -27,17 +34,33 @@
     return steps;
   }
 
-  function trace(chart, line, number, range) {
+  function stepPoints(chart, line, range) {
     const steps = visibleSteps(line.values, range);
-    const x = steps.map((step) => timeText(edges[step + chart.at_step_end]));
-    const y = steps.map((step) => line.values[step]);
-    if (!chart.at_step_end) {
-      x.push(timeText(edges[steps.at(-1) + 1]));
-      y.push(y.at(-1));
-    }
+    const points = steps.map((step) => [edges[step + chart.at_step_end], line.values[step]]);
+    return chart.at_step_end ? points : [...points, [edges[steps.at(-1) + 1], points.at(-1)[1]]];
+  }
+
+  function dayPoints(line, [from, to]) {
+    const days = new Map();
+    line.values.forEach((value, step) => {
+      const day = edges[step] - (edges[step] % DAY);
+      if (isNaN(value) || day < from - DAY || day > to) return;
+      if (!days.has(day)) days.set(day, []);
+      days.get(day).push(value);
+    });
+    const points = [...days].map(([day, values]) => [day, STATISTICS[line.statistic](values)]);
+    return points.length ? [...points, [points.at(-1)[0] + DAY, points.at(-1)[1]]] : [];
+  }
+
+  // Over weeks, the daily swings would fill a chart.
+  const isDaily = ([from, to]) => to - from > MOST_DAYS_OF_STEPS * DAY;
+
+  function trace(chart, line, number, range) {
+    const points = isDaily(range) ? dayPoints(line, range) : stepPoints(chart, line, range);
+    const [x, y] = [points.map(([ms]) => timeText(ms)), points.map(([, value]) => value)];
     const color = line.name === chart.reference ? "#1c2733" : COLOURS[number % COLOURS.length];
-    const width = steps.length > 200 ? 0.8 : 1.6;
-    const style = { color, width, shape: chart.at_step_end ? "linear" : "hv" };
+    const width = points.length > 200 ? 1 : 1.6;
+    const style = { color, width, shape: chart.at_step_end && !isDaily(range) ? "linear" : "hv" };
     return { x, y, name: asText(line.name), mode: "lines", line: style };
   }
 
@@ -54,6 +77,8 @@
       hovermode: "x unified",
       shapes: chart.limits.map((y) => ({ ...limit, y0: y, y1: y })),
     };
+    const daily = chart.keeps_worst ? "The worst of each day." : "Daily means.";
+    boxes[number].parentNode.querySelector(".daily").textContent = isDaily(range) ? daily : "";
     const traces = chart.lines.map((line, position) => trace(chart, line, position, range));
     const config = { displayModeBar: false, responsive: true, doubleClick: "autosize", showTips: false };
     return Plotly.react(boxes[number], traces, layout, config);

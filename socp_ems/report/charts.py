@@ -1,5 +1,6 @@
 """The page's charts over time, as data. They draw whatever devices and readings the tables hold."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +12,8 @@ from socp_ems.report.source import Reportable
 
 MOST_LINES = 8
 MOST_FORECASTS = 6
-MOST_POINTS = 40_000  # a year of quarter hours; beyond it, groups of steps keep their least and their most
+MOST_POINTS = 40_000  # a year of quarter hours; beyond it, a point stands for several steps
+LOWEST = "lowest bus"
 POWERS = {"load_kw": "load", "generation_kw": "generation", "storage_kw": "storage (+ discharging)"}
 READINGS = {  # title, unit, factor
     "soc": ("State of charge", "%", 100),
@@ -31,6 +33,7 @@ class Chart:
     note: str = ""
     limits: list[float] = field(default_factory=list)
     reference: str = ""  # the line that is drawn in black
+    keeps_worst: bool = False  # where a point stands for several steps; otherwise their mean
     at_step_end: bool = False  # states hold at an instant, and powers through a step
 
 
@@ -45,22 +48,22 @@ def chart_sections(result: Reportable) -> dict[str, list[Chart]]:
 
 
 def pack_charts(charts: list[Chart], steps: pd.DataFrame) -> dict[str, Any]:
-    grouped = len(steps) > MOST_POINTS
-    starts = group_starts(len(steps), MOST_POINTS // 2 if grouped else MOST_POINTS)
+    starts = group_starts(len(steps), MOST_POINTS)
+    groups = np.searchsorted(starts, np.arange(len(steps)), "right")
     end = steps.index[-1:] + pd.Timedelta(hours=steps.hours.iloc[-1])
-    edges = wall_clock_ms(steps.index[starts].append(end))
-    if grouped:
-        edges = np.interp(np.arange(2 * len(starts) + 1) / 2, np.arange(len(edges)), edges)
 
-    def line(name: object, values: pd.Series) -> dict[str, Any]:
-        points = values.to_numpy(float)
-        if grouped:
-            points = np.column_stack([np.fmin.reduceat(points, starts), np.fmax.reduceat(points, starts)])
-        return {"name": str(name), "values": pack(points)}
+    def lines(chart: Chart) -> Iterator[dict[str, Any]]:
+        for name, values in chart.lines.items():
+            statistic = "mean" if not chart.keeps_worst else "min" if name == LOWEST else "max"
+            yield {
+                "name": str(name),
+                "statistic": statistic,
+                "values": pack(values.groupby(groups).agg(statistic)),
+            }
 
     return {
-        "edges": edges.tolist(),
-        "charts": [vars(c) | {"lines": [line(*item) for item in c.lines.items()]} for c in charts],
+        "edges": wall_clock_ms(steps.index[starts].append(end)).tolist(),
+        "charts": [vars(chart) | {"lines": list(lines(chart))} for chart in charts],
     }
 
 
@@ -118,13 +121,17 @@ def _network(result: Reportable) -> list[Chart]:
         return [float(bound) for name in names for bound in limits.bound[limits.limit == name].mode()[:1]]
 
     def spread(table: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({"lowest bus": table.min(axis=1), "highest bus": table.max(axis=1)})
+        return pd.DataFrame({LOWEST: table.min(axis=1), "highest bus": table.max(axis=1)})
 
     loading = tables["loading_percent"]
     worst = loading[loading.max().dropna().nlargest(3).index].assign(**{"worst": loading.max(axis=1)})
     return [
-        Chart("Voltage", "pu", spread(tables["vm_pu"]), limits=usual("min_vm_pu", "max_vm_pu")),
-        Chart("Loading", "%", worst, limits=usual("max_loading_percent"), reference="worst"),
+        Chart(
+            "Voltage", "pu", spread(tables["vm_pu"]), limits=usual("min_vm_pu", "max_vm_pu"), keeps_worst=True
+        ),
+        Chart(
+            "Loading", "%", worst, limits=usual("max_loading_percent"), reference="worst", keeps_worst=True
+        ),
         Chart("Price at the buses", "per kWh", spread(tables["prices"])),
         Chart("Losses", "kW", tables["steps"].losses_kw.to_frame("losses")),
     ]
@@ -156,6 +163,11 @@ def _model(result: Reportable) -> list[Chart]:
         return []
     validation = result.tables["validation"]
     return [
-        Chart("Relaxation gap", "%", validation.relaxation_gap_percent.to_frame("gap")),
-        Chart("Voltage error against the AC flow", "pu", validation.voltage_error_pu.to_frame("worst bus")),
+        Chart("Relaxation gap", "%", validation.relaxation_gap_percent.to_frame("gap"), keeps_worst=True),
+        Chart(
+            "Voltage error against the AC flow",
+            "pu",
+            validation.voltage_error_pu.to_frame("worst bus"),
+            keeps_worst=True,
+        ),
     ]

@@ -102,8 +102,8 @@
     for (let branch = branches.names.length - 1; branch >= 0; branch--) {
       const [from, to] = endsOf(branch);
       const width = Math.max(radius * (onBranches ? 0.7 : 0.45), 1);
-      if (loading[branch] > branches.most[branch] + TOLERANCE.loading) stroke(route(branch), RED, width + 4);
-      stroke(route(branch), colour(onBranches ? values[branch] : (values[from] + values[to]) / 2), width);
+      if (loading[branch] > branches.most[branch] + TOLERANCE.loading) stroke(route(branch), RED, width + 3);
+      else stroke(route(branch), colour(onBranches ? values[branch] : (values[from] + values[to]) / 2), width);
     }
     points.forEach((point, bus) => {
       const excess = Math.max(buses.low[bus] - voltage[bus], voltage[bus] - buses.high[bus]);

@@ -1,0 +1,86 @@
+"""Time and memory against buses, steps and batteries. `python -m benchmarks.scaling` draws the docs' plot."""
+
+import multiprocessing
+import resource
+import statistics
+import sys
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from benchmarks.peers.days import synthetic_day
+from benchmarks.timing import WarmStep
+
+BASE = {"buses": 100, "steps": 24, "batteries": 4}
+SIZES = {"buses": (10, 30, 100, 300), "steps": (24, 48, 96), "batteries": (2, 10, 50)}
+LARGE_SIZES = {
+    "buses": (*SIZES["buses"], 1000, 2500, 5000),
+    "steps": (*SIZES["steps"], 144, 288),
+    "batteries": (*SIZES["batteries"], 150, 500),
+}
+
+
+def peak_mb():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+
+
+def in_own_process(function, *arguments):
+    """So that its peak memory is its own."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def measure(size):
+    case = synthetic_day(**size).case()
+    before, step, seconds = peak_mb(), WarmStep(case), []
+    while len(seconds) < 5 and sum(seconds) < 2:
+        step.prepare()
+        seconds.append(step())
+    work, median = step.schedule.work, statistics.median(seconds)
+    return {
+        "seconds": median,
+        "memory_mb": peak_mb() - before,
+        "solves": work.solves,
+        "iterations": work.iterations,
+        "seconds_per_iteration": median / work.iterations,
+    }
+
+
+def along(axis, sizes):
+    base = BASE | ({"buses": 600} if axis == "batteries" and max(sizes) >= BASE["buses"] else {})
+    rows = [in_own_process(measure, base | {axis: size}) for size in sizes]
+    return pd.DataFrame(rows, pd.Index(sizes, name=axis))
+
+
+def exponent(values):
+    """Of a power law through the points."""
+    return float(np.polyfit(np.log(values.index), np.log(values.clip(lower=1e-9)), 1)[0])
+
+
+def draw(tables):
+    labels = {
+        "seconds": "Time per step (s)",
+        "memory_mb": "Added peak memory (MB)",
+        "iterations": "Iterations",
+        "seconds_per_iteration": "Time per iteration (s)",
+    }
+    figure = Figure((10, 8.5), layout="constrained")
+    grid = figure.subplots(len(labels), len(tables), sharex="col", sharey="row")
+    for column, (axis, table) in zip(grid.T, tables.items(), strict=True):
+        for axes, (name, label) in zip(column, labels.items(), strict=True):
+            axes.loglog(table[name], marker="o", label=f"exponent {exponent(table[name]):.2f}")
+            axes.set(xlabel=axis, ylabel=label)
+            axes.label_outer()
+            axes.grid(alpha=0.3)
+            axes.legend()
+    return figure
+
+
+if __name__ == "__main__":
+    measured = {axis: along(axis, sizes) for axis, sizes in LARGE_SIZES.items()}
+    for table in measured.values():
+        print(table.round(4), table.apply(exponent).round(2).to_dict(), sep="\n")
+    draw(measured).savefig(Path(__file__).parents[1] / "docs/img/scaling.png", dpi=80)

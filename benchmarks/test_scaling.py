@@ -1,0 +1,28 @@
+import pytest
+
+import socp_ems as ems
+from benchmarks.peers.days import simbench_rural_day
+from benchmarks.scaling import LARGE_SIZES, SIZES, along, exponent, in_own_process, peak_mb
+from benchmarks.timing import timed
+
+
+@pytest.mark.parametrize("axis", SIZES)
+@pytest.mark.parametrize("sizes", [pytest.param(SIZES, id="small"), pytest.param(LARGE_SIZES, id="large", marks=pytest.mark.large)])  # fmt: skip
+def test_growth(benchmark, axis, sizes):
+    table = benchmark.pedantic(along, (axis, sizes[axis]), rounds=1)
+    exponents = {name: round(exponent(table[name]), 2) for name in table}
+    benchmark.extra_info |= {"exponents": exponents, **table.round(4).to_dict("list")}
+    assert exponents["seconds"] <= 1.15 and exponents["memory_mb"] <= 1.1
+
+
+def plan_simbench_rural():
+    day = simbench_rural_day()
+    seconds, plan = timed(lambda: ems.optimize(day.case()))
+    return {"seconds": round(seconds, 1), "peak_mb": round(peak_mb()), "secure": plan.secure}
+
+
+@pytest.mark.large
+def test_simbench_rural_with_100_batteries(benchmark):
+    pytest.importorskip("simbench")
+    benchmark.extra_info |= benchmark.pedantic(in_own_process, (plan_simbench_rural,), rounds=1)
+    assert benchmark.extra_info["secure"] and benchmark.extra_info["peak_mb"] < 4000

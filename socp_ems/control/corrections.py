@@ -1,0 +1,76 @@
+"""The real-time layer: changes to one step's commands that rest on the present measurement alone."""
+
+import numpy as np
+
+from socp_ems.case.case import TARIFF
+from socp_ems.case.wiring import Wiring
+from socp_ems.control.plant import respond
+from socp_ems.devices import Battery
+from socp_ems.devices.base import Command
+from socp_ems.devices.view import State, View, Window
+from socp_ems.optimization.realtime import ACTS_ABOVE, secure_controls
+from socp_ems.optimization.task import Scales
+
+ROUNDING_SHARE = 1e-5  # of the site's power
+
+
+def keep_limits(
+    wiring: Wiring, scales: Scales, commands: dict[str, Command], states: dict[str, State], now: Window
+) -> float:
+    """Move `commands` as little as it takes to keep the limits. Returns the sum of the moves in kW and kvar."""
+    planned = respond(wiring, commands, states, now).controls
+    flow = wiring.sweep.run(wiring.injection(now).demand(planned[:, None]), tolerance=1e-8)
+    excess = wiring.bounds(now).excess(wiring.limits.values(flow))[wiring.limits.controllable]
+    if flow.solved.all() and excess.max(initial=0.0) <= ACTS_ABOVE:
+        return 0.0
+    peers = wiring.case.peers(states)
+    rooms = {
+        device.name: room
+        for device in wiring.case.devices
+        if (room := device.headroom(View(now, device.name, states[device.name], peers))) is not None
+    }
+    if not rooms:
+        return 0.0
+    controls = secure_controls(wiring, scales, now, planned, rooms)
+    moves = np.abs(controls - planned)
+    moved = {wiring.controls[c][0] for c in np.flatnonzero(moves > 1e-7 * scales.site_kva)} & set(rooms)
+    for name in moved:
+        setpoints = {power: controls[c] for c, (owner, power) in enumerate(wiring.controls) if owner == name}
+        if "meter_kw" in commands[name]:  # its PID loop goes on, around the new setpoint
+            setpoints |= {"meter_kw": commands[name]["meter_kw"], "corrected": 1.0}
+        commands[name] = {power: float(value) for power, value in setpoints.items()}
+    return float(moves.sum()) if moved else 0.0
+
+
+def balance_meters(
+    wiring: Wiring,
+    scales: Scales,
+    commands: dict[str, Command],
+    states: dict[str, State],
+    now: Window,
+    planned_kw: np.ndarray,
+) -> None:
+    """Let batteries stop a meter from importing or exporting where the plan did not.
+
+    A plan often holds a meter at zero, since buying costs more than selling pays. There an error of either
+    sign loses money, while in a battery it is only a kWh to be planned for again.
+    """
+    tariff = View(now, TARIFF, {})
+    if now.day_ends[0] or tariff.now("buy") <= tariff.now("sell"):  # the day's last step is for soc_final
+        return
+    rounding, outcomes = ROUNDING_SHARE * scales.site_kva, respond(wiring, commands, states, now)
+    demand = wiring.injection(now).demand(outcomes.controls[:, None])
+    metered_kw = wiring.metered_kw(demand, wiring.sweep.run(demand, tolerance=1e-8))[:, 0]
+    allowed_kw = np.clip(
+        metered_kw, np.where(planned_kw < -rounding, -np.inf, 0), np.where(planned_kw > rounding, np.inf, 0)
+    )
+    for area in np.flatnonzero(np.abs(metered_kw - allowed_kw) > rounding):
+        wanted_kw, spare = metered_kw[area] - allowed_kw[area], {}
+        for device in wiring.case.devices:
+            if isinstance(device, Battery) and device.balances_meter and wiring.area_of[device.name] == area:
+                room = device.headroom(View(now, device.name, states[device.name]))
+                spare[device.name] = room.p_kw[int(wanted_kw > 0)] - outcomes.outcomes[device.name].p_kw
+        if total_kw := sum(spare.values()):
+            for name, kw in spare.items():
+                p_kw = outcomes.outcomes[name].p_kw + min(wanted_kw / total_kw, 1.0) * kw
+                commands[name] = {**commands[name], "p_kw": float(p_kw)}

@@ -1,0 +1,147 @@
+"""How often a plan would break a limit, if load, sun and heat demand were drawn from a set."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import binomtest
+
+from socp_ems.case.case import Case
+from socp_ems.case.uncertainty import Uncertainty
+from socp_ems.case.wiring import Wiring
+from socp_ems.control.ledger import load_shares, readings_of
+from socp_ems.control.loop import simulate
+from socp_ems.control.open_loop import optimize
+from socp_ems.control.result import Result
+from socp_ems.devices.view import View, Window
+from socp_ems.errors import InputError
+from socp_ems.optimization.deviations import HeatDeviations, UncertainWindow
+
+CHUNK = 200_000  # node or limit x column entries at once
+ROUNDING_KW = 1e-2
+
+
+@dataclass(frozen=True)
+class Evidence:
+    draws: int
+    violation_rate: float
+    """The share of draws in which some limit breaks in some step."""
+    interval: tuple[float, float]
+    """Its exact 95% confidence interval."""
+    step_violation_rate: float
+    """The share of all steps of all draws in which some limit breaks."""
+    secure_at_corners: bool
+    """With everything at its heaviest, and at its lightest."""
+    price_of_robustness_percent: float
+    """How much dearer the plan is than the nominal one, with every value as expected."""
+
+
+def monte_carlo(
+    case: Case,
+    plan: Result,
+    uncertainty: Uncertainty,
+    draws: int = 10_000,
+    seed: int = 0,
+    nominal: Result | None = None,
+) -> Evidence:
+    """Hold the setpoints of a plan or a run, and draw each quantity of each step evenly from its range.
+
+    The budget plays no part in the draws. `nominal` saves planning the case again without uncertainty.
+    """
+    if not isinstance(draws, int) or draws < 1:
+        raise InputError(f"draws = {draws!r} must be a positive whole number.")
+    trial, random = _Trial(case, plan, uncertainty), np.random.default_rng(seed)
+    batch = max(CHUNK // (len(trial.window) * max(len(trial.wiring.limits), len(trial.electrical.node))), 1)
+    broken = np.concatenate(
+        [trial.broken(min(batch, draws - done), random) for done in range(0, draws, batch)]
+    )
+    hits = int(broken.any(axis=1).sum())
+    interval = binomtest(hits, draws).proportion_ci()
+    nominal = nominal or _nominal(case, plan)
+    return Evidence(
+        draws, hits / draws, (float(interval.low), float(interval.high)), float(broken.mean()),
+        not trial.broken(2, None).any(), 100 * (plan.cost - nominal.cost) / max(abs(nominal.cost), 1e-9),
+    )  # fmt: skip
+
+
+def _nominal(case: Case, plan: Result) -> Result:
+    facts, hours = plan.summary, float(plan.steps.hours.sum())
+    common = {
+        "start": plan.steps.index[0],
+        "uncertainty": None,
+        "demand_response": bool(len(plan.incentives.columns)),
+    }
+    if facts["policy"] == "plan":
+        return optimize(case, facts["network"], horizon_hours=hours, **common)
+    return simulate(case, facts["policy"], facts["network"], facts["forecast"], days=hours / 24, **common)
+
+
+class _Trial:
+    def __init__(self, case: Case, plan: Result, uncertainty: Uncertainty) -> None:
+        self.wiring, self._plan = Wiring(case), plan
+        timeline, steps = case.signals.timeline, plan.steps
+        if set(plan.p_kw) != {d.name for d in case.devices if d.bus is not None} or not np.allclose(
+            3600 * steps.hours, timeline.tick_seconds
+        ):
+            raise InputError(
+                "The plan has other devices or steps than the case. Pass the case that it came from."
+            )
+        edges = timeline.tick_of(steps.index[0]) + np.arange(len(steps) + 1)
+        case.signals.require(edges[0], edges[-1])
+        self.window = window = case.signals.window(edges)
+        controls = self._controls(window)
+        uncertain = UncertainWindow(self.wiring, uncertainty, window, None)
+        curtailed, capped = (
+            {name: column.to_numpy() for name, column in readings_of(plan.readings, reading).items()}
+            for reading in ("curtailed_kw", "capped")
+        )
+        self.electrical = uncertain.electrical(controls, curtailed, {k: v > 0 for k, v in capped.items()})
+        self._heat = uncertain.heat()
+        self._demand, self._bounds = (
+            self.wiring.injection(window).demand(controls),
+            self.wiring.bounds(window),
+        )
+
+    def _controls(self, window: Window) -> np.ndarray:
+        plan, shares = self._plan, load_shares(self._plan.readings)
+        rows = [
+            plan.tables[power][name].to_numpy()
+            if name in plan.p_kw
+            else (1 - np.asarray(shares.get(name, 1.0))) * View(window, name, {})["base_kw"]
+            for name, power in self.wiring.controls
+        ]
+        return np.array(rows).reshape(-1, len(window))
+
+    def broken(self, draws: int, random: np.random.Generator | None) -> np.ndarray:
+        """Draw x step. Without `random`, the two draws are the heaviest and the lightest corner."""
+        wiring, count = self.wiring, len(self.window)
+        steps, corner = np.tile(np.arange(count), draws), np.repeat([1.0, -1.0], count)
+
+        def shares(heaviest: np.ndarray) -> np.ndarray:
+            return (
+                corner * heaviest[:, steps]
+                if random is None
+                else random.uniform(-1, 1, (len(heaviest), len(steps)))
+            )
+
+        added = self.electrical.demand(shares(self.electrical.heaviest()), steps, wiring.feeder.size)
+        flow = wiring.sweep.run(self._demand[:, steps] + added, tolerance=1e-7)
+        allowed = (self._bounds.bound + self._bounds.tolerance)[:, steps]
+        broken = (wiring.limits.values(flow) > allowed).any(axis=0) | ~flow.solved
+        gas_kw: dict[str, np.ndarray] = {}
+        for circuit in self._heat:
+            broken |= self._boiler_fails(circuit, shares(np.ones(circuit.more.shape)), steps, gas_kw)
+        for supply, kw in gas_kw.items():
+            if (supply, "limit_kw") in self.window.row_of:
+                broken |= kw > View(self.window, supply, {})["limit_kw"][steps] + ROUNDING_KW
+        return broken.reshape(draws, count)
+
+    def _boiler_fails(
+        self, circuit: HeatDeviations, shares: np.ndarray, steps: np.ndarray, gas_kw: dict
+    ) -> np.ndarray:
+        """Whether the boiler would have to leave its range. Adds what it burns to `gas_kw`."""
+        boiler, readings = circuit.boiler, self._plan.readings
+        change = (shares * np.where(shares < 0, circuit.less[:, steps], circuit.more[:, steps])).sum(axis=0)
+        planned_gas = readings[f"{boiler.gas}.gas_kw"].to_numpy()[steps]
+        gas_kw[boiler.gas] = gas_kw.get(boiler.gas, planned_gas) + change / boiler.efficiency
+        heat = readings[f"{boiler.name}.heat_kw"].to_numpy()[steps] + change
+        return (heat < -ROUNDING_KW) | (heat > boiler.max_kw + ROUNDING_KW)

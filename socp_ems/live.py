@@ -1,0 +1,94 @@
+"""`Controller`: live control, with its state in memory or in a folder."""
+
+import copy
+import json
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from socp_ems.case.case import Case
+from socp_ems.control.live import LiveSite
+from socp_ems.control.loop import configured
+from socp_ems.errors import EmsError, InputError
+from socp_ems.io.archive import read_archive, write_archive
+from socp_ems.io.atomic import make_folder
+
+FORMAT = 1
+KIND = "controller state"
+STATE_FILE = "state.zip"
+LOCK_SECONDS = 120
+
+
+class Controller:
+    """The controller that `simulate` runs, one step for each call of `step`.
+
+    With a `state` folder, each step is saved there before it is answered, and any process may take the next.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        state: str | PathLike[str] | None = None,
+        policy: str = "mpc",
+        network: str = "socp",
+        forecast: Any = "krr",
+        *,
+        demand_response: bool | str = True,
+        **settings: Any,
+    ) -> None:
+        case = configured(case, None, None, demand_response, settings)
+        self._site = LiveSite(case, {"policy": policy, "network": network, "forecast": forecast})
+        self._folder, self._threads = None if state is None else Path(state), threading.Lock()
+        timeline = case.signals.timeline
+        # What the state's numbers refer to. Ratings, prices and data may change from call to call.
+        self._layout = {
+            "buses": [len(case.net.bus), len(case.circuit.branches)],
+            "devices": [[device.name, device.kind, device.gives_reactive_power] for device in case.devices],
+            "series": case.signals.labels,
+            "steps": [timeline.first_second, timeline.tick_seconds],
+        }
+
+    def step(self, message: Mapping[str, Any]) -> dict[str, Any]:
+        """The setpoints of the step that holds `message["time"]`. docs/live-control.md lists the keys."""
+        with self._threads, self._locked():
+            self._load()
+            before = self._site.saved, self._site.tables
+            answer, changed = self._site.step(message)
+            if changed and self._folder is not None:
+                try:
+                    header = {"layout": self._layout, "state": self._site.saved}
+                    write_archive(self._folder / STATE_FILE, KIND, FORMAT, header, self._site.tables)
+                except EmsError:
+                    self._site.restore(*before)
+                    raise
+            self._site.saved = json.loads(json.dumps(self._site.saved))  # as it would be read back
+            return copy.deepcopy(answer)
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        if self._folder is None:
+            yield
+            return
+        make_folder(self._folder)
+        try:
+            with FileLock(self._folder / "state.lock", timeout=LOCK_SECONDS):
+                yield
+        except Timeout:
+            raise EmsError(
+                f"{self._folder}: another call has held the state for {LOCK_SECONDS} s. End it, and call again."
+            ) from None
+
+    def _load(self) -> None:
+        if self._folder is None or not (path := self._folder / STATE_FILE).exists():
+            return
+        header, tables = read_archive(path, KIND, FORMAT)
+        if differing := [part for part, value in self._layout.items() if header["layout"][part] != value]:
+            raise InputError(
+                f"{path}: belongs to a case with other {' and '.join(differing)}. Use that case, or a new folder."
+            )
+        self._site.restore(header["state"], tables)

@@ -1,0 +1,31 @@
+"""Violation rate against the price of robustness, over a range of budgets."""
+
+import pandas as pd
+from matplotlib.figure import Figure
+
+NAMES = {"guaranteed": "budget set (quantities)", "published": "as published (steps)"}
+
+
+def robustness_figure(curves: pd.DataFrame) -> Figure:
+    figure = Figure((11, 4.2), layout="constrained")
+    panels = {
+        "violation_rate": "Draws with a violation (%)",
+        "step_violation_rate": "Steps with a violation (%)",
+    }
+    for axes, (rate, label) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for (method, rows), shift in zip(curves.groupby("method"), (-11, 5), strict=False):
+            price, percent = rows.price_of_robustness_percent, 100 * rows[rate]
+            (line,) = axes.plot(price, percent, marker="o", label=NAMES[str(method)])
+            for budget, point in zip(rows.budget, zip(price, percent, strict=True), strict=True):
+                axes.annotate(
+                    f"{budget:g}",
+                    point,
+                    xytext=(4, shift),
+                    textcoords="offset points",
+                    color=line.get_color(),
+                    size=8,
+                )
+        axes.set(xlabel="Price of robustness (%)", ylabel=label)
+        axes.grid(alpha=0.25)
+    axes.legend(title="Budget, beside each point")
+    return figure
