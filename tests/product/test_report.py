@@ -138,7 +138,7 @@ def test_a_year_on_thousands_of_buses_stays_small_and_keeps_its_worst_step(resul
     )
     assert seen["characters"] < 20e6
     assert seen["lowest"] == "0.8000 pu, bus 3"
-    assert seen["line"][0] < 1100 and seen["line"][1] == pytest.approx(0.8)
+    assert seen["line"][0] == 366 + 1 and seen["line"][1] == pytest.approx(0.8)
 
 
 def test_a_site_of_one_bus_has_no_feeder_and_draws_any_reading(tmp_path, cli):
