@@ -50,6 +50,26 @@ def synthetic_year() -> pd.DataFrame:
     )
 
 
+def synthetic_home(days: int = 10, step_seconds: int = 6) -> pd.DataFrame:
+    """A fridge, a kettle, cooking and lights that switch on and off, and a December sun behind clouds."""
+    rng, per_hour = np.random.default_rng(2014), 3600 // step_seconds
+    hour = np.arange(24 * days * per_hour) / per_hour % 24
+
+    def switched(starts_per_hour: np.ndarray, kw: float, minutes: float) -> np.ndarray:
+        power = np.zeros(len(hour))
+        for start in np.flatnonzero(rng.random(len(hour)) < starts_per_hour / per_hour):
+            power[start : start + round(rng.uniform(0.5, 1.5) * minutes * per_hour / 60)] = kw
+        return power
+
+    awake = bump(hour, 7.5, 1) + 0.3 * bump(hour, 13, 3) + bump(hour, 20, 2)
+    essential = 0.11 + 0.09 * (np.arange(len(hour)) / per_hour % 0.85 < 0.35) + switched(awake, 0.08, 50)
+    meals = bump(hour, 12.5, 0.5) + bump(hour, 19, 0.7)
+    other = switched(0.5 * awake, 1.9, 2.5) + switched(6 * meals, 1.1, 2) + switched(0.7 * awake, 0.15, 60)
+    clouds = np.clip(0.75 + 0.25 * wander(rng, 40, len(hour)), 0.15, 1)
+    sun = 0.6 * np.maximum(np.cos(np.pi * (hour - 12) / 9), 0) * (np.abs(hour - 12) < 4.5) * clouds
+    return pd.DataFrame({"essential_kw": essential, "other_kw": other, "pv": sun}).round(2)
+
+
 def five_meters() -> pp.pandapowerNet:
     net = pp.create_empty_network("houses", add_stdtypes=False)
     for house in range(1, 6):
@@ -63,4 +83,5 @@ def write(table: pd.DataFrame, name: str) -> None:
 
 if __name__ == "__main__":
     write(synthetic_year(), "synthetic-2016.csv.gz")
+    write(synthetic_home(), "synthetic-home.csv.gz")
     pp.to_json(five_meters(), str(HERE / "houses.json"))

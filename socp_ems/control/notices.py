@@ -1,0 +1,33 @@
+"""What a plan says in advance about the outages that it knows of."""
+
+import pandas as pd
+
+from socp_ems.case.case import TARIFF
+from socp_ems.devices.calendar import occurrences
+from socp_ems.devices.view import View
+from socp_ems.errors import some
+from socp_ems.grid.limits import METER_TOLERANCE_KW
+from socp_ems.optimization.planner import Schedule
+
+MISSED_KWH = 1e-3
+
+
+def outage_notice(schedule: Schedule) -> str:
+    """It has no amounts in it, so that it changes only when the verdict does."""
+    window, sentences = schedule.task.window, []
+    edges = window.clock.edges
+    for outage in occurrences(schedule.task.wiring.case.tariff.outages, View(window, TARIFF, {})):
+        after = edges[1:] > outage.start
+        shed = [
+            name
+            for name, command in schedule.commands.items()
+            if "missed_kwh" in command and command["missed_kwh"][after].sum() > MISSED_KWH
+        ]
+        verdict = f"can ride through only by shedding {some(shed)}" if shed else "can ride through"
+        if (abs(schedule.grid_kw[:, after & (edges[:-1] < outage.end)]) > METER_TOLERANCE_KW).any():
+            verdict = "cannot ride through, even with shedding"
+        elif outage.end > edges[-1]:
+            verdict += ", as far as the plan reaches"
+        start, end = (pd.Timestamp(second, unit="s", tz=window.clock.tz) for second in outage[:2])
+        sentences.append(f"Outage from {start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M}: the site {verdict}.")
+    return " ".join(sentences)

@@ -1,0 +1,44 @@
+"""A load that can be cut off."""
+
+import math
+from typing import Annotated, Any, ClassVar
+
+from socp_ems.devices.base import ROUNDING_KW, Command, Device, Outcome, Priority, clip
+from socp_ems.devices.parameters import AnySignal, Role, Varies
+from socp_ems.devices.scope import Scope
+from socp_ems.devices.view import View
+
+
+class SheddableLoad(Device):
+    """0 <= P[t] <= demand[t]. It is shed only to keep a limit, as in an outage, and never for a price."""
+
+    kind: ClassVar[str] = "sheddable_load"
+    category: ClassVar[str] = "load"
+
+    demand_kw: Annotated[AnySignal, Varies(Role.LOAD, minimum=0.0)]
+    """What it draws unless it is shed. A series is forecast."""
+    priority: Priority = 5
+    """From 1 to 10. When not every need can be met, the lowest goes first."""
+
+    def reach_kw(self, view: View) -> tuple[float, float]:
+        return -float(view["demand_kw"].max()), 0.0
+
+    def formulate(self, scope: Scope) -> None:
+        share = scope.variable(1.0, 0.0, 1.0)
+        scope.penalise(lambda view: (1 + self.priority) * view["demand_kw"] * view.clock.hours, share)
+        scope.inject(-scope.times(lambda view: view["demand_kw"], 1 - share))
+        scope.command("shed_kw", scope.times(lambda view: view["demand_kw"], share))
+        scope.command("missed_kwh", scope.times(lambda view: view["demand_kw"] * view.clock.hours, share))
+
+    def step(self, command: Command, now: View) -> Outcome:
+        """A plan that sheds sets a cap."""
+        demand = now.now("demand_kw")
+        kw = clip(-command["p_kw"] if command.get("shed_kw", math.inf) > ROUNDING_KW else demand, 0.0, demand)
+        unmet = {"shed_kwh": (demand - kw) * now.hours} if demand - kw > ROUNDING_KW else {}
+        return Outcome(-kw, readings={"shed_kw": demand - kw}, unmet=unmet)
+
+    def rule(self, now: View, surplus_kw: float) -> Command:
+        return {"shed_kw": 0.0}
+
+    def swing_kw(self, expected: View, other: View) -> Any:
+        return expected["demand_kw"] - other["demand_kw"]
