@@ -73,13 +73,14 @@ def run(
         first = simulation.start
         with progress(built.name, simulation.end - first, simulation.tick - first) as on_tick:
             result = checkpoints.finish_run(on_tick)
-        if as_json:
-            print(json.dumps(result.summary, indent=2))
-        else:
-            print_summary(result.summary)
         if out is not None:
             write_outputs(result, out)
-            typer.echo(f"Wrote {out}. Open {out / REPORT} in a browser.", err=True)
+    if as_json:
+        print(json.dumps(result.summary, indent=2))
+    else:
+        print_summary(result.summary)
+    if out is not None:
+        typer.echo(f"Wrote {out}. Open {out / REPORT} in a browser.", err=True)
     raise typer.Exit(0 if result.secure else 3)
 
 
