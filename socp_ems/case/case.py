@@ -18,6 +18,7 @@ from socp_ems.case.profiles import PROFILE_KEYS, ElementKey, Profiles, element_s
 from socp_ems.case.settings import Settings
 from socp_ems.case.signals import Key, Signals
 from socp_ems.devices import DemandResponse, Device
+from socp_ems.devices.calendar import is_news
 from socp_ems.devices.carriers import check_connections, members_of
 from socp_ems.devices.parameters import Role, Scaled, Signal, Varying, to_signal
 from socp_ems.devices.tariff import Tariff
@@ -65,7 +66,7 @@ class Case:
         if not isinstance(tariff := tariff or net_tariff(net), Tariff):
             raise InputError(
                 "The case needs a tariff, unless the external grids share one linear poly_cost. "
-                "Give one, such as ems.Tariff(buy=0.25, sell=0.08)."
+                "Add a [tariff] table with `buy`, or in Python pass tariff=ems.Tariff(buy=0.25)."
             )
         self.tariff = tariff
 
@@ -148,6 +149,11 @@ class Case:
     def initial_states(self) -> dict[str, State]:
         meters = {meter.name: self.tariff.initial_state() for meter in self.circuit.meters}
         return {**meters, **{device.name: device.initial_state() for device in self.devices}}
+
+    def has_news(self, now: Window) -> bool:
+        """Whether a request, a signal or an outage has just been announced."""
+        requests = [request for device in self.devices for request in getattr(device, "requests", ())]
+        return any(is_news(event, now.clock) for event in (*requests, *self.tariff.signals, *self.tariff.outages))
 
     def price_scale(self, window: Window) -> float:
         """The largest price, against which penalties are set."""

@@ -8,11 +8,11 @@ import numpy as np
 from socp_ems.case.case import TARIFF
 from socp_ems.case.wiring import Wiring
 from socp_ems.control.tracking import ripple_kw, track
-from socp_ems.devices import Battery, SheddableLoad
+from socp_ems.devices import Battery
 from socp_ems.devices.base import Command, Outcome, clip
 from socp_ems.devices.site import Site
 from socp_ems.devices.view import State, View, Window
-from socp_ems.grid.limits import METER_TOLERANCE_KW
+from socp_ems.grid.limits import METER_TOLERANCE_KW, METER_TOLERANCE_SHARE
 
 
 @dataclass(frozen=True)
@@ -86,19 +86,18 @@ def _allowed_kw(
 def shed_to_contract(
     wiring: Wiring, commands: dict[str, Command], states: dict[str, State], now: Window
 ) -> None:
-    """The last resort against too much import: cap sheddable loads in `commands`, lowest priority first."""
-    loads = [
-        device for device in wiring.case.devices if isinstance(device, SheddableLoad) and not device.by_rule
-    ]
+    """The last resort against too much import: cap heating in `commands`, then loads by priority."""
+    loads = [device for device in wiring.case.devices if device.shed_order is not None and not device.by_rule]
     if not loads or np.isinf(limit_kw := wiring.case.tariff.limits_kw(View(now, TARIFF, {}))[0][0]):
         return
-    for load in sorted(loads, key=lambda load: load.priority):
-        tick = respond(wiring, commands, states, now)
-        over_kw = _metered_kw(wiring, tick.controls, now) - limit_kw
-        if over_kw.max() <= METER_TOLERANCE_KW:
-            return
-        if (shed_kw := over_kw[wiring.area_of[load.name]]) > METER_TOLERANCE_KW:
-            commands[load.name] = {"p_kw": min(tick.outcomes[load.name].p_kw + shed_kw, 0.0)}
+    tick, tolerance = None, max(METER_TOLERANCE_KW, METER_TOLERANCE_SHARE * limit_kw)
+    for load in sorted(loads, key=lambda load: load.shed_order or 0):
+        if tick is None:
+            tick = respond(wiring, commands, states, now)
+            over_kw = _metered_kw(wiring, tick.controls, now) - limit_kw
+        if (shed_kw := over_kw[wiring.area_of[load.name]]) > tolerance:
+            cap_kw = max(-tick.outcomes[load.name].p_kw - shed_kw, 0.0)
+            commands[load.name], tick = commands[load.name] | {"cap_kw": float(cap_kw)}, None
 
 
 def advance(wiring: Wiring, commands: dict[str, Command], states: dict[str, State], now: Window) -> Tick:

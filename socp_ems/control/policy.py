@@ -87,7 +87,8 @@ class Policy:
         self._robust, self._first_tick = robust_planner(self.planner), start
         self.guarded = policy != "rule" and network != "lp"
         self._corrects = self.guarded and case.settings.realtime
-        self._balancing = any(getattr(device, "balances_meter", False) for device in case.devices)
+        # Only a policy that plans again can make up for the energy that this takes.
+        self._balancing = policy == "mpc" and any(getattr(device, "balances_meter", False) for device in case.devices)
         self._schedule: Schedule | None = None
         if policy != "rule":
             self.planner.compile(timeline.horizon_steps + timeline.fine_steps * (policy == "mpc"))
@@ -96,6 +97,7 @@ class Policy:
         """`now` is the present measurement. Plans never see it; only rules and the real-time layer do."""
         began, forecast_seconds = time.perf_counter(), np.nan
         decides = self.name == "rule" or tick >= self.memory.due
+        decides = decides or (self.name == "mpc" and self.case.has_news(now))
         if decides and self.name != "rule":
             forecast_seconds = self._plan(tick, states)
         memory = self.memory

@@ -80,7 +80,7 @@ def summarise(tables: Tables, facts: dict[str, Any]) -> dict[str, Any]:
         "payment_change": total("payment_change"),
         "bill_change": total("bill_change"),
         "self_supply": max(1 - share(energy("export_kw"), energy("generation_kw")), 0.0),
-        "energy_independence": 1 - share(energy("import_kw"), energy("load_kw")),
+        "energy_independence": max(1 - share(energy("import_kw"), energy("load_kw")), 0.0),
         "fuel_energy_saving_ratio": 1 - share(read_kwh("fuel_heat_kw"), read_kwh("heat_used_kw")),
         "fallback_steps": len(reasons),
         "fallbacks": reasons.value_counts().head(MOST_CAUSES).to_dict(),

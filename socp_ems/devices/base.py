@@ -97,6 +97,11 @@ class Device(Parameters):
     def ports(self) -> tuple[Port, ...]:
         return ()
 
+    @property
+    def shed_order(self) -> int | None:
+        """If not None, it obeys `cap_kw` in a command, and the lowest are capped first to keep a contract."""
+        return None
+
     def check(self, peers: Mapping[str, "Device"]) -> None:
         """Raise an InputError if it does not fit the other devices of its case."""
 

@@ -18,7 +18,7 @@ class Battery(Store, Inverter):
     kind: ClassVar[str] = "battery"
 
     balances_meter: bool = False
-    """Whether, in real time, it stops its meter from importing or exporting where the plan did not."""
+    """Whether, in real time under MPC, it stops its meter from importing or exporting where the plan did not."""
     pid: Pid | None = None
     """A loop that moves it each second, to hold its meter to the plan. An empty table gives the defaults."""
 

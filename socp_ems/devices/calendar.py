@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema, model_validator
 
-from socp_ems.devices.view import View
+from socp_ems.devices.view import Clock, View
 
 DAY = 86_400
 WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
@@ -128,6 +128,17 @@ def occurrences(events: Sequence[Event], view: View, until: float = 0.0) -> Iter
         for start, end in event.spans(clock.seconds[0], max(clock.end, until), clock.tz):
             if start - notice <= view.window.known_at:
                 yield Occurrence(start, end, start // 1 + number / 2**16, event)
+
+
+def is_news(event: Event, clock: Clock) -> bool:
+    """Whether an occurrence has been announced since the step of the plant before this one."""
+    if event.notice_hours is None:
+        return False
+    due = clock.seconds[0] + 3600 * event.notice_hours
+    return any(
+        due - clock.tick_seconds < start <= due
+        for start, _ in event.spans(due - clock.tick_seconds, due + 1, clock.tz)
+    )
 
 
 def overlap(periods: Sequence[Period]) -> bool:

@@ -27,6 +27,10 @@ class HeatPump(Unit):
     def ports(self) -> tuple[Port, ...]:
         return (heat_port(self.heat, Rank.HEAT_PUMP),)
 
+    @property
+    def shed_order(self) -> int:
+        return 0
+
     def reach_kw(self, view: View) -> tuple[float, float]:
         return -self.max_kw, 0.0
 
@@ -36,8 +40,9 @@ class HeatPump(Unit):
         scope.inject(-kw)
 
     def step(self, command: Command, now: View) -> Outcome:
-        cop = now.now("cop")
-        kw, state = self._follow(command["heat_kw"] / cop if "heat_kw" in command else command["kw"], now)
+        cop, cap = now.now("cop"), command.get("cap_kw", self.max_kw)
+        wanted = command["heat_kw"] / cop if "heat_kw" in command else command["kw"]
+        kw, state = self._follow(min(wanted, cap) if cap >= self.min_kw else 0.0, now)
         flows = {self.ports[0].balance: cop * kw}
         return Outcome(-kw, state=state, readings={"heat_kw": cop * kw}, flows=flows)
 

@@ -1,6 +1,5 @@
 """A load that can be cut off."""
 
-import math
 from typing import Annotated, Any, ClassVar
 
 from socp_ems.devices.base import ROUNDING_KW, Command, Device, Outcome, Priority, clip
@@ -20,6 +19,10 @@ class SheddableLoad(Device):
     priority: Priority = 5
     """From 1 to 10. When not every need can be met, the lowest goes first."""
 
+    @property
+    def shed_order(self) -> int:
+        return self.priority
+
     def reach_kw(self, view: View) -> tuple[float, float]:
         return -float(view["demand_kw"].max()), 0.0
 
@@ -33,12 +36,13 @@ class SheddableLoad(Device):
     def step(self, command: Command, now: View) -> Outcome:
         """A plan that sheds sets a cap."""
         demand = now.now("demand_kw")
-        kw = clip(-command["p_kw"] if command.get("shed_kw", math.inf) > ROUNDING_KW else demand, 0.0, demand)
+        cap = command.get("cap_kw", -command["p_kw"] if command["shed_kw"] > ROUNDING_KW else demand)
+        kw = clip(cap, 0.0, demand)
         unmet = {"shed_kwh": (demand - kw) * now.hours} if demand - kw > ROUNDING_KW else {}
         return Outcome(-kw, readings={"shed_kw": demand - kw}, unmet=unmet)
 
     def rule(self, now: View, surplus_kw: float) -> Command:
-        return {"shed_kw": 0.0}
+        return {"p_kw": 0.0, "shed_kw": 0.0}
 
     def swing_kw(self, expected: View, other: View) -> Any:
         return expected["demand_kw"] - other["demand_kw"]

@@ -59,7 +59,9 @@ class PumpedTank(Device):
             level == scope.before(level, lambda view: view.state["level_m3"]) + gained,
             level - over <= self.max_m3,
         )
-        scope.bring_forward(lambda view: 1.0, kw)  # what stays in the tank is pumped later
+        scope.bring_forward(
+            lambda view: view.window.is_of_a_run, kw
+        )  # what stays in the tank is pumped later
         scope.inject(-kw)
         scope.command("over_m3", over)
 

@@ -65,6 +65,10 @@ class ThermalZone(Device):
     def ports(self) -> tuple[Port, ...]:
         return () if self.heat is None else (heat_port(self.heat, Rank.ZONE),)
 
+    @property
+    def shed_order(self) -> int | None:
+        return 0 if self.electric else None
+
     def varying(self) -> dict[str, Varying]:
         """A rule sees only the present step, so the coming minimum is a value of its own."""
         fields = super().varying()
@@ -128,7 +132,7 @@ class ThermalZone(Device):
         needed = (least - command.get("short_c", 0.0) - unheated) / gain
         wanted = -command["heat_kw"] if "heat_kw" in command else max(command["heating_kw"], needed)
         allowed = (max(now.now("max_c"), least) - unheated) / gain
-        kw = clip(min(wanted, allowed), 0.0, self.max_heat_kw)
+        kw = clip(min(wanted, allowed, self.cop * command.get("cap_kw", np.inf)), 0.0, self.max_heat_kw)
         state = {"temperature_c": unheated + gain * kw}
         short = least - state["temperature_c"]
         return Outcome(

@@ -50,6 +50,11 @@ class Window:
     def __len__(self) -> int:
         return len(self.clock.hours)
 
+    @property
+    def is_of_a_run(self) -> bool:
+        """Further plans will follow the one that is made for it."""
+        return self.known_at < math.inf
+
     def step(self, number: int) -> "Window":
         one = slice(number, number + 1)
         arrays: dict[str, Any] = {k: v[one] for k, v in vars(self.clock).items() if isinstance(v, np.ndarray)}

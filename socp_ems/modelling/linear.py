@@ -7,10 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from socp_ems.modelling.problem import Entries, Problem, Row
+from socp_ems.modelling.reduction import TINY, reduce
 
 POLYGON_SIDES = 24
-TINY = 1e-9
-REDUCTIONS = 4
 SIMPLEX = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}  # Devex pricing
 
 
@@ -24,39 +23,17 @@ class Point:
 
 
 class LinearProgram:
-    """A x <= b, or = b, with a polygon around each cone of three rows.
-
-    Rows of one variable become bounds, and variables that those fix are taken out. HiGHS would do that too,
-    but only for a solve from scratch, and most of a request's variables lie outside its window.
-    """
+    """A x <= b, or = b, with a polygon around each cone of three rows."""
 
     def __init__(self, problem: Problem, binaries: np.ndarray, priced: np.ndarray) -> None:
         """The rows `priced` stay, so that they have duals."""
         entries, b, equal, self._origin = _linear_rows(problem)
-        width, self._rows = len(problem.q), len(problem.b)
-        binary = np.zeros(width, bool)
-        binary[binaries] = True
-        low, high = np.where(binary, 0.0, -np.inf), np.where(binary, 1.0, np.inf)
-        stays, live = np.isin(self._origin, priced), np.ones(len(b), bool)
-        self._free, self._fixed = np.ones(width, bool), np.zeros(width)
-        for _ in range(REDUCTIONS):
-            count = np.bincount(entries.rows, minlength=len(b))
-            lone = ((count == 1) & ~stays)[entries.rows]
-            rows, columns, values = entries.where(lone)
-            for bound, tighten, side in ((high, np.minimum, values > 0), (low, np.maximum, values < 0)):
-                side |= equal[rows]
-                tighten.at(bound, columns[side], b[rows[side]] / values[side])
-            low[binary], high[binary] = np.ceil(low[binary] - 1e-6), np.floor(high[binary] + 1e-6)
-            met = (count == 0) & (np.where(equal, -np.abs(b), b) > -1e-6)
-            live &= stays | ~((count == 1) | met)
-            fixed = self._free & (np.abs(high - low) <= TINY)
-            self._fixed[fixed], self._free[fixed] = low[fixed], False
-            entries = entries.where(~lone)
-            if not fixed.any():
-                break
-            b = b - np.bincount(entries.rows, entries.values * self._fixed[entries.columns], len(b))
-            entries = entries.where(self._free[entries.columns])
-
+        self._rows, binary = len(problem.b), np.isin(np.arange(len(problem.q)), binaries)
+        entries, b, live, low, high = reduce(
+            entries, b, equal, np.isin(self._origin, priced), problem.q, binary
+        )
+        self._free = low != high
+        self._fixed = np.where(self._free, 0.0, low)
         row, self.place = np.cumsum(live) - 1, np.where(self._free, np.cumsum(self._free) - 1, -1)
         self.b, self.equal, self._origin = b[live], equal[live], self._origin[live]
         self.low, self.high, self.cost = low[self._free], high[self._free], problem.q[self._free]

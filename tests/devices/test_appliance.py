@@ -153,6 +153,12 @@ def test_a_request_after_the_day_ahead_plan_starts_by_its_rule():
     ]
 
 
+def test_a_request_between_two_decisions_gets_a_plan_at_once():
+    washer = appliance(requests=[{"start": "00:10", "end": "04:00", "notice_hours": 0}])
+    case = site([washer], [9] * 12 + [1] * 12, minutes=10, step_minutes=60, decision_minutes=30)
+    assert drawn(run(case, 4), "washer") == [0] * 12 + [2] * 6 + [1] * 6
+
+
 def test_fine_steps_start_it_between_whole_steps():
     washer = appliance(start="00:20", end="00:50", profile_kw=[2, 1, 3], profile_minutes=10)
     case = site([washer], [1] * 12, minutes=10, step_minutes=60, decision_minutes=10, fine_minutes=30)

@@ -131,6 +131,14 @@ def test_more_heat_than_forecast_goes_to_the_boiler_then_the_store_and_is_then_n
     assert result.summary["causes"][0].startswith("gas: gas 12.50 kW")
 
 
+def test_more_heat_than_forecast_does_not_break_the_import_limit():
+    needs = series([3] * 24 + [9, 3], start=START - pd.Timedelta(days=1))
+    devices = [ems.HeatPump(name="pump", max_kw=5, cop=3), ems.HeatLoad(name="rooms", demand_kw=needs)]
+    result = run(site(devices, [0.2] * 2, tariff={"import_limit_kw": 2}), 2, forecast="persistence")
+    assert result.secure and drawn(result, "pump") == [2, 1]
+    assert unmet(result) == [("rooms", "heat_kwh")]
+
+
 def test_the_gas_contract_moves_heat_to_the_dearer_pump():
     pump, gas = ems.HeatPump(name="pump", max_kw=5, cop=2), ems.GasSupply(name="gas", price=0.1, limit_kw=5)
     result = plan(site([gas, BOILER, pump, demand([6, 6])], [1, 1]))
