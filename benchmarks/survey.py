@@ -63,10 +63,9 @@ def check(build):
             ems.Case.from_pandapower(net, tariff=ems.Tariff(buy=0.2, sell=0.05)), horizon_hours=1
         )
     except ems.InputError as error:
-        return "refused: " + ("meshed" if "not radial" in str(error) else str(error)[-160:]), None
-    pp.runpp(net, numba=False, tolerance_mva=1e-7, max_iteration=50)
-    flow_error = (plan.vm_pu.iloc[0] - net.res_bus.vm_pu).abs().max()
-    return "radial", flow_error + plan.summary["ac_voltage_error_pu"]
+        return "refused: " + ("meshed" if "not radial" in str(error) else str(error).split(".m: ")[-1]), None
+    errors = plan.validation.iloc[0]  # the model against our AC flow, and that against runpp
+    return "radial", errors.voltage_error_pu + errors.audit_voltage_error_pu
 
 
 if __name__ == "__main__":

@@ -7,7 +7,9 @@ from benchmarks.timing import timed
 
 
 @pytest.mark.parametrize("axis", SIZES)
-@pytest.mark.parametrize("sizes", [pytest.param(SIZES, id="small"), pytest.param(LARGE_SIZES, id="large", marks=pytest.mark.large)])  # fmt: skip
+@pytest.mark.parametrize(
+    "sizes", [pytest.param(SIZES, id="small"), pytest.param(LARGE_SIZES, id="large", marks=pytest.mark.large)]
+)
 def test_growth(benchmark, axis, sizes):
     table = benchmark.pedantic(along, (axis, sizes[axis]), rounds=1)
     exponents = {name: round(exponent(table[name]), 2) for name in table}

@@ -1,7 +1,7 @@
 """Least-cost schedules for distribution feeders, checked by AC power flow."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from socp_ems.errors import EmsError, InputError, SolverError
 

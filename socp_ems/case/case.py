@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import fnmatch
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -30,6 +31,7 @@ from socp_ems.grid.tree import refuse_loops
 
 TARIFF = "tariff"  # the owner of the tariff's varying values
 KNOWN = "known ahead"  # the owner of the forecasters' further inputs
+SOLAR_NAME = re.compile("pv|solar|photovolt", re.IGNORECASE)
 
 
 class Case:
@@ -153,7 +155,9 @@ class Case:
     def has_news(self, now: Window) -> bool:
         """Whether a request, a signal or an outage has just been announced."""
         requests = [request for device in self.devices for request in getattr(device, "requests", ())]
-        return any(is_news(event, now.clock) for event in (*requests, *self.tariff.signals, *self.tariff.outages))
+        return any(
+            is_news(event, now.clock) for event in (*requests, *self.tariff.signals, *self.tariff.outages)
+        )
 
     def price_scale(self, window: Window) -> float:
         """The largest price, against which penalties are set."""
@@ -194,16 +198,20 @@ class Case:
     ) -> None:
         varying: dict[Key, Varying] = {}
         keys: dict[str, list[Key]] = {"p_mw": [], "q_mvar": []}
+        solar = solar_sgens(self.net)
         for (table, element), row in zip(self.draws.index, self.draws.itertuples(), strict=True):
-            role = (
-                Role.LOAD if DRAW_SIGN[table] > 0 else _generation_role(given.get((table, element, "p_mw")))
-            )
+            role = Role.LOAD
+            if DRAW_SIGN[table] < 0:
+                is_solar = table == "sgen" and element in solar
+                role = Role.SOLAR if is_solar else _generation_role(given.get((table, element, "p_mw")))
             for field, field_keys in keys.items():
                 signal = given.get((table, element, field), getattr(row, field))
                 if isinstance(signal, float) and not np.isfinite(signal * row.to_kw):
                     raise InputError(f"{table} {element}: {field} or scaling is NaN. Give it a number.")
                 field_keys.append((f"{table} {element}", field))
-                varying[field_keys[-1]] = Varying(signal, role)
+                # Reactive power may have either sign, which a forecast of the sun has not.
+                own = Role.GENERATION if role == Role.SOLAR and field == "q_mvar" else role
+                varying[field_keys[-1]] = Varying(signal, own)
         owners = [(TARIFF, self.tariff), *zip(self.device_names, self.devices, strict=True)]
         fields = {
             (owner, field): item for owner, holder in owners for field, item in holder.varying().items()
@@ -240,17 +248,22 @@ def select_rows(table: pd.DataFrame, selector: str | list[int], field: str) -> p
 
 
 def _generation_role(signal: Signal | None) -> Role:
-    """Solar if its first night is dark. Later values are not looked at: they may lie in a run's future."""
+    """Solar if its first day is dark at length. Later values may lie in a run's future, and are not read."""
     if (
         isinstance(signal, Scaled)
-        and isinstance(signal.series.index, pd.DatetimeIndex)
-        and len(signal.series)
+        and isinstance(index := signal.series.index, pd.DatetimeIndex)
+        and len(index)
     ):
-        index = signal.series.index
-        day = signal.series.iloc[: index.searchsorted(index[0] + pd.Timedelta(days=1))]
-        if 0.2 < (day == 0).mean() < 0.8 and (day == 0).diff().sum() <= 4:
+        dark = signal.series.to_numpy()[: index.searchsorted(index[0] + pd.Timedelta(days=1))] == 0
+        if 0.2 < dark.mean() < 1 and np.diff(dark).sum() <= 4:
             return Role.SOLAR
     return Role.GENERATION
+
+
+def solar_sgens(net: pp.pandapowerNet) -> pd.Index:
+    """The sgens that are called PV."""
+    labels = net.sgen.reindex(columns=["name", "type", "profile"]).astype(str)
+    return net.sgen.index[labels.map(lambda label: bool(SOLAR_NAME.search(label))).any(axis=1).astype(bool)]
 
 
 def _placed(device: Device, net: pp.pandapowerNet, supplied: pd.Index) -> Device:

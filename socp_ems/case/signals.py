@@ -139,7 +139,8 @@ class Signals:
         columns = self.mean(edges) if columns is None else columns
         fields = self.fields(columns)
         day_ends = clock.ends_day if end is None else edges[1:] == end
-        return Window(clock, columns, fields, self.row_of, certain or not len(self.uncertain), day_ends)
+        certain = certain or not len(self.uncertain)
+        return Window(clock, columns, fields, self.row_of, certain, day_ends, last=end is not None)
 
     def each_second(self, now: Window) -> Window:
         """The truth in each second of one tick. Only its columns and fields tell the seconds apart."""

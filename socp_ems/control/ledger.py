@@ -157,6 +157,7 @@ class Ledger:
         """Hold our AC flow against pandapower's. A step on which they differ is never called secure."""
         errors = np.full((len(tables["steps"]), 2), np.nan)
         shares = load_shares(tables["readings"])
+        self._snapshots.start_afresh()
         for step in steps:
             series, p_kw, q_kvar = (tables[name].iloc[step] for name in ("series", "p_kw", "q_kvar"))
             self._snapshots.set(series, p_kw, q_kvar, shares.iloc[step])

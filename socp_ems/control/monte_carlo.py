@@ -1,6 +1,7 @@
 """How often a plan would break a limit, if load, sun and heat demand were drawn from a set."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.stats import binomtest
@@ -65,7 +66,7 @@ def monte_carlo(
 
 def _nominal(case: Case, plan: Result) -> Result:
     facts, hours = plan.summary, float(plan.steps.hours.sum())
-    common = {
+    common: dict[str, Any] = {
         "start": plan.steps.index[0],
         "uncertainty": None,
         "demand_response": bool(len(plan.incentives.columns)),

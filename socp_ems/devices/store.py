@@ -100,8 +100,10 @@ class Store(Device):
         return discharge - charge
 
     def _lowest(self, view: View) -> np.ndarray:
-        """Self-discharge alone may take it below soc_min."""
-        return np.minimum(self.soc_min, view.state["soc"] * self._kept(np.cumsum(view.clock.hours)))
+        """What it may not go below, whatever a limit of the network would gain."""
+        idle = view.state["soc"] * self._kept(np.cumsum(view.clock.hours))  # may be below soc_min
+        final = self._target * view.window.day_ends * view.window.last
+        return np.minimum(np.maximum(self.soc_min, final), idle)
 
     def _floor(self, view: View) -> np.ndarray:
         floor = np.where(view.window.day_ends, self._target, 0.0)

@@ -48,15 +48,22 @@ class Snapshots:
             net[table].loc[rows.element, "q_mvar"] = to_mw * q_kvar[rows.index].to_numpy()
         return net
 
+    def start_afresh(self) -> None:
+        """Forget the last solution, whose rounding the next one would inherit."""
+        self._solved = False
+
     def solve(self) -> tuple[pd.Series, pd.Series] | None:
         """Voltages by bus and loadings by branch name, or None if pandapower finds no solution."""
         net = self.net
-        attempts = [{}, {"init": "flat", "calculate_voltage_angles": False}]
-        for options in [{"recycle": RECYCLE}] * (self._solved and len(net.bus) > 1) + attempts:
+        # pandapower takes its tolerance per unit. Tiny impedances keep it from reaching a tight one.
+        tight = {"tolerance_mva": 1e-7 / max(net.sn_mva, 1.0)}
+        loose = {"tolerance_mva": 1e-6}
+        attempts = [tight, loose, {**loose, "init": "flat", "calculate_voltage_angles": False}]
+        for options in [{**tight, "recycle": RECYCLE}] * (self._solved and len(net.bus) > 1) + attempts:
             try:
                 with warnings.catch_warnings(), np.errstate(all="ignore"):
                     warnings.simplefilter("ignore")
-                    pp.runpp(net, numba=False, max_iteration=50, tolerance_mva=1e-7, **options)
+                    pp.runpp(net, numba=False, max_iteration=30, **options)
             except (
                 pp.LoadflowNotConverged,
                 KeyError,

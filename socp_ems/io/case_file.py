@@ -8,7 +8,7 @@ from typing import Any
 import pandapower as pp
 from pydantic import BaseModel, ValidationError
 
-from socp_ems.case.case import Case
+from socp_ems.case.case import Case, solar_sgens
 from socp_ems.case.net_devices import net_tariff
 from socp_ems.case.settings import Settings
 from socp_ems.case.uncertainty import Uncertainty
@@ -39,14 +39,7 @@ def default_keys(net: pp.pandapowerNet) -> dict[str, Any]:
     keys: dict[str, Any] = {"run": DEFAULT_RUN}
     if len(net.load):
         keys["loads"] = {"all": {"shape": "residential"}}
-    labels = (
-        net.sgen.reindex(columns=["name", "type"]).astype(str).agg(" ".join, axis=1)
-        if len(net.sgen)
-        else None
-    )
-    if labels is not None and len(
-        solar := labels.index[labels.str.contains("pv|solar|photovolt", case=False)]
-    ):
+    if len(solar := solar_sgens(net)):
         keys["sgens"] = {"solar": {"select": solar.tolist(), "shape": "pv"}}
     if net_tariff(net) is None:
         keys["tariff"] = DEFAULT_TARIFF

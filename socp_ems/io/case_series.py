@@ -32,6 +32,8 @@ class SeriesFiles:
 
     def __call__(self, name: str, wide: bool = False) -> Any:
         if not isinstance(name, str) or name not in (*self._tables, *BUILTIN):
+            if isinstance(name, str) and re.fullmatch(r"[-+]?[\d.,]+", name):
+                raise InputError(f"'{name}' is text. Write the number without quotes, with a decimal point.")
             raise InputError(f"there is no series '{name}'. {suggest(name, [*self._tables, *BUILTIN])}")
         if name not in self.read:
             values = self._read(name, wide) if name in self._tables else builtin_profiles()[name]

@@ -44,7 +44,7 @@ class Program:
         def pick(constraints: list[cp.Constraint]) -> np.ndarray:
             return np.concatenate([np.zeros(0, int), *(rows[constraint.id] for constraint in constraints)])
 
-        enforced = np.setdiff1d(np.arange(len(kinds)), pick(read))
+        enforced = np.delete(np.arange(len(kinds)), pick(read))
         self._kinds = kinds[enforced]
         self._rows = {
             constraint.id: np.searchsorted(enforced, rows[constraint.id])
@@ -123,7 +123,7 @@ def _compile(
         spans = [compiled.var_id_to_col[variable.id] + np.arange(variable.size) for variable in variables]
         return np.concatenate([np.zeros(0, int), *spans])
 
-    auxiliary = np.setdiff1d(np.arange(width), place(declared))
+    auxiliary = np.delete(np.arange(width), place(declared))
     order = np.concatenate([place(model.variables), auxiliary, [width], place(givens), place(products)])
     matrix = sparse.hstack([data["A"], -data["b"][:, None]], format="csc")[:, order].tocsr()
     matrix.eliminate_zeros()

@@ -54,7 +54,10 @@ class Chooser:
         elif overlapping.any():
             answer = self._dive({}, undecided, relaxed)
             loss = answer.objective - relaxed.objective
-            if loss > 10 * self.task.negligible(answer.objective) and contested.sum() <= MOST_DIRECTIONS:
+            excess = self.task.bounds.excess(self.task.wiring.limits.values(relaxed.flow))
+            hopeless = (excess[self.task.wiring.limits.controllable] > 1).any()  # even with the overlaps
+            worthwhile = loss > 10 * self.task.negligible(answer.objective) and not hopeless
+            if worthwhile and contested.sum() <= MOST_DIRECTIONS:
                 self.effort = replace(self.effort, nodes=DIRECTION_NODES, gap=1e-4)
                 answer = self._search(answer, self.task.powers(answer.x)[1], contested, {})
         else:

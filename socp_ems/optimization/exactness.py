@@ -13,34 +13,36 @@ from socp_ems.optimization.branch_flow import BranchFlow, Placed
 from socp_ems.optimization.task import Task
 
 FIRST_WEIGHT = 1.5  # times the largest price
-GROWTH = 4.0
+GROWTH = 6.0
 MOST_GROWTH = 1e5  # beyond the penalty of any violation
 HEADROOM = 1.3  # over what invented loss earns
 LEAST_SHARE = 0.03  # of the first weight, kept at a step that has once been inexact
 
 
 class Repair:
-    def __init__(self, network: BranchFlow, task: Task) -> None:
+    def __init__(self, network: BranchFlow, task: Task, weights: np.ndarray | None) -> None:
         self._below = slice(network.feeder.roots, None)
         self._first = FIRST_WEIGHT * task.price_scale * network.loss_kva * task.window.clock.hours
-        self._weight = np.zeros_like(self._first)
+        self.weights = np.zeros_like(self._first) if weights is None else weights
         self._slopes = np.zeros((4, *self._first.shape))
 
     def charge(self, problem: Problem, placed: Placed) -> None:
-        problem.add_cost(placed.columns[:, self._below], self._weight * self._slopes)
+        problem.add_cost(placed.columns[:, self._below], self.weights * self._slopes)
 
     def charged(self, state: np.ndarray) -> float:
-        return float((self._weight * self._slopes * state[:, self._below]).sum())
+        return float((self.weights * self._slopes * state[:, self._below]).sum())
 
-    def update(self, state: np.ndarray, inexact: np.ndarray, cone_prices: np.ndarray) -> None:
-        """Move the tangent to `state`, raise the weights of the inexact steps, and ease the others.
-
-        `cone_prices` is what one more unit of l cost in the last solve, with its penalty.
-        """
+    def move_tangent(self, state: np.ndarray) -> None:
         v, _, p, q = state[:, self._below]
         v = np.maximum(v, 1e-3)
         self._slopes = np.array([(p**2 + q**2) / v**2, np.ones_like(v), -2 * p / v, -2 * q / v])
-        earned = np.maximum(self._weight - cone_prices, 0.0)
-        eased = np.where(self._weight > 0, HEADROOM * earned + LEAST_SHARE * self._first, 0.0)
-        raised = np.clip(GROWTH * self._weight, self._first, MOST_GROWTH * self._first)
-        self._weight = np.where(inexact, raised, eased)
+
+    def reweigh(self, inexact: np.ndarray, cone_prices: np.ndarray) -> None:
+        """Raise the weights of the inexact steps, and ease the others.
+
+        `cone_prices` is what one more unit of l cost in the last solve, with its penalty.
+        """
+        earned = np.maximum(self.weights - cone_prices, 0.0)
+        eased = np.where(self.weights > 0, HEADROOM * earned + LEAST_SHARE * self._first, 0.0)
+        raised = np.clip(GROWTH * self.weights, self._first, MOST_GROWTH * self._first)
+        self.weights = np.where(inexact, raised, eased)

@@ -39,6 +39,8 @@ class SocpModel:
 
     def solve(self, task: Task, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Answer:
         solve = partial(self._round, task, fixed, work)
+        if work.repair_weights is not None:  # the relaxation has been found inexact already
+            return self._repair(task, solve, None, guess, work)
         relaxed, near = None, guess
         for attempt in range(MOST_RELAXATIONS):
             relaxed = solve(near, None, thorough=attempt >= SELECTIVE_SOLVES)
@@ -54,29 +56,41 @@ class SocpModel:
         if not guess.any():  # the relaxation's reactive power only serves its invented losses
             active = np.array([power == "p_kw" for _, power in task.wiring.controls], bool)
             guess = active[:, None] * relaxed.controls
-        return replace(self._repair(task, solve, relaxed, guess), bound=bound)
+        return replace(self._repair(task, solve, relaxed, guess, work), bound=bound)
 
-    def _repair(self, task: Task, solve: partial, last: _Round, start: np.ndarray) -> Answer:
+    def _repair(
+        self, task: Task, solve: partial, last: _Round | None, start: np.ndarray, work: Work
+    ) -> Answer:
         """The convex-concave procedure from the controls `start`, until the cost stalls."""
-        repair, bound = Repair(self._network, task), last.answer.objective
+        repair, bound = (
+            Repair(self._network, task, work.repair_weights),
+            last.answer.objective if last else -np.inf,
+        )
         flow, best, stalls = task.flow(start), None, 0
         for attempt in range(MOST_REPAIRS):
             # The tangent lies at a true power flow: the model's own state may be the low-voltage solution.
-            point = np.where(flow.solved, self._network.state_of(flow), last.state)
-            repair.update(point, last.inexact, last.cone_prices)
+            repair.move_tangent(
+                np.where(flow.solved, self._network.state_of(flow), last.state if last else 1.0)
+            )
+            if last:
+                repair.reweigh(last.inexact, last.cone_prices)
             try:
-                last = solve(last.controls, repair, thorough=attempt >= SELECTIVE_SOLVES)
+                last = solve(last.controls if last else start, repair, thorough=attempt >= SELECTIVE_SOLVES)
             except SolverError:
+                if last is None:
+                    raise
                 break
             flow, objective = last.answer.flow, last.answer.objective
             if last.inexact.any() or last.incomplete:
                 continue
+            work.repair_weights = repair.weights
             gain = best.objective - objective if best else np.inf
             if gain > 0:
                 best = replace(last.answer, settled=True)
             stalls = stalls + 1 if gain <= task.negligible(objective) else 0
             if stalls > task.thorough or objective - bound <= task.negligible(objective):
                 break
+        assert last is not None
         return best or last.answer
 
     def _round(

@@ -98,12 +98,13 @@ class Answer:
 
 @dataclass
 class Work:
-    """Counts over the solves of one plan."""
+    """What the solves of one plan have counted and learnt."""
 
     solves: int = 0
     iterations: int = 0
     repairs: int = 0
     unsettled: int = 0  # tasks that the reduced model handed to the SOCP
+    repair_weights: np.ndarray | None = None  # of the last repair, from which the next one starts
     integer_solves: int = 0
     integer_gap: float = 0.0
 

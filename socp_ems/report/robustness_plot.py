@@ -16,10 +16,11 @@ def robustness_figure(curves: pd.DataFrame) -> Figure:
         for (method, rows), shift in zip(curves.groupby("method"), (-11, 5), strict=False):
             price, percent = rows.price_of_robustness_percent, 100 * rows[rate]
             (line,) = axes.plot(price, percent, marker="o", label=NAMES[str(method)])
-            for budget, point in zip(rows.budget, zip(price, percent, strict=True), strict=True):
+            moved = ~((price.diff().abs() < 0.02 * price.max()) & (percent.diff().abs() < 1))
+            for budget, *point in zip(rows.budget[moved], price[moved], percent[moved], strict=True):
                 axes.annotate(
                     f"{budget:g}",
-                    point,
+                    (point[0], point[1]),
                     xytext=(4, shift),
                     textcoords="offset points",
                     color=line.get_color(),

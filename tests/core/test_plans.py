@@ -117,7 +117,10 @@ def test_prices_match_finite_differences(name, bus, step, network):
 
 
 @pytest.mark.parametrize("network", ["socp", "reduced"])
-@pytest.mark.parametrize(("table", "limit", "value", "nudge"), [("line", "max_loading_percent", 60, 0.2), ("bus", "min_vm_pu", 0.95, -2e-4)])  # fmt: skip
+@pytest.mark.parametrize(
+    ("table", "limit", "value", "nudge"),
+    [("line", "max_loading_percent", 60, 0.2), ("bus", "min_vm_pu", 0.95, -2e-4)],
+)
 def test_shadow_prices_match_finite_differences(table, limit, value, nudge, network):
     def planned(bound, extra_kw=0.0):
         net = line_net(4, r_ohm=0.03)
