@@ -102,8 +102,9 @@ class Case:
         if not isinstance(net, pp.pandapowerNet):
             raise InputError(f"The network must be a pandapower net, not {type(net).__name__}.")
         signals = element_signals(net, {} if profiles is None else profiles)
-        # SimBench keeps a year of relative profiles in its nets.
-        own = copy.deepcopy(pp.pandapowerNet({key: value for key, value in net.items() if key != "profiles"}))
+        own = copy.copy(net)
+        own.pop("profiles", None)  # SimBench keeps a year of relative profiles here
+        own = copy.deepcopy(own)
         inputs = {
             str(key): to_signal(value) for key, value in ({} if known_ahead is None else known_ahead).items()
         }

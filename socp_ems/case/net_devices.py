@@ -154,7 +154,8 @@ def net_tariff(net: pp.pandapowerNet) -> Tariff | None:
 
 def unused_notes(net: pp.pandapowerNet, has_tariff: bool) -> list[str]:
     """What the net holds that has no effect on a schedule."""
-    notes = list(net.get("reader_notes", []))
+    read = net.get("reader_notes", [])
+    notes = [read] if isinstance(read, str) else list(read)  # pandapower unwraps a list of one
     free = net.gen.index[(column(net.gen, "controllable", 0.0) > 0) & ~net.gen.slack.astype(bool)]
     if len(free):
         notes.append(

@@ -124,6 +124,12 @@ def test_a_net_prepared_for_runopp_gives_runopp_s_dispatch():
     assert solved(plan.to_pandapower(plan.p_kw.index[0])).res_bus.vm_pu[2] == pytest.approx(0.95, abs=1e-5)
 
 
+def test_a_reader_s_note_and_simbench_s_profiles_are_kept_as_they_are():
+    net = line_net(2)
+    net["reader_notes"], net["profiles"] = ["One note."], {"load": pd.DataFrame()}
+    assert ems.Case.from_pandapower(net, tariff=TARIFF).notes == ["One note."] and "profiles" in net
+
+
 def test_storage_rows_become_batteries():
     net = line_net(2)
     pp.create_storage(net, 1, 0.0, 0.02, soc_percent=0, min_p_mw=-0.01, max_p_mw=0.005, name="shed")
