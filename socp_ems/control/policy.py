@@ -19,7 +19,7 @@ from socp_ems.optimization.planner import Planner, Schedule, Start, believed_wir
 from socp_ems.optimization.robust import robust_planner
 
 POLICIES = ("mpc", "day-ahead", "rule")
-ARRAYS = ("edges", "controls", "grid_kw", "binaries")
+ARRAYS = ("edges", "controls", "grid_kw", "binaries", "repair_shares")
 WATCH_DECISIONS = 24  # a limit stays in the problem this long after it was last near
 
 
@@ -32,6 +32,7 @@ class Memory:
     controls: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     grid_kw: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
     binaries: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    repair_shares: np.ndarray = field(default_factory=lambda: np.zeros(0))
     watched: dict[int, int] = field(default_factory=dict)  # decisions left, by limit
     due: int = 0  # the tick of the next decision
     failure: str = ""  # why the last decision gave no plan
@@ -88,7 +89,9 @@ class Policy:
         self.guarded = policy != "rule" and network != "lp"
         self._corrects = self.guarded and case.settings.realtime
         # Only a policy that plans again can make up for the energy that this takes.
-        self._balancing = policy == "mpc" and any(getattr(device, "balances_meter", False) for device in case.devices)
+        self._balancing = policy == "mpc" and any(
+            getattr(device, "balances_meter", False) for device in case.devices
+        )
         self._schedule: Schedule | None = None
         if policy != "rule":
             self.planner.compile(timeline.horizon_steps + timeline.fine_steps * (policy == "mpc"))
@@ -150,7 +153,14 @@ class Policy:
         watched = {limit: left - 1 for limit, left in memory.watched.items() if left > 1}
         watched |= dict.fromkeys(schedule.near_limits(), WATCH_DECISIONS)
         self.memory = Memory(
-            edges, schedule.commands, schedule.controls, schedule.grid_kw, schedule.binaries, watched, due
+            edges,
+            schedule.commands,
+            schedule.controls,
+            schedule.grid_kw,
+            schedule.binaries,
+            schedule.repair_shares,
+            watched,
+            due,
         )
         self._schedule = schedule
         return seconds
@@ -189,4 +199,7 @@ class Policy:
         binaries = None
         if memory.binaries.size:
             binaries = np.where(edges[:-1] < memory.edges[-1], memory.binaries[:, steps], np.nan)
-        return Start(memory.controls[:, steps], frozenset(memory.watched), binaries)
+        repairs = memory.repair_shares[steps] * (edges[:-1] < memory.edges[-1])
+        return Start(
+            memory.controls[:, steps], frozenset(memory.watched), binaries, repairs if repairs.any() else None
+        )

@@ -20,7 +20,7 @@ from socp_ems.modelling.problem import Problem
 from socp_ems.modelling.program import Program
 from socp_ems.optimization.task import Prediction, Scales
 
-INVENTED_SHARE = 2e-6  # of the site's power: less than this is the solver's rounding
+INVENTED_SHARE = 1e-5  # of the site's power: less than this is the solver's rounding
 
 
 @dataclass(frozen=True)

@@ -20,17 +20,22 @@ LEAST_SHARE = 0.03  # of the first weight, kept at a step that has once been ine
 
 
 class Repair:
-    def __init__(self, network: BranchFlow, task: Task, weights: np.ndarray | None) -> None:
+    def __init__(self, network: BranchFlow, task: Task, shares: np.ndarray | None) -> None:
+        """`shares` are weights to start from, as multiples of the first weight."""
         self._below = slice(network.feeder.roots, None)
         self._first = FIRST_WEIGHT * task.price_scale * network.loss_kva * task.window.clock.hours
-        self.weights = np.zeros_like(self._first) if weights is None else weights
+        self._weights = self._first * (0.0 if shares is None else shares)
         self._slopes = np.zeros((4, *self._first.shape))
 
+    @property
+    def shares(self) -> np.ndarray:
+        return self._weights / self._first
+
     def charge(self, problem: Problem, placed: Placed) -> None:
-        problem.add_cost(placed.columns[:, self._below], self.weights * self._slopes)
+        problem.add_cost(placed.columns[:, self._below], self._weights * self._slopes)
 
     def charged(self, state: np.ndarray) -> float:
-        return float((self.weights * self._slopes * state[:, self._below]).sum())
+        return float((self._weights * self._slopes * state[:, self._below]).sum())
 
     def move_tangent(self, state: np.ndarray) -> None:
         v, _, p, q = state[:, self._below]
@@ -42,7 +47,7 @@ class Repair:
 
         `cone_prices` is what one more unit of l cost in the last solve, with its penalty.
         """
-        earned = np.maximum(self.weights - cone_prices, 0.0)
-        eased = np.where(self.weights > 0, HEADROOM * earned + LEAST_SHARE * self._first, 0.0)
-        raised = np.clip(GROWTH * self.weights, self._first, MOST_GROWTH * self._first)
-        self.weights = np.where(inexact, raised, eased)
+        earned = np.maximum(self._weights - cone_prices, 0.0)
+        eased = np.where(self._weights > 0, HEADROOM * earned + LEAST_SHARE * self._first, 0.0)
+        raised = np.clip(GROWTH * self._weights, self._first, MOST_GROWTH * self._first)
+        self._weights = np.where(inexact, raised, eased)

@@ -36,6 +36,7 @@ class Start:
     controls: np.ndarray | None = None
     watched: frozenset[int] = frozenset()
     binaries: np.ndarray | None = None  # binary x step, NaN or -1 where it is not known
+    repair_shares: np.ndarray | None = None  # by step: the weights with which it was made exact
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,11 @@ class Schedule:
     tightening: np.ndarray  # limit x step: how far inside each limit it was asked to stay
     covered: bool = True  # against the whole uncertainty set, if there is one
     price_risk: float = 0.0  # the most that the set's prices add to its cost
+
+    @property
+    def repair_shares(self) -> np.ndarray:
+        shares = self.work.repair_shares
+        return np.zeros(len(self.task.window)) if shares is None else np.atleast_2d(shares).max(axis=0)
 
     def near_limits(self) -> list[int]:
         """The watched limits that the next plan is likely to need."""
@@ -119,7 +125,7 @@ class Planner:
         )  # fmt: skip
         task = extend(task, devices) if extend else task
         guess = np.zeros((len(wiring.controls), len(window))) if start.controls is None else start.controls
-        settings, work, binaries = case.settings, Work(), devices.binaries
+        settings, work, binaries = case.settings, Work(repair_shares=start.repair_shares), devices.binaries
         least = LEAST_OBJECTIVE * task.cost_scale * window.clock.hours.sum() / window.clock.hours.max()
         effort = Effort(settings.integer_seconds, settings.integer_gap, least_objective=least)
         if rolling and settings.integer_hours is not None:

@@ -39,7 +39,7 @@ class SocpModel:
 
     def solve(self, task: Task, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Answer:
         solve = partial(self._round, task, fixed, work)
-        if work.repair_weights is not None:  # the relaxation has been found inexact already
+        if work.repair_shares is not None:  # the relaxation has been found inexact already
             return self._repair(task, solve, None, guess, work)
         relaxed, near = None, guess
         for attempt in range(MOST_RELAXATIONS):
@@ -63,7 +63,7 @@ class SocpModel:
     ) -> Answer:
         """The convex-concave procedure from the controls `start`, until the cost stalls."""
         repair, bound = (
-            Repair(self._network, task, work.repair_weights),
+            Repair(self._network, task, work.repair_shares),
             last.answer.objective if last else -np.inf,
         )
         flow, best, stalls = task.flow(start), None, 0
@@ -83,12 +83,14 @@ class SocpModel:
             flow, objective = last.answer.flow, last.answer.objective
             if last.inexact.any() or last.incomplete:
                 continue
-            work.repair_weights = repair.weights
+            work.repair_shares = repair.shares
             gain = best.objective - objective if best else np.inf
             if gain > 0:
                 best = replace(last.answer, settled=True)
             stalls = stalls + 1 if gain <= task.negligible(objective) else 0
-            if stalls > task.thorough or objective - bound <= task.negligible(objective):
+            # A loop goes on from here at its next step, so it may stop once the flows hardly leave the tangent.
+            remaining = min(objective - bound, np.inf if task.thorough else repair.charged(last.state))
+            if stalls > task.thorough or remaining <= task.negligible(objective):
                 break
         assert last is not None
         return best or last.answer

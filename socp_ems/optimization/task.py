@@ -104,7 +104,7 @@ class Work:
     iterations: int = 0
     repairs: int = 0
     unsettled: int = 0  # tasks that the reduced model handed to the SOCP
-    repair_weights: np.ndarray | None = None  # of the last repair, from which the next one starts
+    repair_shares: np.ndarray | None = None  # of the last repair, from which the next one starts
     integer_solves: int = 0
     integer_gap: float = 0.0
 
