@@ -29,7 +29,7 @@ def sound(case, result):
 
 @pytest.mark.parametrize("days", [2, pytest.param(7, marks=large)])
 def test_the_district_is_secure_and_reports_its_four_figures(days):
-    case, result = scenario("multicarrier", forecast="perfect", days=days, start="2016-01-18")
+    case, result = scenario("multicarrier", forecast="perfect", days=days, start="2016-01-27")
     sound(case, result)
     grid, p_kw, read = result.grid_kw.iloc[:, 0], result.p_kw, result.readings
     spot = replay.values(case.tariff.sell, grid.index)
@@ -48,9 +48,9 @@ def test_the_district_is_secure_and_reports_its_four_figures(days):
     assert {key: result.summary[key] for key in expected} == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("days", [28, pytest.param(338, marks=large)])
+@pytest.mark.parametrize("days", [7, pytest.param(28, marks=large), pytest.param(338, marks=large)])
 def test_the_marinas_mpc_costs_less_than_its_rules(days):
-    start = None if days == 28 else "2016-01-29"
+    start = None if days <= 28 else "2016-01-29"
     rules = sound(*scenario("marina", "I-rules", days=days, start=start))
     case, mpc = scenario("marina", days=days, start=start)
     assert sound(case, mpc).cost < rules.cost
@@ -78,7 +78,7 @@ def test_the_houses_keep_every_rule_with_a_short_horizon():
 
 
 @large
-def test_the_houses_keep_every_rule_and_storage_pays():
+def test_the_houses_keep_every_rule_and_the_worst_case_costs_most():
     costs = [
         sound(*scenario("houses", name)).cost for name in ("with-storage", "without-storage", "worst-case")
     ]
