@@ -104,7 +104,11 @@ def robustness_study(case: Case, keys: list[str], draws: int, announce: Announce
         evidence = asdict(monte_carlo(case, plan, box, draws, nominal=nominal))
         low, high = evidence.pop("interval")
         figures = _figures(plan, ["cost", "guaranteed_cost", "self_supply", "energy_independence", *keys])
-        rate = {"violation_rate": evidence["violation_rate"], "violation_rate_low": low, "violation_rate_high": high}
+        rate = {
+            "violation_rate": evidence["violation_rate"],
+            "violation_rate_low": low,
+            "violation_rate_high": high,
+        }
         return plan, figures | rate | evidence
 
     budget = most[stated.method] / 4 if stated.budget is None else stated.budget
