@@ -142,7 +142,7 @@ def _two_ports(circuit: Circuit, tree: Tree) -> tuple[np.ndarray, np.ndarray, np
     start, end = circuit.ends.T
     looped = start == end
     forward = (tree.parent[end] == start) | looped
-    child: np.ndarray = np.where(forward, end, start)
+    child = circuit.ends[np.arange(len(start)), forward.astype(int)]
     oriented = np.where(forward[:, None, None], circuit.admittance, circuit.admittance[:, ::-1, ::-1])
     shunt = circuit.shunt.copy()
     np.add.at(shunt, child[looped], oriented[looped].sum(axis=(1, 2)))
