@@ -80,7 +80,8 @@ def draw(tables):
 
 
 if __name__ == "__main__":
-    measured = {axis: along(axis, sizes) for axis, sizes in LARGE_SIZES.items()}
-    for table in measured.values():
-        print(table.round(4), table.apply(exponent).round(2).to_dict(), sep="\n")
+    measured = {}
+    for axis, sizes in LARGE_SIZES.items():
+        table = measured[axis] = along(axis, sizes)
+        print(table.round(4).to_string(), table.apply(exponent).round(2).to_dict(), sep="\n", flush=True)
     draw(measured).savefig(Path(__file__).parents[1] / "docs/img/scaling.png", dpi=80)

@@ -140,7 +140,7 @@ class Signals:
         fields = self.fields(columns)
         day_ends = clock.ends_day if end is None else edges[1:] == end
         certain = certain or not len(self.uncertain)
-        return Window(clock, columns, fields, self.row_of, certain, day_ends, last=end is not None)
+        return Window(clock, columns, fields, self.row_of, certain, day_ends)
 
     def each_second(self, now: Window) -> Window:
         """The truth in each second of one tick. Only its columns and fields tell the seconds apart."""

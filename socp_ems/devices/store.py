@@ -102,7 +102,7 @@ class Store(Device):
     def _lowest(self, view: View) -> np.ndarray:
         """What it may not go below, whatever a limit of the network would gain."""
         idle = view.state["soc"] * self._kept(np.cumsum(view.clock.hours))  # may be below soc_min
-        final = self._target * view.window.day_ends * view.window.last
+        final = self._target * view.window.day_ends * (not view.window.is_of_a_run)
         return np.minimum(np.maximum(self.soc_min, final), idle)
 
     def _floor(self, view: View) -> np.ndarray:

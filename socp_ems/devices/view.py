@@ -46,7 +46,6 @@ class Window:
     certain: bool  # the truth, not a forecast
     day_ends: np.ndarray  # the steps after which rules for the end of a day apply
     known_at: float = math.inf  # the second up to which requests and signals have been announced
-    last: bool = False  # no later plan can make up for what this one leaves undone
 
     def __len__(self) -> int:
         return len(self.clock.hours)

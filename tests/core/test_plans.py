@@ -97,6 +97,13 @@ def test_without_a_secure_schedule_the_least_violation_is_explained():
     assert f"loading {loading:.1f} % at 2016-06-14 01:00" in plan.summary["causes"][0]
 
 
+def test_a_plan_does_not_empty_a_battery_for_a_limit():
+    plan = ems.optimize(
+        site([100], 0.2, devices=[battery(bus=2, soc_initial=0.5)], net=line_net(3, max_i_ka=0.1))
+    )
+    assert not plan.secure and plan.soc["b"].iloc[-1] == pytest.approx(0.5, abs=1e-5)
+
+
 def test_a_load_beyond_voltage_collapse_is_named():
     plan = ems.optimize(site([20, 5000], 0.2, devices=[battery(bus=2)], net=line_net(3)))
     assert not plan.secure and "more than the network can carry" in plan.summary["causes"][0]
