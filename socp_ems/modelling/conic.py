@@ -64,7 +64,7 @@ class _Loaded:
 
     def build(self, options: dict[str, Any]) -> Any:
         settings = clarabel.DefaultSettings()
-        for name, value in {"verbose": False, "max_threads": 1, **options}.items():
+        for name, value in {"verbose": False, "direct_solve_method": "qdldl", **options}.items():
             setattr(settings, name, value)
         p, a = self.p.matrix(self.data["P"]), self.a.matrix(self.data["A"])
         return clarabel.DefaultSolver(p, self.data["q"], a, self.data["b"], _cones(self.kinds), settings)
