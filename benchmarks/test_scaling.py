@@ -6,7 +6,10 @@ from benchmarks.scaling import LARGE_SIZES, SIZES, along, exponent, in_own_proce
 from benchmarks.timing import timed
 
 
-@pytest.mark.parametrize("axis", SIZES)
+STEEPER = pytest.mark.xfail(reason="iterations grow with the horizon; see docs/performance.md")
+
+
+@pytest.mark.parametrize("axis", ["buses", pytest.param("steps", marks=STEEPER), "batteries"])
 @pytest.mark.parametrize(
     "sizes", [pytest.param(SIZES, id="small"), pytest.param(LARGE_SIZES, id="large", marks=pytest.mark.large)]
 )

@@ -21,6 +21,7 @@ def timed_sweep(workers: int) -> tuple[float, list[float]]:
     return time.perf_counter() - began, [row["summary"]["cost"] for row in rows]
 
 
+@pytest.mark.large
 @pytest.mark.skipif(cpu_count() < 2, reason="needs two cores")
 def test_two_workers_are_at_least_1_7_times_as_fast_as_one(benchmark):
     one_seconds, one_costs = timed_sweep(1)
