@@ -5,7 +5,6 @@ from benchmarks.peers.days import simbench_rural_day
 from benchmarks.scaling import LARGE_SIZES, SIZES, along, exponent, in_own_process, peak_mb
 from benchmarks.timing import timed
 
-
 STEEPER = pytest.mark.xfail(reason="iterations grow with the horizon; see docs/performance.md")
 
 
