@@ -32,7 +32,8 @@ def optimize(
     """
     case = configured(case, start, None, demand_response, settings)
     signals, wiring, edges = case.signals, Wiring(case), horizon_of(case)
-    planner = Planner(believed_wiring(case, network, wiring), network, signals.typical(edges[0], edges[-1]))
+    typical = signals.typical(edges[0], edges[-1])
+    planner = Planner(believed_wiring(case, network, wiring), network, typical, thorough=True)
     planner.compile(len(edges) - 1)
     states, began = case.initial_states(), time.perf_counter()
     try:
@@ -59,9 +60,9 @@ def optimize(
 
 def _plan(planner: Planner, window: Window, states: dict[str, State]) -> Schedule:
     if (robust := robust_planner(planner)) is None:
-        return planner.plan(window, states, thorough=True)
+        return planner.plan(window, states)
     robust.check_budgets(window)
-    schedule = robust.plan(window, states, thorough=True)
+    schedule = robust.plan(window, states)
     if not schedule.covered:
         robust.refuse_uncovered(window, states)
     return schedule

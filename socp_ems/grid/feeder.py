@@ -7,6 +7,7 @@ no nodes of their own, yet keep their results and limits.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,14 @@ class Probes:
                 1j * (on_power - on_conjugate),
             ]
         )
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        return self.times_conjugate(self).real
+
+    def sizes(self, state: np.ndarray) -> np.ndarray:
+        """From (|V|², |J|², P, Q) x node x step."""
+        return np.sqrt(np.maximum(np.einsum("kp,kpt->pt", self.squares, state[:, self.node]), 0.0))
 
 
 class Feeder:

@@ -80,11 +80,18 @@ class Limits:
 
     def values(self, flow: Flow) -> np.ndarray:
         """Limit x column, signed like `bound`."""
-        values = np.abs(self.probes.read(flow.voltage, flow.current))
+        sizes = np.abs(self.probes.read(flow.voltage, flow.current))
+        return self._signed(sizes, flow.supplied(self.feeder.roots))
+
+    def values_of_state(self, state: np.ndarray) -> np.ndarray:
+        """As `values`, from (|V|², |J|², P, Q) x node x step."""
+        _, _, p, q = state[:, : self.feeder.roots]
+        return self._signed(self.probes.sizes(state), p + 1j * q)
+
+    def _signed(self, sizes: np.ndarray, supplied: np.ndarray) -> np.ndarray:
         meters = self.on_meter
-        supplied = flow.supplied(self.feeder.roots)[self.probes.node[meters]]
-        values[meters] = (self.meter_part[meters, None] * supplied).real
-        return self.sign[:, None] * values
+        sizes[meters] = (self.meter_part[meters, None] * supplied[self.probes.node[meters]]).real
+        return self.sign[:, None] * sizes
 
     def values_at(self, flow: Flow, chosen: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """`values` for pairs of a limit and a column."""

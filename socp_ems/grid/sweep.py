@@ -3,15 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from socp_ems.grid.feeder import Feeder, scale_parts
+from socp_ems.grid.response import Response
 
 TOLERANCE_PU = 1e-10
 MOST_SWEEPS = 300
 DERIVATIVE_SWEEPS = 5
-DENSE_NODES = 120  # below this, a dense inverse beats the sparse factors
 
 
 @dataclass(frozen=True)
@@ -34,34 +32,12 @@ class Sweep:
 
     def __init__(self, feeder: Feeder) -> None:
         self.feeder = feeder
-        size, roots = feeder.size, feeder.roots
-        nodes, below = np.arange(size), np.arange(roots, size)
-        up_voltage, up_current = feeder.parent_voltage, feeder.parent_current
-        blocks = [  # unknowns V then J; rows for voltages, then for the current balance
-            (nodes[:roots], nodes[:roots], np.ones(roots)),
-            (below, below, up_voltage.alpha),
-            (below, size + below, up_voltage.beta),
-            (below, feeder.parent, -np.ones(len(below))),
-            (size + nodes, size + nodes, np.ones(size)),
-            (size + nodes, nodes, -feeder.shunt),
-            (size + feeder.parent, below, -up_current.alpha),
-            (size + feeder.parent, size + below, -up_current.beta),
-        ]
-        rows, columns, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
-        self._factors = splu(sparse.csc_matrix((values, (rows, columns)), (2 * size, 2 * size), complex))
-        self._no_load = self._factors.solve(np.pad(feeder.source, (0, 2 * size - roots)))[:, None]
-        self._dense = None
-        if size <= DENSE_NODES:
-            self._dense = np.ascontiguousarray(self._respond(np.eye(size, dtype=complex)))
-        held = feeder.held_nodes
+        size, roots, held = feeder.size, feeder.roots, feeder.held_nodes
+        self._respond = Response(feeder, np.arange(roots, size), np.arange(roots), np.zeros(0, int))
+        self._no_load = self._respond.factors.solve(np.pad(feeder.source, (0, 2 * size - roots)))[:, None]
         unit_currents = np.zeros((size, len(held)), complex)
         unit_currents[held, np.arange(len(held))] = 1
         self._held_response = self._respond(unit_currents)[:size]
-
-    def _respond(self, drawn_current: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
-        if self._dense is not None:
-            return self._dense[rows] @ drawn_current
-        return self._factors.solve(np.concatenate([np.zeros_like(drawn_current), drawn_current]))[rows]
 
     def run(
         self,
@@ -138,7 +114,7 @@ class Sweep:
             total[:size] += (
                 (value * slope).real + holding
             ) * voltage.conj() / vm - value * flow.drawn / voltage
-            previous, value = value, self._factors.solve(total, "T")[size:].conj() / voltage
+            previous, value = value, self._respond.factors.solve(total, "T")[size:].conj() / voltage
             if inverse is not None:  # where reactive power is free, it is worth nothing
                 holding[held] -= np.einsum("tji,jt->it", inverse, value[held].imag)
             if not (np.abs(value - previous) > 1e-8 * np.abs(value).max(axis=0)).any():

@@ -73,6 +73,10 @@ class Problem:
     def put(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray | float) -> None:
         self.a.append(Entries.of(rows, columns, values))
 
+    def add_constant(self, rows: np.ndarray, values: np.ndarray) -> None:
+        """To A x in these rows."""
+        self.b = self.b - np.bincount(rows.ravel(), values.ravel(), len(self.b))
+
     def add_cost(self, columns: np.ndarray, cost: np.ndarray) -> None:
         self.q = self.q + np.bincount(columns.ravel(), cost.ravel(), len(self.q))
 

@@ -1,4 +1,4 @@
-"""The DistFlow second-order cone relaxation, written in cvxpy over all nodes and steps.
+"""The DistFlow second-order cone relaxation, written in cvxpy over a skeleton's nodes and all steps.
 
 Each node has v = |V|², l = |J|² and P + jQ = V conj(J), where J arrives from its parent. Every squared
 voltage, squared current and power of the feeder is linear in these four. The one nonconvex equation,
@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from socp_ems.case.wiring import Injection, Wiring, incidence
-from socp_ems.grid.feeder import Probes, scale_parts
+from socp_ems.grid.feeder import scale_parts
+from socp_ems.grid.skeleton import Expansion, Skeleton, state_of
 from socp_ems.grid.sweep import Flow
 from socp_ems.modelling.model import Expression, Model
 from socp_ems.modelling.problem import Problem
@@ -25,24 +26,48 @@ INVENTED_SHARE = 1e-5  # of the site's power: less than this is the solver's rou
 
 @dataclass(frozen=True)
 class _Demand:
-    """Node demand as fixed + weights x controls + slope x v."""
+    """Demand at the kept nodes as fixed + weights x controls + slope x v."""
 
     fixed: np.ndarray
     weights: np.ndarray
     slope: np.ndarray | None = None
 
 
-class BranchFlow:
-    """A state is (v, l, P, Q) x node x step, in the problem's units."""
+@dataclass(frozen=True)
+class Placed:
+    """Where the network lies in a problem."""
 
-    def __init__(self, wiring: Wiring, scales: Scales, steps: int) -> None:
-        self._wiring, self.feeder = wiring, wiring.feeder
-        feeder, size, roots = self.feeder, self.feeder.size, self.feeder.roots
-        self.flow_unit = flow_unit = scales.node_kva / feeder.base_kva
-        self.units = np.array([np.ones(size), flow_unit**2, flow_unit, flow_unit])
-        self.loss_kva = (feeder.base_kva * np.abs(feeder.impedance) * flow_unit[roots:] ** 2)[
-            :, None
-        ]  # per unit of l
+    columns: np.ndarray  # of the state
+    units: np.ndarray
+    meter_rows: np.ndarray
+    cone_rows: np.ndarray  # (v + l, v - l) x node below the meters x step
+    expansion: Expansion
+
+    def put(self, problem: Problem, rows: np.ndarray, nodes: np.ndarray, coefficients: np.ndarray) -> None:
+        """Add coefficients . (the per-unit state of any of the feeder's `nodes`) to `rows`, item x step."""
+        expansion, anchor = self.expansion, self.expansion.anchor[nodes]
+        slopes = np.einsum("ait,abit->bit", coefficients, expansion.slopes[:, :, nodes])
+        part, item = np.nonzero(slopes.any(axis=2))
+        values = slopes[part, item] * self.units[part, anchor[item]]
+        problem.put(rows[item], self.columns[part, anchor[item]], values)
+        problem.add_constant(rows, (coefficients * expansion.offset[:, nodes]).sum(axis=0))
+
+    def everywhere(self, state: np.ndarray) -> np.ndarray:
+        """The per-unit state of all the feeder's nodes."""
+        return self.expansion(state * self.units)
+
+
+class BranchFlow:
+    """A state is (v, l, P, Q) x kept node x step, in the problem's units."""
+
+    def __init__(self, wiring: Wiring, skeleton: Skeleton, scales: Scales, steps: int) -> None:
+        self._wiring, self.skeleton, self.feeder = wiring, skeleton, wiring.feeder
+        feeder, kept, anchor = self.feeder, skeleton.nodes, skeleton.anchor
+        size, roots = len(kept), feeder.roots
+        flow_unit = scales.node_kva[kept] / feeder.base_kva
+        units = np.array([np.ones(size), flow_unit**2, flow_unit, flow_unit])
+        self._units = units[:, :, None]
+        self.loss_kva = (feeder.base_kva * skeleton.impedance * flow_unit[roots:] ** 2)[:, None]  # per l
 
         model = Model()
         ports = model.variable(len(scales.port_kva), steps)
@@ -51,73 +76,95 @@ class BranchFlow:
         model.require(meters, v[:roots] == np.abs(feeder.source[:, None]) ** 2, ell[:roots] == 0)
 
         def linear(coefficients: np.ndarray, rows: np.ndarray, nodes: np.ndarray) -> Expression:
-            scaled = coefficients * self.units[:, nodes]
+            scaled = coefficients * units[:, nodes]
             scaled = np.where(np.abs(scaled) < 1e-13 * np.abs(scaled).max(axis=0, initial=0.0), 0.0, scaled)
             return sum(
                 sparse.csr_matrix((part, (rows, nodes)), (size, size)) @ variable
                 for part, variable in zip(scaled, state, strict=True)
             )
 
-        nodes, below = np.arange(size), np.arange(roots, size)
+        # What each edge asks of the node above it.
+        above = feeder.parent_voltage.squares
         sent = feeder.parent_voltage.times_conjugate(feeder.parent_current)
-        kept = np.array([-feeder.shunt.conj(), np.zeros(size), np.ones(size), np.full(size, 1j)])
+        taken = np.array([-feeder.shunt[kept].conj(), np.zeros(size), np.ones(size), np.full(size, 1j)])
+        nodes, edges, direct = np.arange(size), skeleton.direct - roots, anchor[skeleton.direct]
 
-        def balance(part: Callable[[np.ndarray], np.ndarray]) -> None:
+        def balance(part: Callable[[np.ndarray], np.ndarray]) -> cp.Constraint:
             demand = model.given(lambda given: part(given.fixed), size, steps)
             if len(links := np.flatnonzero(part(wiring.link_parts))):
                 port = roots + wiring.link_control[links]
                 controls = sparse.diags(scales.port_kva[port]) @ incidence(port, ports.shape[0]).T @ ports
-                demand += wiring.link_nodes[:, links] @ model.times(
+                demand += incidence(anchor[wiring.link_node[links]], size) @ model.times(
                     lambda given: part(given.weights[links]), controls
                 )
             if feeder.voltage_dependent:
                 demand += model.times(lambda given: part(given.slope), v)
-            if part is np.imag and len(held := feeder.held_nodes):
+            if part is np.imag and len(held := anchor[feeder.held_nodes]):
                 demand -= sparse.diags(flow_unit) @ incidence(held, size) @ model.variable(len(held), steps)
                 model.require(v[held] == feeder.held_vm[:, None] ** 2)
-            model.require(
-                linear(part(kept), nodes, nodes) == demand + linear(part(sent), feeder.parent, below)
-            )
+            onward = linear(part(sent[:, edges]), anchor[feeder.parent[edges]], direct)
+            return linear(part(taken), nodes, nodes) == demand + onward
 
-        balance(np.real)
-        balance(np.imag)
-
-        cones = None
-        if len(below):
-            above = feeder.parent_voltage.times_conjugate(feeder.parent_voltage).real
-            model.require(linear(above, below, below)[roots:] == incidence(feeder.parent, size).T @ v)
+        equations = [balance(np.real), balance(np.imag)]
+        cones = []
+        if size > roots:
+            upper = incidence(skeleton.parent, size).T @ v
+            equations.append(linear(above[:, edges], direct, direct)[roots:] == upper)
             v_, ell_, p_, q_ = (cp.vec(variable[roots:], order="F") for variable in state)
-            cones = cp.SOC(v_ + ell_, cp.vstack([v_ - ell_, 2 * p_, 2 * q_]), axis=0)
-            model.require(cones)
+            cones.append(cp.SOC(v_ + ell_, cp.vstack([v_ - ell_, 2 * p_, 2 * q_]), axis=0))
+        model.require(*equations, *cones)
 
         self._program = program = Program(model)
         self._columns = np.array([program.columns(variable) for variable in state])
         self._meter_rows = program.rows(meters).reshape(steps, roots).T
-        cone_rows = np.zeros(0, int) if cones is None else program.rows(cones)
-        self._cone_rows = cone_rows.reshape(steps, len(below), 4).T[:2]
+        cone_rows = program.rows(cones[0]) if cones else np.zeros(0, int)
+        self._cone_rows = cone_rows.reshape(steps, size - roots, 4).T[:2]
+
+        # The edges out of passive parts enter the same equations, with numbers that `attach` finds.
+        rows = np.vstack([program.rows(equation).reshape(steps, -1).T for equation in equations])
+        tops, runs = skeleton.tops - roots, skeleton.run_tops - roots
+        feeding = anchor[feeder.parent[tops]]
+        self._top_rows = rows[
+            np.concatenate([feeding, size + feeding, 2 * size - roots + anchor[roots + runs]])
+        ]
+        self._tops = roots + np.concatenate([tops, tops, runs])
+        self._top_terms = np.hstack([-sent[:, tops].real, -sent[:, tops].imag, above[:, runs]])[:, :, None]
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the model holds only near some power flow."""
+        return self.feeder.voltage_dependent or not self.skeleton.is_whole
 
     def attach(
-        self,
-        problem: Problem,
-        ports: np.ndarray,
-        injection: Injection,
-        near: tuple[np.ndarray, np.ndarray] | None,
-    ) -> "Placed":
-        """Add the network to `problem`. Voltage-dependent loads are linear around `near`: vm and demand."""
-        demand = _Demand(injection.fixed, injection.weights)
-        if near is not None:
-            vm, drawn = near
-            factor = self.feeder.voltage_factor(vm)
-            slope = scale_parts(drawn, self.feeder.voltage_slope(vm)) / (2 * vm)
+        self, problem: Problem, ports: np.ndarray, injection: Injection, near: tuple[np.ndarray, Flow] | None
+    ) -> Placed:
+        """Add the network to `problem`. A local model is built around `near`: a demand and its flow."""
+        feeder, skeleton, kept = self.feeder, self.skeleton, self.skeleton.nodes
+        demand = _Demand(injection.fixed[kept], injection.weights)
+        if near and feeder.voltage_dependent:
+            vm = np.where(near[1].solved, np.abs(near[1].voltage), 1.0)
+            factor, slope = (
+                feeder.voltage_factor(vm),
+                scale_parts(near[0], feeder.voltage_slope(vm)) / (2 * vm),
+            )
             weights = scale_parts(injection.weights, factor[self._wiring.link_node])
-            demand = _Demand(scale_parts(injection.fixed, factor) - slope * vm**2, weights, slope)
+            demand = _Demand(
+                (scale_parts(injection.fixed, factor) - slope * vm**2)[kept], weights, slope[kept]
+            )
         rows, columns = problem.attach(self._program.instance(demand).problem, ports.ravel("F"))
-        return Placed(columns[self._columns], rows[self._meter_rows], rows[self._cone_rows])
+        expansion = (
+            skeleton.expand(*near) if near and not skeleton.is_whole else skeleton.identity(ports.shape[1])
+        )
+        placed = Placed(
+            columns[self._columns], self._units, rows[self._meter_rows], rows[self._cone_rows], expansion
+        )
+        if not skeleton.is_whole:
+            placed.put(problem, rows[self._top_rows], self._tops, self._top_terms)
+        return placed
 
     def state_of(self, flow: Flow) -> np.ndarray:
-        power = flow.voltage * flow.current.conj()
-        parts = [np.abs(flow.voltage) ** 2, np.abs(flow.current) ** 2, power.real, power.imag]
-        return np.array(parts) / self.units[:, :, None]
+        kept = self.skeleton.nodes
+        return state_of(flow.voltage[kept], flow.current[kept]) / self._units
 
     def invents_losses(self, state: np.ndarray, site_kva: float) -> np.ndarray:
         """For each step, whether its currents are larger than its flows explain."""
@@ -125,39 +172,15 @@ class BranchFlow:
         invented_kva = (self.loss_kva * (ell - (p**2 + q**2) / np.maximum(v, 1e-9))).sum(axis=0)
         return invented_kva > INVENTED_SHARE * site_kva
 
-    def squares(self, probes: Probes) -> np.ndarray:
-        """The coefficients that give each probe's squared size from its node's state."""
-        return probes.times_conjugate(probes).real * self.units[:, probes.node]
-
-    def sizes(self, probes: Probes, state: np.ndarray) -> np.ndarray:
-        return np.sqrt(np.maximum(np.einsum("kp,kpt->pt", self.squares(probes), state[:, probes.node]), 0.0))
-
-    def limit_values(self, state: np.ndarray) -> np.ndarray:
-        """As `Limits.values`, from a state of the model."""
-        limits = self._wiring.limits
-        values, node = self.sizes(limits.probes, state), limits.probes.node[limits.on_meter]
-        supplied = (state[2, node] + 1j * state[3, node]) * self.flow_unit[node, None]
-        values[limits.on_meter] = (limits.meter_part[limits.on_meter, None] * supplied).real
-        return limits.sign[:, None] * values
-
-    def predict(self, state: np.ndarray) -> Prediction:
+    def predict(self, state: np.ndarray, everywhere: np.ndarray, steps: slice) -> Prediction:
         feeder = self.feeder
-        v, ell, p, q = (state * self.units[:, :, None])[:, feeder.roots :]
+        v, ell, p, q = (state[:, :, steps] * self._units)[:, feeder.roots :]
         squared, weight = p**2 + q**2, np.abs(p)
         gap = np.abs(squared - v * ell) / np.maximum(np.maximum(squared, v * ell), 1e-300)
         # Where the whole feeder carries nothing, the ratio is noise over noise.
-        total = np.maximum(weight.sum(axis=0), 1e-3 * self.flow_unit[: feeder.roots].sum())
+        total = np.maximum(weight.sum(axis=0), 1e-3 * self._units[2, : feeder.roots].sum())
         return Prediction(
-            self.sizes(feeder.bus_voltage, state),
-            self.sizes(feeder.end_loading, state),
+            feeder.bus_voltage.sizes(everywhere[:, :, steps]),
+            feeder.end_loading.sizes(everywhere[:, :, steps]),
             100 * (weight * gap).sum(axis=0) / total,
         )
-
-
-@dataclass(frozen=True)
-class Placed:
-    """Where the network lies in a problem."""
-
-    columns: np.ndarray  # of the state
-    meter_rows: np.ndarray
-    cone_rows: np.ndarray  # (v + l, v - l) x node below the meters x step

@@ -24,6 +24,8 @@ class Repair:
         """`shares` are weights to start from, as multiples of the first weight."""
         self._below = slice(network.feeder.roots, None)
         self._first = FIRST_WEIGHT * task.price_scale * network.loss_kva * task.window.clock.hours
+        if shares is not None and shares.shape != self._first.shape:  # by step, or of another skeleton
+            shares = np.atleast_2d(shares).max(axis=0)
         self._weights = self._first * (0.0 if shares is None else shares)
         self._slopes = np.zeros((4, *self._first.shape))
 

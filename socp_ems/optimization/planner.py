@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -16,15 +15,12 @@ from socp_ems.optimization import soft_limits
 from socp_ems.optimization.busbar import is_busbar, solve_busbar
 from socp_ems.optimization.choices import Chooser
 from socp_ems.optimization.device_program import DeviceProgram
-from socp_ems.optimization.reduced import ReducedModel
-from socp_ems.optimization.restarts import Restarted
-from socp_ems.optimization.socp import SocpModel
+from socp_ems.optimization.ladder import network_model
 from socp_ems.optimization.task import Answer, NetworkModel, Scales, Task, Work
 
 NETWORKS = ("socp", "reduced", "socp-active", "lp")
 MOST_NODE_STEPS = 400_000
 MOST_DEVICE_STEPS = 300_000
-MOST_REDUCED_ENTRIES = 10_000_000  # of the reduced model's Hessian
 LEAST_OBJECTIVE = 0.01  # of the cost of running the whole site at the largest price
 NEAR = 20  # tolerances: a limit this close stays in the next problem
 
@@ -76,17 +72,17 @@ def believed_wiring(case: Case, network: str, true: Wiring) -> Wiring:
 class Planner:
     """Compiles a model for each length of horizon that it meets, and keeps it."""
 
-    def __init__(self, wiring: Wiring, network: str, typical: Window) -> None:
-        self.wiring, self.scales, self._network = wiring, Scales(wiring, typical), network
+    def __init__(self, wiring: Wiring, network: str, typical: Window, thorough: bool = False) -> None:
+        """A `thorough` planner makes single plans, which are worth a lower bound and further solves."""
+        self.wiring, self.scales = wiring, Scales(wiring, typical)
+        self._network, self._thorough = network, thorough
         self._compiled: dict[int, tuple[DeviceProgram, NetworkModel]] = {}
 
     def compile(self, steps: int) -> tuple[DeviceProgram, NetworkModel]:
         if steps not in self._compiled:
             self._refuse_too_large(steps)
-            exact = partial(SocpModel, self.wiring, self.scales, steps)
-            small = steps * len(self.wiring.controls) ** 2 <= MOST_REDUCED_ENTRIES
-            model = ReducedModel(exact) if self._network == "reduced" and small else exact()
-            self._compiled[steps] = DeviceProgram(self.wiring, self.scales, steps), Restarted(model)
+            model = network_model(self.wiring, self.scales, steps, self._network == "reduced", self._thorough)
+            self._compiled[steps] = DeviceProgram(self.wiring, self.scales, steps), model
         return self._compiled[steps]
 
     def _refuse_too_large(self, steps: int) -> None:
@@ -108,7 +104,6 @@ class Planner:
         start: Start | None = None,
         margin: np.ndarray | None = None,
         extend: Callable[[Task, DeviceProgram], Task] | None = None,
-        thorough: bool = False,
         rolling: bool = False,
     ) -> Schedule:
         """`margin` is kept from each limit where that is affordable; `extend` may add to the task.
@@ -121,7 +116,7 @@ class Planner:
         instance, pairs = devices.instance(window, states, injection, price_scale)
         task = Task(
             instance.problem, devices.ports, wiring, self.scales, window, injection,
-            wiring.bounds(window), margin, price_scale, set(start.watched), thorough,
+            wiring.bounds(window), margin, price_scale, set(start.watched), self._thorough,
         )  # fmt: skip
         task = extend(task, devices) if extend else task
         guess = np.zeros((len(wiring.controls), len(window))) if start.controls is None else start.controls

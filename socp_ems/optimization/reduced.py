@@ -4,8 +4,7 @@ Each round solves a small QP in the device variables and checks it by the AC flo
 quadratic programming with the curvature of the losses as the Hessian, so it gives no lower bound.
 """
 
-from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from socp_ems.grid.sweep import Flow
 from socp_ems.modelling.conic import ConicSolver
 from socp_ems.optimization import soft_limits
 from socp_ems.optimization.linearisation import Linearisation
-from socp_ems.optimization.task import Answer, NetworkModel, Prediction, Task, Work
+from socp_ems.optimization.task import Answer, Prediction, Task, Work
 
 MOST_ROUNDS = 20
 SELECTIVE_ROUNDS = 4
@@ -27,21 +26,17 @@ SLACKNESS = 5.0  # times the SOCP's tolerance on cost; a loop refines its plan a
 
 
 class ReducedModel:
-    def __init__(self, exact: Callable[[], NetworkModel]) -> None:
-        """`exact` builds the model that takes over a task that does not settle."""
-        self._exact, self._solver = cache(exact), ConicSolver()
+    def __init__(self) -> None:
+        self._solver = ConicSolver()
 
     def solve(self, task: Task, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Answer:
         try:
-            answer = self._refine(task, fixed, guess, work)
+            return self._refine(task, fixed, guess, work)
         except SolverError:
-            answer = None
-        if answer is None:
             work.unsettled += 1
-            return self._exact().solve(task, fixed, guess, work)
-        return answer
+            raise
 
-    def _refine(self, task: Task, fixed: dict[int, float], controls: np.ndarray, work: Work) -> Answer | None:
+    def _refine(self, task: Task, fixed: dict[int, float], controls: np.ndarray, work: Work) -> Answer:
         wiring, hours = task.wiring, task.window.clock.hours
         bill = partial(wiring.case.tariff.energy_cost, View(task.window, TARIFF, {}))
         flow = task.flow(controls)
@@ -50,7 +45,7 @@ class ReducedModel:
         damping, last_merit = 0.0, np.inf
         for attempt in range(MOST_ROUNDS):
             if not flow.solved.all():
-                return None
+                break
             loss_price = np.maximum(meter_price, LEAST_LOSS_PRICE * task.price_scale * hours)
             linear, problem = Linearisation(task, controls, flow, loss_price), task.problem.copy()
             meter_rows, limit_rows = linear.add_meters(problem), linear.add_limits(problem)
@@ -89,7 +84,7 @@ class ReducedModel:
             if merit > last_merit and attempt > 2:
                 damping = max(5 * damping, FIRST_DAMPING * task.cost_scale)
             last_merit = merit
-        return None
+        raise SolverError("The reduced model did not settle.")
 
 
 def predict_as_flow(feeder: Feeder, flow: Flow, steps: slice) -> Prediction:

@@ -38,7 +38,6 @@ class RobustPlanner:
         states: dict[str, State],
         start: Start | None = None,
         interval: tuple[np.ndarray, np.ndarray] | None = None,
-        thorough: bool = False,
         rolling: bool = False,
     ) -> Schedule:
         """The schedule's `covered` is false if no schedule withstands the whole set."""
@@ -52,9 +51,7 @@ class RobustPlanner:
             rise = worst_rise(wiring, demand, deviations, self._budget, bounds)
         for attempt in range(MOST_ROUNDS):
             protect = partial(counterpart.protect, rise)
-            schedule = self._planner.plan(
-                window, states, start, extend=protect, thorough=thorough, rolling=rolling
-            )
+            schedule = self._planner.plan(window, states, start, extend=protect, rolling=rolling)
             latest = self._rise(uncertain, schedule, bounds, capped=True)
             values = wiring.limits.values(schedule.answer.flow)
             watched = frozenset(

@@ -7,6 +7,8 @@ import numpy as np
 
 from socp_ems.case.wiring import Wiring
 from socp_ems.errors import SolverError
+from socp_ems.grid.limits import Kind
+from socp_ems.grid.skeleton import Skeleton
 from socp_ems.grid.sweep import Flow
 from socp_ems.modelling.conic import ConicSolver
 from socp_ems.modelling.problem import Problem
@@ -18,7 +20,9 @@ from socp_ems.optimization.task import Answer, Scales, Task, Work
 MOST_RELAXATIONS = 12
 MOST_REPAIRS = 30
 SELECTIVE_SOLVES = 3  # after these, every broken limit is added at once
-VOLTAGE_MOVE_PU = 1e-4  # the error of a linearised voltage-dependent load is about the square of this
+VOLTAGE_MOVE_PU = 1e-4  # the error of a linearised load is about the square of this
+VOLTAGE_ERROR_PU = 1e-5  # the most that a passive part may be off by, where no limit is near
+HIDDEN = 0.2  # tolerances
 
 
 @dataclass(frozen=True)
@@ -30,12 +34,12 @@ class _Round:
     state: np.ndarray
     cone_prices: np.ndarray
     inexact: np.ndarray  # by step
-    incomplete: bool  # a limit was missing, or voltage-dependent loads were linearised too far away
+    incomplete: bool  # a limit was missing, or loads were linearised too far away
 
 
 class SocpModel:
-    def __init__(self, wiring: Wiring, scales: Scales, steps: int) -> None:
-        self._network, self._solver = BranchFlow(wiring, scales, steps), ConicSolver()
+    def __init__(self, wiring: Wiring, skeleton: Skeleton, scales: Scales, steps: int) -> None:
+        self._network, self._solver = BranchFlow(wiring, skeleton, scales, steps), ConicSolver()
 
     def solve(self, task: Task, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Answer:
         solve = partial(self._round, task, fixed, work)
@@ -66,7 +70,7 @@ class SocpModel:
             Repair(self._network, task, work.repair_shares),
             last.answer.objective if last else -np.inf,
         )
-        flow, best, stalls = task.flow(start), None, 0
+        near, flow, best, stalls = start, task.flow(start), None, 0
         for attempt in range(MOST_REPAIRS):
             # The tangent lies at a true power flow: the model's own state may be the low-voltage solution.
             repair.move_tangent(
@@ -75,12 +79,12 @@ class SocpModel:
             if last:
                 repair.reweigh(last.inexact, last.cone_prices)
             try:
-                last = solve(last.controls if last else start, repair, thorough=attempt >= SELECTIVE_SOLVES)
+                last = solve(near, repair, thorough=attempt >= SELECTIVE_SOLVES)
             except SolverError:
                 if last is None:
                     raise
                 break
-            flow, objective = last.answer.flow, last.answer.objective
+            near, flow, objective = last.controls, last.answer.flow, last.answer.objective
             if last.inexact.any() or last.incomplete:
                 continue
             work.repair_shares = repair.shares
@@ -104,14 +108,12 @@ class SocpModel:
         repair: Repair | None,
         thorough: bool,
     ) -> _Round:
-        """`near` holds the controls around which voltage-dependent loads are linearised."""
+        """`near` holds the controls around which passive parts and voltage-dependent loads are linearised."""
         network, limits = self._network, task.wiring.limits
         problem, watched = task.problem.copy(), np.array(sorted(task.watched), int)
-        point = (
-            (_voltages(task.flow(near)), task.injection.demand(near))
-            if network.feeder.voltage_dependent
-            else None
-        )
+        point = (task.injection.demand(near), task.flow(near)) if network.is_local else None
+        if point and not (network.skeleton.is_whole or point[1].solved.all()):
+            raise SolverError("The AC power flow has no solution near the relaxed schedule.")
         placed = network.attach(problem, task.ports, task.injection, point)
         limit_rows = self._add_limits(problem, task, placed, watched)
         if repair:
@@ -120,8 +122,9 @@ class SocpModel:
         work.solves, work.iterations = work.solves + 1, work.iterations + solution.iterations
         work.repairs += repair is not None
 
-        state, controls = solution.x[placed.columns], task.powers(solution.x)[1]
-        flow, believed = task.flow(controls), network.limit_values(state)
+        state, (believed_kw, controls) = solution.x[placed.columns], task.powers(solution.x)
+        flow, everywhere = task.flow(controls), placed.everywhere(state)
+        believed = limits.values_of_state(everywhere)
         values = np.where(flow.solved, limits.values(flow), believed)
         limit_price = np.zeros(values.shape)
         limit_price[watched] = solution.duals[limit_rows]
@@ -132,44 +135,52 @@ class SocpModel:
             bound=-np.inf,
             meter_price=solution.duals[placed.meter_rows] / task.scales.node_kva[: limits.feeder.roots, None],
             limit_price=limit_price,
-            predict=lambda steps: network.predict(state[:, :, steps]),
+            predict=partial(network.predict, state, everywhere),
             settled=False,
         )
         # A limit that the model holds and the AC flow breaks also shows invented losses.
         hidden = np.minimum(task.bounds.excess(values), (values - believed) / task.bounds.tolerance)
-        inexact = network.invents_losses(state, task.scales.site_kva) | (hidden[watched] > 0.2).any(axis=0)
-        incomplete = soft_limits.watch_broken(task, np.maximum(values, believed), thorough)
-        if point is not None:
-            incomplete |= bool(np.abs(_voltages(flow) - point[0]).max() > VOLTAGE_MOVE_PU)
+        hides, stale = (hidden[watched] > HIDDEN).any(axis=0), np.zeros(len(task.window), bool)
+        if point:
+            stale = np.abs(_voltages(flow) - _voltages(point[1])).max(axis=0) > VOLTAGE_MOVE_PU
+        if not network.skeleton.is_whole:  # or that the passive parts were linearised too far away
+            misleads = hides | _is_off(task, answer, believed_kw, np.abs(values - believed))
+            hides, stale = hides & ~stale, stale & (misleads | network.feeder.voltage_dependent)
+        inexact = network.invents_losses(state, task.scales.site_kva) | hides
+        incomplete = soft_limits.watch_broken(task, np.maximum(values, believed), thorough) or stale.any()
         return _Round(
             answer,
             controls,
             state,
             -np.diff(solution.duals[placed.cone_rows], axis=0)[0],
             inexact,
-            incomplete,
+            bool(incomplete),
         )
 
     def _add_limits(self, problem: Problem, task: Task, placed: Placed, chosen: np.ndarray) -> np.ndarray:
         """The model knows squared sizes. Dividing by twice the limit keeps a row in the limit's own unit."""
-        limits, network = task.wiring.limits, self._network
-        probes, sign, on_meter = limits.probes[chosen], limits.sign[chosen], limits.on_meter[chosen]
+        limits = task.wiring.limits
+        sign, on_meter = limits.sign[chosen], limits.on_meter[chosen]
         bound, target = soft_limits.targets(task, chosen)
         divisor = np.where(on_meter[:, None], 1.0, 2 * np.maximum(np.abs(bound), 1e-6))
 
         def in_rows(values: np.ndarray) -> np.ndarray:
             return np.where(on_meter[:, None], values, values * np.abs(values)) / divisor
 
-        coefficients = network.squares(probes)
-        power = (limits.meter_part[chosen] * network.flow_unit[probes.node])[on_meter]
+        coefficients, power = limits.probes.squares[:, chosen], limits.meter_part[chosen][on_meter]
         coefficients[2:, on_meter] = [power.real, -power.imag]
         rows = problem.add_rows(in_rows(target))
-        part, limit = np.nonzero(coefficients)
-        values = (sign * coefficients)[part, limit, None] / divisor[limit]
-        problem.put(rows[limit], placed.columns[part, probes.node[limit]], values)
+        placed.put(problem, rows, limits.probes.node[chosen], (sign * coefficients)[:, :, None] / divisor)
         soft_limits.soften(problem, task, rows, chosen, in_rows)
         return rows
 
 
 def _voltages(flow: Flow) -> np.ndarray:
-    return np.where(flow.solved, np.abs(flow.voltage), 1.0)
+    return np.where(flow.solved, flow.voltage, 1.0)
+
+
+def _is_off(task: Task, answer: Answer, believed_kw: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """For each step, whether the model's `errors` in the limited values matter to the cost or the voltages."""
+    misbilled = np.abs(answer.meter_price * (task.grid_kw(answer.flow) - believed_kw))
+    costly = not misbilled.sum() + (answer.limit_price * errors).sum() <= task.negligible(answer.objective)
+    return costly | (errors[task.wiring.limits.kind <= Kind.MAX_VM] > VOLTAGE_ERROR_PU).any(axis=0)

@@ -1,8 +1,8 @@
 """What a network model is asked, and what it answers."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -53,6 +53,7 @@ class Task:
     thorough: bool = False  # a single plan, not one of many in a loop: worth further starts and solves
     # The columns of each step's share of protection, and what full protection takes from each limit.
     chosen_protection: tuple[np.ndarray, np.ndarray] | None = None
+    _last_flow: list[Any] = field(default_factory=list)
 
     @property
     def cost_scale(self) -> float:
@@ -72,7 +73,10 @@ class Task:
         return flow.supplied(self.wiring.feeder.roots).real * self.wiring.feeder.base_kva
 
     def flow(self, controls: np.ndarray) -> Flow:
-        return self.wiring.sweep.run(self.injection.demand(controls))
+        """A solve usually starts where the one before ended, so the last flow is kept."""
+        if not (self._last_flow and np.array_equal(controls, self._last_flow[0])):
+            self._last_flow[:] = controls.copy(), self.wiring.sweep.run(self.injection.demand(controls))
+        return self._last_flow[1]
 
 
 @dataclass(frozen=True)
