@@ -1,18 +1,20 @@
-"""Further starts for a day on which losses earn money.
+"""Further starts for a single plan that may have ended in a local optimum."""
 
-Then more current is better, and reactive power is best at either end of its range. Each step has a local
-optimum at both ends, and a descent finds only the nearer one.
-"""
-
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from socp_ems.errors import SolverError
+from socp_ems.grid.limits import Kind
 from socp_ems.optimization.task import Answer, NetworkModel, Task, Work
 
 START_SHARE = 0.5  # of a device's size
+LEAST_PRICE = 1e-3  # of the largest price: a smaller one is the solver's rounding
+
+Descent = Callable[[np.ndarray], Answer]  # from these controls
 
 
 @dataclass(frozen=True)
@@ -20,28 +22,48 @@ class Restarted:
     model: NetworkModel
 
     def solve(self, task: Task, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Answer:
-        best = self.model.solve(task, fixed, guess, work)
-        reactive = np.array([power == "q_kvar" for _, power in task.wiring.controls], bool)
-        earning = (best.meter_price < -1e-3 * task.price_scale * task.window.clock.hours).any(axis=0)
-        if not (task.thorough and reactive.any() and earning.any()):
-            return best
-        answers, controls = [best], task.powers(best.x)[1]
-        with suppress(SolverError):
-            for share in (START_SHARE, -START_SHARE):
-                start = np.where(
-                    reactive[:, None] & earning, share * task.scales.control_kva[:, None], controls
-                )
-                answers.append(self.model.solve(task, fixed, start, work))
-            # The best end differs from step to step.
-            choice = np.argmin(
-                [(best.meter_price * _losses_kw(task, a)).sum(axis=0) for a in answers], axis=0
-            )
-            if len(set(choice[earning])) > 1:
-                mixed = np.choose(choice * earning, [task.powers(answer.x)[1] for answer in answers])
-                answers.append(self.model.solve(task, fixed, mixed, work))
-        return replace(
-            min(answers, key=lambda answer: (not answer.settled, answer.objective)), bound=best.bound
-        )
+        descend = partial(self.model.solve, task, fixed, work=work)
+        best = first = descend(guess)
+        if not task.thorough or first.objective - first.bound <= task.negligible(first.objective):
+            return first
+        for starts in (_from_reactive_ends, _from_even_charging):
+            with suppress(SolverError):
+                for answer in starts(task, best, descend):
+                    best = min(best, answer, key=lambda answer: (not answer.settled, answer.objective))
+        return replace(best, bound=first.bound)
+
+
+def _from_reactive_ends(task: Task, best: Answer, descend: Descent) -> Iterator[Answer]:
+    """Where losses earn money, more current is better, and reactive power is best at either end of its range.
+
+    Each step has a local optimum at both ends, and a descent finds only the nearer one.
+    """
+    reactive = np.array([power == "q_kvar" for _, power in task.wiring.controls], bool)
+    earning = (best.meter_price < -LEAST_PRICE * task.price_scale * task.window.clock.hours).any(axis=0)
+    if not (reactive.any() and earning.any()):
+        return
+    answers, controls = [best], task.powers(best.x)[1]
+    for share in (START_SHARE, -START_SHARE):
+        ends = share * task.scales.control_kva[:, None]
+        answers.append(descend(np.where(reactive[:, None] & earning, ends, controls)))
+        yield answers[-1]
+    # The best end differs from step to step.
+    choice = np.argmin([(best.meter_price * _losses_kw(task, a)).sum(axis=0) for a in answers], axis=0)
+    if len(set(choice[earning])) > 1:
+        yield descend(np.choose(choice * earning, [task.powers(answer.x)[1] for answer in answers]))
+
+
+def _from_even_charging(task: Task, best: Answer, descend: Descent) -> Iterator[Answer]:
+    """Against an upper voltage limit, each kW of charging lets in more sun than the one before.
+
+    So a descent keeps charging in whichever of these steps it began with. From an even start, it ranks them
+    by what they earn.
+    """
+    upper = task.wiring.limits.kind == Kind.MAX_VM
+    least = LEAST_PRICE * task.price_scale * task.scales.limit_kva[upper, None] * task.window.clock.hours
+    held, controls = (best.limit_price[upper] > least).any(axis=0), task.powers(best.x)[1]
+    if held.sum() > 1:
+        yield descend(np.where(held, controls[:, held].mean(axis=1, keepdims=True), controls))
 
 
 def _losses_kw(task: Task, answer: Answer) -> np.ndarray:
