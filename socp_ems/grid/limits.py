@@ -67,7 +67,7 @@ class Limits:
         self.probes = Probes(
             *(np.concatenate([getattr(g[0], part) for g in groups]) for part in ("node", "alpha", "beta"))
         )[keep]
-        self.sign = SIGNS[self.kind]
+        self.sign, self.area = SIGNS[self.kind], feeder.area[self.probes.node]
         self._stated = self.sign * stated[keep]
         self.on_meter = self.kind > Kind.LOADING
         self.meter_part = np.where(self.kind >= Kind.MIN_Q, -1j, 1.0) * feeder.base_kva
@@ -130,7 +130,7 @@ class Limits:
         """Roughly the power that moves each value by one of its units, to weigh limits against each other."""
         feeder = self.feeder
         path = feeder.path_sum(np.pad(np.abs(feeder.impedance), (feeder.roots, 0)))[self.probes.node]
-        area_kva = node_kva[feeder.area[self.probes.node]]
+        area_kva = node_kva[self.area]
         by_voltage = np.minimum(feeder.base_kva / np.maximum(path, 1e-12), 100 * area_kva)
         by_current = np.minimum(feeder.base_kva / np.maximum(np.abs(self.probes.beta), 1e-12), area_kva)
         return np.select([self.on_meter, self.kind == Kind.LOADING], [1.0, by_current], by_voltage)

@@ -37,7 +37,8 @@ class Response:
         rows, columns, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
         used = rows >= 0
         matrix = sparse.csc_matrix((values[used], (rows[used], columns[used])), (2 * size, 2 * size), complex)
-        self.factors, self._dense = splu(matrix), None
+        # Eliminating along the diagonal follows the tree. Its pivots are near 1, and it fills in least.
+        self.factors, self._dense = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0), None
         if size <= DENSE_NODES:
             self._dense = np.ascontiguousarray(self(np.eye(size, dtype=complex)))
 

@@ -7,7 +7,7 @@ import numpy as np
 from socp_ems.grid.feeder import Feeder, scale_parts
 from socp_ems.grid.response import Response
 
-TOLERANCE_PU = 1e-10
+TOLERANCE_PU = 1e-9
 MOST_SWEEPS = 300
 DERIVATIVE_SWEEPS = 5
 

@@ -69,6 +69,9 @@ class BranchFlow:
         self._units = units[:, :, None]
         self.loss_kva = (feeder.base_kva * skeleton.impedance * flow_unit[roots:] ** 2)[:, None]  # per l
 
+        self.area = feeder.area[kept]
+        self._loss_by_area = incidence(self.area[roots:], roots) @ sparse.diags(self.loss_kva[:, 0])
+
         model = Model()
         ports = model.variable(len(scales.port_kva), steps)
         state = v, ell, p, q = [model.variable(size, steps) for _ in range(4)]
@@ -167,9 +170,9 @@ class BranchFlow:
         return state_of(flow.voltage[kept], flow.current[kept]) / self._units
 
     def invents_losses(self, state: np.ndarray, site_kva: float) -> np.ndarray:
-        """For each step, whether its currents are larger than its flows explain."""
+        """For each supply area and step, whether its currents are larger than its flows explain."""
         v, ell, p, q = state[:, self.feeder.roots :]
-        invented_kva = (self.loss_kva * (ell - (p**2 + q**2) / np.maximum(v, 1e-9))).sum(axis=0)
+        invented_kva = self._loss_by_area @ (ell - (p**2 + q**2) / np.maximum(v, 1e-9))
         return invented_kva > INVENTED_SHARE * site_kva
 
     def predict(self, state: np.ndarray, everywhere: np.ndarray, steps: slice) -> Prediction:

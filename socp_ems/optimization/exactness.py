@@ -23,6 +23,7 @@ class Repair:
     def __init__(self, network: BranchFlow, task: Task, shares: np.ndarray | None) -> None:
         """`shares` are weights to start from, as multiples of the first weight."""
         self._below = slice(network.feeder.roots, None)
+        self._area, self._roots = network.area[self._below], network.feeder.roots
         self._first = FIRST_WEIGHT * task.price_scale * network.loss_kva * task.window.clock.hours
         if shares is not None and shares.shape != self._first.shape:  # by step, or of another skeleton
             shares = np.atleast_2d(shares).max(axis=0)
@@ -32,6 +33,11 @@ class Repair:
     @property
     def shares(self) -> np.ndarray:
         return self._weights / self._first
+
+    @property
+    def areas(self) -> np.ndarray:
+        """Whether each supply area is charged anything."""
+        return np.bincount(self._area, self._weights.any(axis=1), self._roots) > 0
 
     def charge(self, problem: Problem, placed: Placed) -> None:
         problem.add_cost(placed.columns[:, self._below], self._weights * self._slopes)
@@ -45,11 +51,11 @@ class Repair:
         self._slopes = np.array([(p**2 + q**2) / v**2, np.ones_like(v), -2 * p / v, -2 * q / v])
 
     def reweigh(self, inexact: np.ndarray, cone_prices: np.ndarray) -> None:
-        """Raise the weights of the inexact steps, and ease the others.
+        """Raise the weights where `inexact` (supply area x step), and ease the others.
 
         `cone_prices` is what one more unit of l cost in the last solve, with its penalty.
         """
         earned = np.maximum(self._weights - cone_prices, 0.0)
         eased = np.where(self._weights > 0, HEADROOM * earned + LEAST_SHARE * self._first, 0.0)
         raised = np.clip(GROWTH * self._weights, self._first, MOST_GROWTH * self._first)
-        self._weights = np.where(inexact, raised, eased)
+        self._weights = np.where(inexact[self._area], raised, eased)

@@ -76,7 +76,7 @@ class Linearisation:
         """
         task, limits, chosen = self._task, self._task.wiring.limits, self.chosen
         probes, on_meter = self._probes, limits.on_meter[chosen]
-        phasor, area = probes.read(self._flow.voltage, self._flow.current), limits.feeder.area[probes.node]
+        phasor, area = probes.read(self._flow.voltage, self._flow.current), limits.area[chosen]
         slope = (self._phasor_slope * (phasor.conj() / np.maximum(np.abs(phasor), 1e-300))[:, :, None]).real
         slope[on_meter] = (
             limits.meter_part[chosen][on_meter, None, None] * self._supply_slope[area[on_meter]]

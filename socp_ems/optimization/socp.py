@@ -7,12 +7,11 @@ import numpy as np
 
 from socp_ems.case.wiring import Wiring
 from socp_ems.errors import SolverError
-from socp_ems.grid.limits import Kind
 from socp_ems.grid.skeleton import Skeleton
-from socp_ems.grid.sweep import Flow
-from socp_ems.modelling.conic import ConicSolver
+from socp_ems.modelling.blocks import BlockSolver
 from socp_ems.modelling.problem import Problem
 from socp_ems.optimization import soft_limits
+from socp_ems.optimization.agreement import Disagreement, disagreement
 from socp_ems.optimization.branch_flow import BranchFlow, Placed
 from socp_ems.optimization.exactness import Repair
 from socp_ems.optimization.task import Answer, Scales, Task, Work
@@ -20,9 +19,6 @@ from socp_ems.optimization.task import Answer, Scales, Task, Work
 MOST_RELAXATIONS = 12
 MOST_REPAIRS = 30
 SELECTIVE_SOLVES = 3  # after these, every broken limit is added at once
-VOLTAGE_MOVE_PU = 1e-4  # the error of a linearised load is about the square of this
-VOLTAGE_ERROR_PU = 1e-5  # the most that a passive part may be off by, where no limit is near
-HIDDEN = 0.2  # tolerances
 
 
 @dataclass(frozen=True)
@@ -33,13 +29,12 @@ class _Round:
     controls: np.ndarray
     state: np.ndarray
     cone_prices: np.ndarray
-    inexact: np.ndarray  # by step
-    incomplete: bool  # a limit was missing, or loads were linearised too far away
+    faults: Disagreement
 
 
 class SocpModel:
     def __init__(self, wiring: Wiring, skeleton: Skeleton, scales: Scales, steps: int) -> None:
-        self._network, self._solver = BranchFlow(wiring, skeleton, scales, steps), ConicSolver()
+        self._network, self._solver = BranchFlow(wiring, skeleton, scales, steps), BlockSolver()
 
     def solve(self, task: Task, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Answer:
         solve = partial(self._round, task, fixed, work)
@@ -47,14 +42,16 @@ class SocpModel:
             return self._repair(task, solve, None, guess, work)
         relaxed, near = None, guess
         for attempt in range(MOST_RELAXATIONS):
-            relaxed = solve(near, None, thorough=attempt >= SELECTIVE_SOLVES)
-            near = relaxed.controls
+            relaxed = solve(near, relaxed, None, thorough=attempt >= SELECTIVE_SOLVES)
+            near, faults = relaxed.controls, relaxed.faults
             # More limits would tighten an inexact relaxation's bound, which only a single plan reports.
-            if not relaxed.incomplete or (relaxed.inexact.any() and attempt >= (3 if task.thorough else 0)):
+            if not faults.incomplete.any() or (
+                faults.inexact.any() and attempt >= (3 if task.thorough else 0)
+            ):
                 break
         assert relaxed is not None
         bound = relaxed.answer.objective
-        if not relaxed.inexact.any() and not relaxed.incomplete:
+        if not faults.areas.any():
             return replace(relaxed.answer, bound=bound, settled=True)
 
         if not guess.any():  # the relaxation's reactive power only serves its invented losses
@@ -77,15 +74,15 @@ class SocpModel:
                 np.where(flow.solved, self._network.state_of(flow), last.state if last else 1.0)
             )
             if last:
-                repair.reweigh(last.inexact, last.cone_prices)
+                repair.reweigh(last.faults.inexact, last.cone_prices)
             try:
-                last = solve(near, repair, thorough=attempt >= SELECTIVE_SOLVES)
+                last = solve(near, last, repair, thorough=attempt >= SELECTIVE_SOLVES)
             except SolverError:
                 if last is None:
                     raise
                 break
             near, flow, objective = last.controls, last.answer.flow, last.answer.objective
-            if last.inexact.any() or last.incomplete:
+            if last.faults.areas.any():
                 continue
             work.repair_shares = repair.shares
             gain = best.objective - objective if best else np.inf
@@ -105,6 +102,7 @@ class SocpModel:
         fixed: dict[int, float],
         work: Work,
         near: np.ndarray,
+        last: _Round | None,
         repair: Repair | None,
         thorough: bool,
     ) -> _Round:
@@ -116,17 +114,17 @@ class SocpModel:
             raise SolverError("The AC power flow has no solution near the relaxed schedule.")
         placed = network.attach(problem, task.ports, task.injection, point)
         limit_rows = self._add_limits(problem, task, placed, watched)
+        finished = ~last.faults.areas if last else np.zeros(limits.feeder.roots, bool)
         if repair:
             repair.charge(problem, placed)
-        solution = self._solver.solve(problem, task.cost_scale, fixed)
+            finished &= ~repair.areas
+        solution = self._solver.solve(problem, task.cost_scale, fixed, task.meter_ports, finished)
         work.solves, work.iterations = work.solves + 1, work.iterations + solution.iterations
         work.repairs += repair is not None
 
-        state, (believed_kw, controls) = solution.x[placed.columns], task.powers(solution.x)
+        state, controls = solution.x[placed.columns], task.powers(solution.x)[1]
         flow, everywhere = task.flow(controls), placed.everywhere(state)
-        believed = limits.values_of_state(everywhere)
-        values = np.where(flow.solved, limits.values(flow), believed)
-        limit_price = np.zeros(values.shape)
+        limit_price = np.zeros(task.bounds.bound.shape)
         limit_price[watched] = solution.duals[limit_rows]
         answer = Answer(
             x=solution.x,
@@ -138,24 +136,9 @@ class SocpModel:
             predict=partial(network.predict, state, everywhere),
             settled=False,
         )
-        # A limit that the model holds and the AC flow breaks also shows invented losses.
-        hidden = np.minimum(task.bounds.excess(values), (values - believed) / task.bounds.tolerance)
-        hides, stale = (hidden[watched] > HIDDEN).any(axis=0), np.zeros(len(task.window), bool)
-        if point:
-            stale = np.abs(_voltages(flow) - _voltages(point[1])).max(axis=0) > VOLTAGE_MOVE_PU
-        if not network.skeleton.is_whole:  # or that the passive parts were linearised too far away
-            misleads = hides | _is_off(task, answer, believed_kw, np.abs(values - believed))
-            hides, stale = hides & ~stale, stale & (misleads | network.feeder.voltage_dependent)
-        inexact = network.invents_losses(state, task.scales.site_kva) | hides
-        incomplete = soft_limits.watch_broken(task, np.maximum(values, believed), thorough) or stale.any()
-        return _Round(
-            answer,
-            controls,
-            state,
-            -np.diff(solution.duals[placed.cone_rows], axis=0)[0],
-            inexact,
-            bool(incomplete),
-        )
+        faults = disagreement(task, network, answer, state, everywhere, point and point[1], thorough)
+        cone_prices = -np.diff(solution.duals[placed.cone_rows], axis=0)[0]
+        return _Round(answer, controls, state, cone_prices, faults)
 
     def _add_limits(self, problem: Problem, task: Task, placed: Placed, chosen: np.ndarray) -> np.ndarray:
         """The model knows squared sizes. Dividing by twice the limit keeps a row in the limit's own unit."""
@@ -173,14 +156,3 @@ class SocpModel:
         placed.put(problem, rows, limits.probes.node[chosen], (sign * coefficients)[:, :, None] / divisor)
         soft_limits.soften(problem, task, rows, chosen, in_rows)
         return rows
-
-
-def _voltages(flow: Flow) -> np.ndarray:
-    return np.where(flow.solved, flow.voltage, 1.0)
-
-
-def _is_off(task: Task, answer: Answer, believed_kw: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """For each step, whether the model's `errors` in the limited values matter to the cost or the voltages."""
-    misbilled = np.abs(answer.meter_price * (task.grid_kw(answer.flow) - believed_kw))
-    costly = not misbilled.sum() + (answer.limit_price * errors).sum() <= task.negligible(answer.objective)
-    return costly | (errors[task.wiring.limits.kind <= Kind.MAX_VM] > VOLTAGE_ERROR_PU).any(axis=0)

@@ -68,8 +68,8 @@ def excess(task: Task, values: np.ndarray) -> np.ndarray:
     return task.bounds.excess(values if task.margin is None else values + task.margin)
 
 
-def watch_broken(task: Task, values: np.ndarray, thorough: bool) -> bool:
-    """Add limits that `values` break to those watched, and say whether there were any.
+def watch_broken(task: Task, values: np.ndarray, thorough: bool) -> list[int]:
+    """Add limits that `values` break to those watched, and return them.
 
     Unless `thorough`, add only those that are worse than their neighbours: holding the end of a lateral
     usually holds all of it.
@@ -79,11 +79,13 @@ def watch_broken(task: Task, values: np.ndarray, thorough: bool) -> bool:
     broken = over > BROKEN
     broken[list(task.watched)] = False
     if not broken.any():
-        return False
-    if not thorough and (worst := broken & _peaks(limits, over)).any():
-        broken = worst
-    task.watched.update(np.flatnonzero(broken.any(axis=1)).tolist())
-    return True
+        return []
+    if not thorough:
+        worst = broken & _peaks(limits, over)
+        broken = np.where(np.isin(limits.area, limits.area[worst.any(axis=1)])[:, None], worst, broken)
+    added = np.flatnonzero(broken.any(axis=1)).tolist()
+    task.watched.update(added)
+    return added
 
 
 def _peaks(limits: Limits, over: np.ndarray) -> np.ndarray:

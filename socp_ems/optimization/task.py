@@ -60,6 +60,10 @@ class Task:
         """The cost of running the whole site for a step at the largest price."""
         return self.price_scale * self.scales.site_kva * float(self.window.clock.hours.max())
 
+    @property
+    def meter_ports(self) -> np.ndarray:
+        return self.ports[: self.wiring.feeder.roots]
+
     def negligible(self, objective: float) -> float:
         share = COST_TOLERANCE * (0.2 if self.thorough else 1.0)
         return share * max(abs(objective), 0.01 * self.cost_scale * len(self.window))
@@ -73,10 +77,13 @@ class Task:
         return flow.supplied(self.wiring.feeder.roots).real * self.wiring.feeder.base_kva
 
     def flow(self, controls: np.ndarray) -> Flow:
-        """A solve usually starts where the one before ended, so the last flow is kept."""
-        if not (self._last_flow and np.array_equal(controls, self._last_flow[0])):
-            self._last_flow[:] = controls.copy(), self.wiring.sweep.run(self.injection.demand(controls))
-        return self._last_flow[1]
+        """A solve usually starts at or near where the one before ended, so the last flow is kept."""
+        last_controls, last = self._last_flow or (None, None)
+        if last is None or not np.array_equal(controls, last_controls):
+            start = (last.voltage, last.held_q) if last and last.solved.all() else None
+            last = self.wiring.sweep.run(self.injection.demand(controls), start)
+            self._last_flow[:] = controls.copy(), last
+        return last
 
 
 @dataclass(frozen=True)

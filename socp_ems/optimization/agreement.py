@@ -1,0 +1,65 @@
+"""Holds a solution of the cone program against its AC flow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from socp_ems.grid.limits import Kind
+from socp_ems.grid.sweep import Flow
+from socp_ems.optimization import soft_limits
+from socp_ems.optimization.branch_flow import BranchFlow
+from socp_ems.optimization.task import Answer, Task
+
+VOLTAGE_MOVE_PU = 1e-4  # the error of a linearised load is about the square of this
+VOLTAGE_ERROR_PU = 1e-5  # the most that a passive part may be off by, where no limit is near
+HIDDEN = 0.2  # tolerances
+
+
+@dataclass(frozen=True)
+class Disagreement:
+    inexact: np.ndarray  # supply area x step: the relaxation has invented losses
+    incomplete: np.ndarray  # by supply area: a limit was missing, or loads were linearised too far away
+
+    @property
+    def areas(self) -> np.ndarray:
+        return self.inexact.any(axis=1) | self.incomplete
+
+
+def disagreement(
+    task: Task,
+    network: BranchFlow,
+    answer: Answer,
+    state: np.ndarray,
+    everywhere: np.ndarray,
+    near: Flow | None,
+    thorough: bool,
+) -> Disagreement:
+    """`near` is the flow around which the model was built. Missing limits are added to those watched."""
+    limits, feeder, flow = task.wiring.limits, task.wiring.feeder, answer.flow
+
+    def in_areas(area: np.ndarray, found: np.ndarray) -> np.ndarray:
+        marked, (item, step) = np.zeros(answer.meter_price.shape, bool), np.nonzero(found)
+        marked[area[item], step] = True
+        return marked
+
+    believed, watched = limits.values_of_state(everywhere), np.array(sorted(task.watched), int)
+    values = np.where(flow.solved, limits.values(flow), believed)
+    # A limit that the model holds and the AC flow breaks also shows invented losses.
+    hidden = values[watched] - np.maximum(believed[watched], task.bounds.bound[watched])
+    hides = in_areas(limits.area[watched], hidden > HIDDEN * task.bounds.tolerance[watched])
+    stale = np.zeros(hides.shape, bool)
+    if near:
+        stale = in_areas(feeder.area, np.abs(_voltages(flow) - _voltages(near)) > VOLTAGE_MOVE_PU)
+    if not network.skeleton.is_whole:  # or that the passive parts were linearised too far away
+        errors = np.abs(values - believed)
+        misbilled = np.abs(answer.meter_price * (task.grid_kw(flow) - task.powers(answer.x)[0])).sum()
+        cheap = misbilled + (answer.limit_price * errors)[watched].sum() <= task.negligible(answer.objective)
+        off = in_areas(limits.area, (errors > VOLTAGE_ERROR_PU) & (limits.kind <= Kind.MAX_VM)[:, None])
+        hides, stale = hides & ~stale, stale & (hides | off | (feeder.voltage_dependent or not cheap))
+    incomplete = stale.any(axis=1)
+    incomplete[limits.area[soft_limits.watch_broken(task, np.maximum(values, believed), thorough)]] = True
+    return Disagreement(network.invents_losses(state, task.scales.site_kva) | hides, incomplete)
+
+
+def _voltages(flow: Flow) -> np.ndarray:
+    return np.where(flow.solved, flow.voltage, 1.0)
