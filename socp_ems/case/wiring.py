@@ -13,7 +13,7 @@ from socp_ems.devices import DemandResponse
 from socp_ems.devices.view import View, Window
 from socp_ems.grid.circuit import Circuit
 from socp_ems.grid.feeder import Feeder
-from socp_ems.grid.limits import Bounds, Limits
+from socp_ems.grid.limits import Bounds, Kind, Limits
 from socp_ems.grid.sweep import Flow, Sweep
 
 
@@ -94,6 +94,17 @@ class Wiring:
         if not flow.solved.all():
             supplied = np.where(flow.solved, supplied, self.areas @ demand.real)
         return supplied * self.feeder.base_kva
+
+    def prices(
+        self, demand: np.ndarray, flow: Flow, meter_price: np.ndarray, limit_price: np.ndarray
+    ) -> np.ndarray:
+        """Node x step: one more per-unit power S drawn there costs Re(price S)."""
+        weights = limit_price.copy()
+        weights[self.limits.kind == Kind.MAX_P] += meter_price  # that limit's value is the meter's power
+        chosen, steps = np.nonzero(weights)
+        with np.errstate(all="ignore"):
+            gradient = self.limits.gradient(flow, chosen, steps, weights[chosen, steps])
+            return self.sweep.marginal(demand, flow, gradient)
 
     def reach_kw(self, window: Window) -> np.ndarray:
         """Control x (least, most), from parameters alone. Reactive power is taken to match active power."""

@@ -10,7 +10,6 @@ from socp_ems.case.case import TARIFF
 from socp_ems.case.wiring import Wiring
 from socp_ems.devices.view import View, Window
 from socp_ems.grid.feeder import Probes
-from socp_ems.grid.limits import Kind
 from socp_ems.optimization import soft_limits
 from socp_ems.optimization.planner import Schedule
 from socp_ems.optimization.task import Prediction
@@ -91,12 +90,7 @@ class Validator:
         wiring = self._every_bus
         demand = wiring.injection(window).demand(controls)
         flow = wiring.sweep.run(demand)
-        weights = limit_price.copy()
-        weights[wiring.limits.kind == Kind.MAX_P] += meter_price  # that limit's value is the meter's power
-        priced = np.nonzero(weights)
-        with np.errstate(all="ignore"):
-            gradient = wiring.limits.gradient(flow, priced[0], priced[1], weights[priced])
-            at_nodes = wiring.sweep.marginal(demand, flow, gradient).real
+        at_nodes = wiring.prices(demand, flow, meter_price, limit_price).real
         prices = np.where(flow.solved, at_nodes[feeder.node_of] * blank / feeder.base_kva, np.nan)
         binds = limit_price > 0
         binding = wiring.limits.table(binds, wiring.limits.values(flow), wiring.bounds(window), times)

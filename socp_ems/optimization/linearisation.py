@@ -16,9 +16,9 @@ class Linearisation:
     """Around `controls`, whose AC flow is `flow`. Slopes are per unit of each control's column."""
 
     def __init__(
-        self, task: Task, controls: np.ndarray, flow: Flow, loss_price: np.ndarray | None = None
+        self, task: Task, controls: np.ndarray, flow: Flow, current_price: np.ndarray | None = None
     ) -> None:
-        """With `loss_price` (meter x step, per kW), also find the curvature of the cost of losses."""
+        """With `current_price` (edge x step, per unit of |J|²), also find the curvature of what currents cost."""
         wiring, feeder = task.wiring, task.wiring.feeder
         self._task, self._flow, self.chosen = task, flow, np.array(sorted(task.watched), int)
         self._at = (controls / task.scales.control_kva[:, None]).T
@@ -39,10 +39,8 @@ class Linearisation:
             voltage, current = (x / NUDGE for x in wiring.sweep.derivatives(demand, flow, directions, part))
             self._phasor_slope[:, part] = self._probes.read(voltage, current)
             self._supply_slope[:, part] = feeder.source[:, None, None] * current[:roots].conj()
-            if loss_price is not None:
-                price = loss_price[feeder.area[roots:], part] * feeder.base_kva
-                weight = np.sqrt(2 * price * np.maximum(feeder.impedance.real, 0)[:, None])
-                weighted = (weight[:, :, None] * current[roots:]).transpose(1, 0, 2)
+            if current_price is not None:
+                weighted = (np.sqrt(2 * current_price[:, part, None]) * current[roots:]).transpose(1, 0, 2)
                 self.curvature[part] = (weighted.conj().transpose(0, 2, 1) @ weighted).real
         # A control moves nothing outside its own supply area.
         self._reaches = np.zeros((roots, width), bool)

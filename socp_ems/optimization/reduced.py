@@ -1,7 +1,7 @@
 """`network="reduced"`: the network leaves the solver, and its AC sensitivities take its place.
 
 Each round solves a small QP in the device variables and checks it by the AC flow. It is sequential
-quadratic programming with the curvature of the losses as the Hessian, so it gives no lower bound.
+quadratic programming with the curvature of the priced losses as the Hessian, so it gives no lower bound.
 """
 
 from functools import partial
@@ -37,7 +37,7 @@ class ReducedModel:
             raise
 
     def _refine(self, task: Task, fixed: dict[int, float], controls: np.ndarray, work: Work) -> Answer:
-        wiring, hours = task.wiring, task.window.clock.hours
+        wiring, limit_price = task.wiring, np.zeros(task.bounds.bound.shape)
         bill = partial(wiring.case.tariff.energy_cost, View(task.window, TARIFF, {}))
         flow = task.flow(controls)
         grid_kw = task.grid_kw(flow)
@@ -46,8 +46,8 @@ class ReducedModel:
         for attempt in range(MOST_ROUNDS):
             if not flow.solved.all():
                 break
-            loss_price = np.maximum(meter_price, LEAST_LOSS_PRICE * task.price_scale * hours)
-            linear, problem = Linearisation(task, controls, flow, loss_price), task.problem.copy()
+            current_price = _current_price(task, controls, flow, meter_price, limit_price)
+            linear, problem = Linearisation(task, controls, flow, current_price), task.problem.copy()
             meter_rows, limit_rows = linear.add_meters(problem), linear.add_limits(problem)
             slacks = slice(len(task.problem.q), None)
             linear.add_curvature(problem, damping)
@@ -55,14 +55,13 @@ class ReducedModel:
             work.solves, work.iterations = work.solves + 1, work.iterations + solution.iterations
 
             x, meter_price = solution.x, solution.duals[meter_rows]
+            limit_price[linear.chosen] = solution.duals[limit_rows]
             believed_kw, controls = task.powers(x)
             flow = task.flow(controls)
             values = wiring.limits.values(flow)
             if soft_limits.watch_broken(task, values, thorough=attempt >= SELECTIVE_ROUNDS):
                 last_merit = np.inf
                 continue
-            limit_price = np.zeros(values.shape)
-            limit_price[linear.chosen] = solution.duals[limit_rows]
             planned_penalty, true_penalty = (
                 float(problem.q[slacks] @ x[slacks]),
                 soft_limits.penalty(task, values),
@@ -85,6 +84,20 @@ class ReducedModel:
                 damping = max(5 * damping, FIRST_DAMPING * task.cost_scale)
             last_merit = merit
         raise SolverError("The reduced model did not settle.")
+
+
+def _current_price(
+    task: Task, controls: np.ndarray, flow: Flow, meter_price: np.ndarray, limit_price: np.ndarray
+) -> np.ndarray:
+    """Edge x step: what a unit of |J|² costs, through the power that it wastes at the edge's own prices."""
+    wiring, feeder = task.wiring, task.wiring.feeder
+    least = LEAST_LOSS_PRICE * task.price_scale * task.window.clock.hours
+    impedance, below = feeder.impedance[:, None], slice(feeder.roots, None)
+    price = feeder.base_kva * meter_price[feeder.area[below]]
+    if (binding := limit_price > least * task.scales.limit_kva[:, None]).any():
+        at_nodes = wiring.prices(task.injection.demand(controls), flow, meter_price, limit_price * binding)
+        price = (at_nodes[below] + at_nodes[feeder.parent]) / 2
+    return np.maximum((price * impedance).real, feeder.base_kva * least * np.maximum(impedance.real, 0))
 
 
 def predict_as_flow(feeder: Feeder, flow: Flow, steps: slice) -> Prediction:
