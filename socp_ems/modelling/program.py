@@ -28,8 +28,9 @@ class Program:
         # Expressions to be read rather than enforced pass through cvxpy as equalities, and are cut out.
         outputs = {key: expression == 0 for key, expression in model.outputs.items()}
         factors = [expression == 0 for _, _, expression in model.products]
-        cost = cp.sum(cp.hstack([cp.sum(term) for term in [*model.costs, cp.Constant(0.0)]])) == 0
-        read = [*outputs.values(), *factors, cost]
+        # They stay apart, since cvxpy's time for one sum grows with the square of its terms.
+        costs = [term == 0 for term in model.costs]
+        read = [*outputs.values(), *factors, *costs]
         matrix, kinds, rows, columns = _compile([*model.constraints, *read], model)
 
         variables = sum(variable.size for variable in model.variables)
@@ -63,7 +64,8 @@ class Program:
         assert factor[:, placeholders:].nnz == 0, "a product holds another product"
         self._factor_x, self._factor_given = factor[:, : self.size], factor[:, self.size : placeholders]
         # Each row reads A x - b; the last one is the cost.
-        body = sparse.vstack([matrix[enforced], matrix[pick([cost])]], format="csr")
+        cost = sparse.csr_matrix(matrix[pick(costs)].sum(axis=0))
+        body = sparse.vstack([matrix[enforced], cost], format="csr")
         self._on_given, self._on_product = body[:, self.size : placeholders], body[:, placeholders:]
         entries, self._weight_of = _expand(body[:, : self.size], self._on_product, self._factor_x)
         self._entries, self._is_cost = entries, entries.rows == len(enforced)
@@ -112,20 +114,23 @@ def _compile(
     givens = [variable for variable, _ in model.givens]
     products = [variable for variable, _, _ in model.products]
     declared = [*model.variables, *givens, *products]
-    # The objective only makes cvxpy keep variables that no constraint uses.
-    everything = cp.hstack([cp.sum(variable) for variable in declared])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # advice to vectorise, which matters little for a single compile
-        data = cp.Problem(cp.Minimize(cp.sum(everything)), constraints).get_problem_data(cp.CLARABEL)[0]
+        data = cp.Problem(cp.Minimize(0), constraints).get_problem_data(cp.CLARABEL)[0]
     compiled, dims, width = data["param_prob"], data["dims"], data["A"].shape[1]
 
     def place(variables: list[cp.Variable]) -> np.ndarray:
-        spans = [compiled.var_id_to_col[variable.id] + np.arange(variable.size) for variable in variables]
+        """cvxpy drops a variable that nothing uses. It gets the empty column after b."""
+        starts = compiled.var_id_to_col
+        spans = [
+            starts[v.id] + np.arange(v.size) if v.id in starts else np.full(v.size, width + 1) for v in variables
+        ]
         return np.concatenate([np.zeros(0, int), *spans])
 
-    auxiliary = np.delete(np.arange(width), place(declared))
+    auxiliary = np.setdiff1d(np.arange(width), place(declared))
     order = np.concatenate([place(model.variables), auxiliary, [width], place(givens), place(products)])
-    matrix = sparse.hstack([data["A"], -data["b"][:, None]], format="csc")[:, order].tocsr()
+    last = np.column_stack([-data["b"], np.zeros(len(data["b"]))])
+    matrix = sparse.hstack([data["A"], last], format="csc")[:, order].tocsr()
     matrix.eliminate_zeros()
 
     kinds = np.repeat([Row.ZERO, Row.NONNEGATIVE, Row.TAIL], [dims.zero, dims.nonneg, sum(dims.soc)])
