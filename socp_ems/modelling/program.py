@@ -123,7 +123,8 @@ def _compile(
         """cvxpy drops a variable that nothing uses. It gets the empty column after b."""
         starts = compiled.var_id_to_col
         spans = [
-            starts[v.id] + np.arange(v.size) if v.id in starts else np.full(v.size, width + 1) for v in variables
+            starts[v.id] + np.arange(v.size) if v.id in starts else np.full(v.size, width + 1)
+            for v in variables
         ]
         return np.concatenate([np.zeros(0, int), *spans])
 

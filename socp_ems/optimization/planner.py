@@ -114,9 +114,11 @@ class Planner:
         devices, network = self.compile(len(window))
         injection, price_scale = wiring.injection(window), case.price_scale(window)
         instance, pairs = devices.instance(window, states, injection, price_scale)
+        # A rolling plan hands its local optimum on, so one search a day reaches every step.
+        restarts = not rolling or start.controls is None or bool(window.clock.hour_of_day[0] == 0)
         task = Task(
             instance.problem, devices.ports, wiring, self.scales, window, injection,
-            wiring.bounds(window), margin, price_scale, set(start.watched), self._thorough,
+            wiring.bounds(window), margin, price_scale, set(start.watched), self._thorough, restarts,
         )  # fmt: skip
         task = extend(task, devices) if extend else task
         guess = np.zeros((len(wiring.controls), len(window))) if start.controls is None else start.controls

@@ -1,4 +1,4 @@
-"""Further starts for a single plan that may have ended in a local optimum."""
+"""Further starts for a plan that may have ended in a local optimum."""
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -24,7 +24,7 @@ class Restarted:
     def solve(self, task: Task, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Answer:
         descend = partial(self.model.solve, task, fixed, work=work)
         best = first = descend(guess)
-        if not task.thorough or first.objective - first.bound <= task.negligible(first.objective):
+        if not task.restarts or first.objective - first.bound <= task.negligible(first.objective):
             return first
         for starts in (_from_reactive_ends, _from_even_charging):
             with suppress(SolverError):

@@ -50,7 +50,8 @@ class Task:
     margin: np.ndarray | None  # limit x step: how far to stay clear, if that is affordable
     price_scale: float
     watched: set[int]  # the limits that are in the problem; network models add to it
-    thorough: bool = False  # a single plan, not one of many in a loop: worth further starts and solves
+    thorough: bool = False  # a single plan, not one of many in a loop: worth a lower bound and further solves
+    restarts: bool = False  # whether to look for a better local optimum than the nearest
     # The columns of each step's share of protection, and what full protection takes from each limit.
     chosen_protection: tuple[np.ndarray, np.ndarray] | None = None
     _last_flow: list[Any] = field(default_factory=list)
