@@ -143,3 +143,8 @@ class Wiring:
     def areas(self) -> sparse.csr_matrix:
         """Sums node values for each meter."""
         return incidence(self.feeder.area, self.feeder.roots)
+
+    @cached_property
+    def link_areas(self) -> np.ndarray:
+        """Sums link values for each meter."""
+        return (self.areas @ self.link_nodes).toarray()

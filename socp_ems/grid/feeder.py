@@ -126,6 +126,13 @@ class Feeder:
         """The sum of real node values over each node and all above it."""
         return self._gather.solve(values, "T")
 
+    @cached_property
+    def leaks(self) -> np.ndarray:
+        """Roughly the most power that flows to each node without any load."""
+        leaks = np.abs(self.shunt) + np.pad(np.abs(self.parent_current.alpha), (self.roots, 0))
+        leaks[self.held_nodes] += 0.01 / max(np.abs(self.impedance).sum(), 1e-3)  # to hold their voltage
+        return leaks
+
     def shunt_power(self, voltage: np.ndarray, current: np.ndarray) -> np.ndarray:
         """The active power of shunts and wards in each column, which is load and not loss."""
         return self._shunt_conductance @ np.abs(self._shunt_voltage.read(voltage, current)) ** 2

@@ -69,6 +69,8 @@ class Limits:
         )[keep]
         self.sign, self.area = SIGNS[self.kind], feeder.area[self.probes.node]
         self._stated = self.sign * stated[keep]
+        self._contracted = [np.flatnonzero(self.kind == kind) for kind in (Kind.MAX_P, Kind.MIN_P)]
+        self._tolerance = np.where(self.kind == Kind.LOADING, LOADING_TOLERANCE_POINTS, VOLTAGE_TOLERANCE_PU)
         self.on_meter = self.kind > Kind.LOADING
         self.meter_part = np.where(self.kind >= Kind.MIN_Q, -1j, 1.0) * feeder.base_kva
         # No setpoint changes a phasor that follows from a meter's voltage alone, or a voltage that is held.
@@ -118,12 +120,13 @@ class Limits:
     def bounds(self, import_kw: np.ndarray, export_kw: np.ndarray) -> Bounds:
         """The net's limits at each step, with a contract's limits on each meter."""
         bound = np.repeat(self._stated[:, None], len(import_kw), axis=1)
-        for kind, contract in ((Kind.MAX_P, import_kw), (Kind.MIN_P, export_kw)):
-            bound[self.kind == kind] = np.minimum(bound[self.kind == kind], contract)
-        tolerance = np.full(bound.shape, VOLTAGE_TOLERANCE_PU)
-        tolerance[self.kind == Kind.LOADING] = LOADING_TOLERANCE_POINTS
-        size = np.nan_to_num(np.abs(bound[self.on_meter]), posinf=0.0)
-        tolerance[self.on_meter] = np.maximum(METER_TOLERANCE_SHARE * size, METER_TOLERANCE_KW)
+        for chosen, contract in zip(self._contracted, (import_kw, export_kw), strict=True):
+            bound[chosen] = np.minimum(bound[chosen], contract)
+        tolerance = np.repeat(self._tolerance[:, None], len(import_kw), axis=1)
+        size = np.abs(bound[self.on_meter])
+        tolerance[self.on_meter] = np.maximum(
+            METER_TOLERANCE_SHARE * np.where(size < np.inf, size, 0.0), METER_TOLERANCE_KW
+        )
         return Bounds(bound, tolerance)
 
     def kva_per_unit(self, node_kva: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from socp_ems.grid.feeder import Feeder, scale_parts
-from socp_ems.grid.response import Response
+from socp_ems.grid.response import DENSE_NODES, Response
 
 TOLERANCE_PU = 1e-9
 MOST_SWEEPS = 300
@@ -51,23 +51,25 @@ class Sweep:
         no_load, held = self._no_load[:size], feeder.held_nodes
         voltage, held_q = start or (no_load, np.zeros((len(held), demand.shape[1])))
         with np.errstate(all="ignore"):
-            for _ in range(sweeps):
+            for sweep in range(1, sweeps + 1):
                 drawn = demand
                 if feeder.voltage_dependent:
                     drawn = scale_parts(demand, feeder.voltage_factor(np.abs(voltage)))
                 if len(held):
                     drawn = drawn.copy()
                     drawn[held] -= 1j * held_q
-                drawn_current = (drawn / voltage).conj()
-                latest = no_load + self._respond(drawn_current, slice(size))
-                change = np.abs(latest - voltage).max(axis=0)
+                drawn_current, before = (drawn / voltage).conj(), voltage
+                voltage = swept = no_load + self._respond(drawn_current, slice(size))
                 if len(held):
-                    latest, step = self._hold_voltages(latest)
+                    voltage, step = self._hold_voltages(swept)
                     held_q = held_q + step
-                    change = np.maximum(change, np.abs(latest - voltage).max(axis=0))
-                voltage = latest
-                if not (change > tolerance).any():
-                    break
+                # On a small feeder, this test costs as much as a sweep.
+                if sweep == sweeps or (tolerance and (sweep % 2 == 0 or size > DENSE_NODES)):
+                    change = np.abs(swept - before).max(axis=0)
+                    if len(held):
+                        change = np.maximum(change, np.abs(voltage - before).max(axis=0))
+                    if not (change > tolerance).any():
+                        break
             current = self._no_load[size:] + self._respond(drawn_current, slice(size, None))
         return Flow(voltage, current, drawn, held_q, change <= max(tolerance, 1e-7))
 

@@ -95,9 +95,9 @@ class ConicSolver:
             p._replace(values=p.values / cost_scale), problem.q[free] / cost_scale, a, b[kept],
             problem.kinds[kept],
         )  # fmt: skip
-        x[free] = answer.x
+        x[free] = np.fromiter(answer.x, float)
         duals = np.zeros(len(b))
-        duals[kept] = np.array(answer.z) * row_scale * cost_scale
+        duals[kept] = np.fromiter(answer.z, float) * row_scale * cost_scale
         return Solution(x, duals, answer.obj_val * cost_scale + offset, answer.iterations)
 
     def _run(
@@ -118,8 +118,11 @@ class ConicSolver:
         before, loaded.data = loaded.data, data
         if loaded.solver is None:
             loaded.solver = loaded.build(QUICK)
-        elif changed := {name: new for name, new in data.items() if not np.array_equal(new, before[name])}:
-            loaded.solver.update(**{name: new.tolist() for name, new in changed.items()})
+        else:
+            places = {name: np.flatnonzero(new != before[name]) for name, new in data.items()}
+            loaded.solver.update(
+                **{name: (at.tolist(), data[name][at].tolist()) for name, at in places.items() if len(at)}
+            )
         answer = loaded.solver.solve()
         if answer.status != clarabel.SolverStatus.Solved:
             self.careful_retries += 1

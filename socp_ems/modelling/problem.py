@@ -28,7 +28,10 @@ class Entries(NamedTuple):
     @staticmethod
     def of(rows: np.ndarray, columns: np.ndarray, values: np.ndarray | float) -> Entries:
         """Entries from arrays that broadcast against each other."""
-        return Entries(*(part.ravel() for part in np.broadcast_arrays(rows, columns, values)))
+        shape = np.broadcast(rows, columns, values).shape
+        return Entries(
+            np.full(shape, rows).ravel(), np.full(shape, columns).ravel(), np.full(shape, values).ravel()
+        )
 
     @staticmethod
     def join(parts: list[Entries]) -> Entries:
@@ -67,7 +70,7 @@ class Problem:
         """New rows, to be filled by `put`. Returns their numbers, in the shape of `b`."""
         rows = len(self.b) + np.arange(b.size).reshape(b.shape)
         self.b = np.concatenate([self.b, b.ravel()])
-        self.kinds = np.concatenate([self.kinds, np.broadcast_to(kind, b.shape).ravel()])
+        self.kinds = np.concatenate([self.kinds, np.full(b.shape, kind).ravel()])
         return rows
 
     def put(self, rows: np.ndarray, columns: np.ndarray, values: np.ndarray | float) -> None:

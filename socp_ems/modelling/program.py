@@ -34,8 +34,8 @@ class Program:
         matrix, kinds, rows, columns = _compile([*model.constraints, *read], model)
 
         variables = sum(variable.size for variable in model.variables)
-        self._givens = [(source, variable.shape) for variable, source in model.givens]
-        self._weights = [(source, variable.shape) for variable, source, _ in model.products]
+        self._givens = _Feed(model.givens)
+        self._weights = _Feed([(variable, source) for variable, source, _ in model.products])
         givens = 1 + sum(variable.size for variable, _ in model.givens)  # the first is the constant 1
         weights = sum(variable.size for variable, _, _ in model.products)
         self.size = matrix.shape[1] - givens - weights
@@ -67,8 +67,9 @@ class Program:
         cost = sparse.csr_matrix(matrix[pick(costs)].sum(axis=0))
         body = sparse.vstack([matrix[enforced], cost], format="csr")
         self._on_given, self._on_product = body[:, self.size : placeholders], body[:, placeholders:]
-        entries, self._weight_of = _expand(body[:, : self.size], self._on_product, self._factor_x)
-        self._entries, self._is_cost = entries, entries.rows == len(enforced)
+        entries, weight_of = _expand(body[:, : self.size], self._on_product, self._factor_x)
+        is_cost = entries.rows == len(enforced)
+        self._a, self._cost = ((entries.where(keep), weight_of[keep]) for keep in (~is_cost, is_cost))
 
     def columns(self, variable: cp.Variable) -> np.ndarray:
         return self._columns[variable.id].reshape(variable.shape, order="F")
@@ -84,17 +85,16 @@ class Program:
         return rows.indices, float(rows.data[0])
 
     def instance(self, context: Any) -> Instance:
-        givens = np.concatenate([[1.0], _evaluate(self._givens, context)])
-        weights = _evaluate(self._weights, context)
+        givens = np.concatenate([[1.0], self._givens(context)])
+        weights = self._weights(context)
         constant = self._on_given @ givens + self._on_product @ (weights * (self._factor_given @ givens))
-        entries = self._entries._replace(
-            values=self._entries.values * np.append(weights, 1.0)[self._weight_of]
+        factors = np.append(weights, 1.0)
+        a, cost = (
+            Entries(rows, columns, values * factors[weight_of])
+            for (rows, columns, values), weight_of in (self._a, self._cost)
         )
-        cost = entries.where(self._is_cost)
         q = np.bincount(cost.columns, cost.values, self.size).astype(float)
-        problem = Problem(
-            q, float(constant[-1]), [entries.where(~self._is_cost)], -constant[:-1], self._kinds
-        )
+        problem = Problem(q, float(constant[-1]), [a], -constant[:-1], self._kinds)
         return Instance(problem, givens, weights)
 
     def outputs(self, instance: Instance, x: np.ndarray) -> dict[Any, np.ndarray]:
@@ -160,9 +160,18 @@ def _expand(
     return entries, np.concatenate([np.full(plain.nnz, -1), used.col[spread.row]])
 
 
-def _evaluate(sources: list[tuple[Source, tuple[int, ...]]], context: Any) -> np.ndarray:
-    parts = [np.zeros(0)]
-    for source, shape in sources:
-        parts.append(np.empty(shape, order="F"))
-        parts[-1][...] = source(context)
-    return np.concatenate([part.ravel("F") for part in parts])
+class _Feed:
+    """The numbers of some placeholders, laid end to end."""
+
+    def __init__(self, placeholders: list[tuple[cp.Variable, Source]]) -> None:
+        self._values = np.empty(sum(variable.size for variable, _ in placeholders))
+        parts = np.split(self._values, np.cumsum([variable.size for variable, _ in placeholders], dtype=int))
+        self._targets = [
+            (part.reshape(variable.shape, order="F"), source)
+            for part, (variable, source) in zip(parts, placeholders, strict=False)
+        ]
+
+    def __call__(self, context: Any) -> np.ndarray:
+        for target, source in self._targets:
+            target[...] = source(context)
+        return self._values.copy()

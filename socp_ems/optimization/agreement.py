@@ -12,6 +12,7 @@ from socp_ems.optimization.task import Answer, Task
 
 VOLTAGE_MOVE_PU = 1e-4  # the error of a linearised load is about the square of this
 VOLTAGE_ERROR_PU = 1e-5  # the most that a passive part may be off by, where no limit is near
+LATER_WEIGHT = 0.1  # of these errors in the steps that a rolling plan will not carry out
 HIDDEN = 0.2  # tolerances
 
 
@@ -51,8 +52,11 @@ def disagreement(
     if near:
         stale = in_areas(feeder.area, np.abs(_voltages(flow) - _voltages(near)) > VOLTAGE_MOVE_PU)
     if not network.skeleton.is_whole:  # or that the passive parts were linearised too far away
-        errors = np.abs(values - believed)
-        misbilled = np.abs(answer.meter_price * (task.grid_kw(flow) - task.powers(answer.x)[0])).sum()
+        weight = np.where(np.arange(len(task.window)) * task.rolling, LATER_WEIGHT, 1.0)
+        errors = weight * np.abs(values - believed)
+        misbilled = (
+            weight * np.abs(answer.meter_price * (task.grid_kw(flow) - task.powers(answer.x)[0]))
+        ).sum()
         cheap = misbilled + (answer.limit_price * errors)[watched].sum() <= task.negligible(answer.objective)
         off = in_areas(limits.area, (errors > VOLTAGE_ERROR_PU) & (limits.kind <= Kind.MAX_VM)[:, None])
         hides, stale = hides & ~stale, stale & (hides | off | (feeder.voltage_dependent or not cheap))

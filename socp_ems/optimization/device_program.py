@@ -137,17 +137,14 @@ def _meter_reach(wiring: Wiring, window: Window, injection: Injection) -> np.nda
     feeder, reach = wiring.feeder, wiring.reach_kw(window)
     links = injection.weights[None] * reach[wiring.link_control].T[:, :, None]
 
-    def total(at_links: np.ndarray, at_nodes: np.ndarray) -> np.ndarray:
-        return feeder.base_kva * (wiring.areas @ (wiring.link_nodes @ at_links + at_nodes))
+    def total(at_links: np.ndarray, in_areas: np.ndarray) -> np.ndarray:
+        return feeder.base_kva * (wiring.link_areas @ at_links + in_areas)
 
-    most, least = (
-        total(links.real.max(axis=0), injection.fixed.real),
-        total(links.real.min(axis=0), injection.fixed.real),
-    )
+    fixed = wiring.areas @ injection.fixed.real
+    most, least = total(links.real.max(axis=0), fixed), total(links.real.min(axis=0), fixed)
     if feeder.size > feeder.roots or feeder.shunt.any() or feeder.voltage_dependent:
-        leaks = np.abs(feeder.shunt) + np.pad(np.abs(feeder.parent_current.alpha), (feeder.roots, 0))
-        if len(feeder.held_nodes):  # their reactive power causes losses without any load
-            leaks[feeder.held_nodes] += 0.01 / np.maximum(np.abs(feeder.impedance).sum(), 1e-3)
-        gross = total(np.abs(links).max(axis=0), np.abs(injection.fixed) + 2 * leaks[:, None])
+        gross = total(
+            np.abs(links).max(axis=0), wiring.areas @ (np.abs(injection.fixed) + 2 * feeder.leaks[:, None])
+        )
         most, least = most + gross, least - (0.5 if feeder.voltage_dependent else 0.05) * gross
     return np.maximum(np.stack([most, -least], axis=1), 0.0)

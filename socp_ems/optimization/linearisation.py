@@ -73,6 +73,8 @@ class Linearisation:
         A current is nearly linear in the controls while its size is not, so it is held in a cone.
         """
         task, limits, chosen = self._task, self._task.wiring.limits, self.chosen
+        if not len(chosen):
+            return np.zeros((0, len(self._at)), int)
         probes, on_meter = self._probes, limits.on_meter[chosen]
         phasor, area = probes.read(self._flow.voltage, self._flow.current), limits.area[chosen]
         slope = (self._phasor_slope * (phasor.conj() / np.maximum(np.abs(phasor), 1e-300))[:, :, None]).real

@@ -55,6 +55,8 @@ class Schedule:
 
     def near_limits(self) -> list[int]:
         """The watched limits that the next plan is likely to need."""
+        if not self.task.watched:
+            return []
         watched = np.array(sorted(self.task.watched), int)
         values = self.task.wiring.limits.values(self.answer.flow)
         return watched[(soft_limits.excess(self.task, values)[watched] > -NEAR).any(axis=1)].tolist()
@@ -118,7 +120,7 @@ class Planner:
         restarts = not rolling or start.controls is None or bool(window.clock.hour_of_day[0] == 0)
         task = Task(
             instance.problem, devices.ports, wiring, self.scales, window, injection,
-            wiring.bounds(window), margin, price_scale, set(start.watched), self._thorough, restarts,
+            wiring.bounds(window), margin, price_scale, set(start.watched), self._thorough, rolling, restarts,
         )  # fmt: skip
         task = extend(task, devices) if extend else task
         guess = np.zeros((len(wiring.controls), len(window))) if start.controls is None else start.controls

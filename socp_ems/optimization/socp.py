@@ -142,6 +142,8 @@ class SocpModel:
 
     def _add_limits(self, problem: Problem, task: Task, placed: Placed, chosen: np.ndarray) -> np.ndarray:
         """The model knows squared sizes. Dividing by twice the limit keeps a row in the limit's own unit."""
+        if not len(chosen):
+            return np.zeros((0, len(task.window)), int)
         limits = task.wiring.limits
         sign, on_meter = limits.sign[chosen], limits.on_meter[chosen]
         bound, target = soft_limits.targets(task, chosen)

@@ -21,7 +21,9 @@ def penalty_per_unit(task: Task, chosen: np.ndarray | slice) -> np.ndarray:
 
 def penalty(task: Task, values: np.ndarray) -> float:
     """What the problem charges for these values of all limits."""
-    chosen = task.wiring.limits.controllable
+    chosen = task.wiring.limits.controllable & ~(excess(task, values) <= 0).all(axis=1)
+    if not chosen.any():
+        return 0.0
     over = values[chosen] - task.bounds.bound[chosen]
     charged = VIOLATION_PENALTY * np.maximum(over - BROKEN * task.bounds.tolerance[chosen], 0.0)
     if task.margin is not None:
@@ -74,7 +76,7 @@ def watch_broken(task: Task, values: np.ndarray, thorough: bool) -> list[int]:
     Unless `thorough`, add only those that are worse than their neighbours: holding the end of a lateral
     usually holds all of it.
     """
-    limits, over = task.wiring.limits, np.nan_to_num(excess(task, values), nan=-np.inf, neginf=-np.inf)
+    limits, over = task.wiring.limits, np.fmax(excess(task, values), -np.inf)
     over[~limits.controllable] = -np.inf
     broken = over > BROKEN
     broken[list(task.watched)] = False

@@ -51,6 +51,7 @@ class Task:
     price_scale: float
     watched: set[int]  # the limits that are in the problem; network models add to it
     thorough: bool = False  # a single plan, not one of many in a loop: worth a lower bound and further solves
+    rolling: bool = False  # it will be made again after its first step
     restarts: bool = False  # whether to look for a better local optimum than the nearest
     # The columns of each step's share of protection, and what full protection takes from each limit.
     chosen_protection: tuple[np.ndarray, np.ndarray] | None = None
