@@ -10,11 +10,9 @@ from socp_ems.case.case import TARIFF
 from socp_ems.case.wiring import Wiring
 from socp_ems.devices.view import View, Window
 from socp_ems.grid.feeder import Probes
-from socp_ems.optimization import soft_limits
 from socp_ems.optimization.planner import Schedule
 from socp_ems.optimization.task import Prediction
 
-BINDING_SHARE = 1e-4  # of the largest price, for each kWh: a smaller shadow price is the solver's rounding
 ERRORS = [
     "relaxation_gap_percent",
     "voltage_error_pu",
@@ -40,9 +38,10 @@ class Intent:
     @staticmethod
     def of(schedule: Schedule, step: int) -> "Intent":
         task, answer = schedule.task, schedule.answer
-        hours, watched = task.window.clock.hours[step], np.array(sorted(task.watched), int)
-        least = BINDING_SHARE * soft_limits.penalty_per_unit(task, watched)[:, step]
-        binding = watched[answer.limit_price[watched, step] > least]
+        hours, binding = (
+            task.window.clock.hours[step],
+            np.flatnonzero(task.binds(answer.limit_price)[:, step]),
+        )
         margin = schedule.tightening[binding, step]
         return Intent(
             task.window.columns[:, step].copy(), schedule.controls[:, step].copy(), schedule.grid_kw[:, step].copy(),

@@ -120,9 +120,9 @@ class ConicSolver:
             loaded.solver = loaded.build(QUICK)
         else:
             places = {name: np.flatnonzero(new != before[name]) for name, new in data.items()}
-            loaded.solver.update(
-                **{name: (at.tolist(), data[name][at].tolist()) for name, at in places.items() if len(at)}
-            )
+            changes = {name: (at.tolist(), data[name][at].tolist()) for name, at in places.items() if len(at)}
+            if changes:  # Clarabel panics on an empty update
+                loaded.solver.update(**changes)
         answer = loaded.solver.solve()
         if answer.status != clarabel.SolverStatus.Solved:
             self.careful_retries += 1

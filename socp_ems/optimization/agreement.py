@@ -58,7 +58,11 @@ def disagreement(
             weight * np.abs(answer.meter_price * (task.grid_kw(flow) - task.powers(answer.x)[0]))
         ).sum()
         cheap = misbilled + (answer.limit_price * errors)[watched].sum() <= task.negligible(answer.objective)
-        off = in_areas(limits.area, (errors > VOLTAGE_ERROR_PU) & (limits.kind <= Kind.MAX_VM)[:, None])
+        off = in_areas(
+            limits.area,
+            (errors > VOLTAGE_ERROR_PU * (0.1 if task.thorough else 1.0))
+            & (limits.kind <= Kind.MAX_VM)[:, None],
+        )
         hides, stale = hides & ~stale, stale & (hides | off | (feeder.voltage_dependent or not cheap))
     incomplete = stale.any(axis=1)
     incomplete[limits.area[soft_limits.watch_broken(task, np.maximum(values, believed), thorough)]] = True

@@ -75,7 +75,10 @@ class Chooser:
         held, problem = np.isnan(surcharge), self.task.problem.copy()
         problem.add_cost(columns[~held], surcharge[~held])
         fixed = fixed | dict.fromkeys(columns[held].tolist(), 0.0)
-        return self.network.solve(replace(self.task, problem=problem), fixed, guess, self.work)
+        # The guess comes from the relaxation, which has had its further starts.
+        return self.network.solve(
+            replace(self.task, problem=problem, restarts=False), fixed, guess, self.work
+        )
 
     def _dive(self, fixed: dict[int, float], direction: np.ndarray, answer: Answer) -> Answer:
         """Give each overlapping pair the direction of its net flow, until none overlaps."""

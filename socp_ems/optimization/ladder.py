@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -12,10 +13,11 @@ from socp_ems.grid.skeleton import Skeleton
 from socp_ems.optimization.reduced import ReducedModel
 from socp_ems.optimization.restarts import Restarted
 from socp_ems.optimization.socp import SocpModel
-from socp_ems.optimization.task import Answer, NetworkModel, Scales, Task, Work
+from socp_ems.optimization.task import LEAST_PRICE, Answer, NetworkModel, Scales, Task, Work
 
 MOST_REDUCED_ENTRIES = 10_000_000  # of the reduced model's Hessian
 MOST_KEPT_SHARE = 0.6  # of the nodes: a larger skeleton saves less than its further solves cost
+QUICK_NODE_STEPS = 1500  # up to this size, a solve of the whole feeder takes less time than compiling twice
 
 
 class Ladder:
@@ -33,18 +35,39 @@ class Ladder:
         return self._models[-1]().solve(task, fixed, guess, work)
 
 
+@dataclass(frozen=True)
+class Bounded:
+    """Gives the first answer on a skeleton a lower bound that holds for the whole feeder."""
+
+    model: SocpModel
+    whole: Callable[[], SocpModel]
+
+    def solve(self, task: Task, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Answer:
+        answer = self.model.solve(task, fixed, guess, work)
+        if work.bounded or not answer.settled:
+            return answer
+        work.bounded, controls = True, task.powers(answer.x)[1]
+        # These prices are the multipliers of the cones left out. If none is negative, they would all be tight.
+        prices = task.current_price(controls, answer.meter_price, answer.limit_price)
+        if answer.bound == answer.objective and (prices >= -task.price_of_losses(LEAST_PRICE)).all():
+            return answer
+        try:
+            return replace(answer, bound=self.whole().bound(task, fixed, controls, work))
+        except SolverError:
+            return replace(answer, bound=-np.inf)
+
+
 def network_model(wiring: Wiring, scales: Scales, steps: int, reduced: bool, thorough: bool) -> NetworkModel:
-    """Only the cone program of the whole feeder gives a lower bound, which a `thorough` plan reports."""
     feeder = wiring.feeder
-    skeletons = [Skeleton(feeder, np.arange(feeder.size))]
-    if (
-        not thorough
-        and len((small := Skeleton(feeder, wiring.link_node)).nodes) <= MOST_KEPT_SHARE * feeder.size
-    ):
-        skeletons.insert(0, small)
-    builders: list[Callable[[], NetworkModel]] = [
-        partial(SocpModel, wiring, skeleton, scales, steps) for skeleton in skeletons
-    ]
+    whole = cache(lambda: SocpModel(wiring, Skeleton(feeder, np.arange(feeder.size)), scales, steps))
+    builders: list[Callable[[], NetworkModel]] = [whole]
+    skeleton = Skeleton(feeder, wiring.link_node)
+    if len(skeleton.nodes) <= MOST_KEPT_SHARE * feeder.size:
+        small = partial(SocpModel, wiring, skeleton, scales, steps)
+        if not thorough:
+            builders.insert(0, small)
+        elif feeder.size * steps > QUICK_NODE_STEPS:
+            builders.insert(0, lambda: Bounded(small(), whole))
     if reduced and steps * len(wiring.controls) ** 2 <= MOST_REDUCED_ENTRIES:
         builders.insert(0, ReducedModel)
     return Restarted(Ladder(builders))

@@ -42,11 +42,12 @@ class ReducedModel:
         flow = task.flow(controls)
         grid_kw = task.grid_kw(flow)
         meter_price = bill(np.where(grid_kw > 0, 1.0, -1.0)) * np.where(grid_kw > 0, 1.0, -1.0)
+        least_price = task.price_of_losses(LEAST_LOSS_PRICE)
         damping, last_merit = 0.0, np.inf
         for attempt in range(MOST_ROUNDS):
             if not flow.solved.all():
                 break
-            current_price = _current_price(task, controls, flow, meter_price, limit_price)
+            current_price = np.maximum(task.current_price(controls, meter_price, limit_price), least_price)
             linear, problem = Linearisation(task, controls, flow, current_price), task.problem.copy()
             meter_rows, limit_rows = linear.add_meters(problem), linear.add_limits(problem)
             slacks = slice(len(task.problem.q), None)
@@ -84,20 +85,6 @@ class ReducedModel:
                 damping = max(5 * damping, FIRST_DAMPING * task.cost_scale)
             last_merit = merit
         raise SolverError("The reduced model did not settle.")
-
-
-def _current_price(
-    task: Task, controls: np.ndarray, flow: Flow, meter_price: np.ndarray, limit_price: np.ndarray
-) -> np.ndarray:
-    """Edge x step: what a unit of |J|² costs, through the power that it wastes at the edge's own prices."""
-    wiring, feeder = task.wiring, task.wiring.feeder
-    least = LEAST_LOSS_PRICE * task.price_scale * task.window.clock.hours
-    impedance, below = feeder.impedance[:, None], slice(feeder.roots, None)
-    price = feeder.base_kva * meter_price[feeder.area[below]]
-    if (binding := limit_price > least * task.scales.limit_kva[:, None]).any():
-        at_nodes = wiring.prices(task.injection.demand(controls), flow, meter_price, limit_price * binding)
-        price = (at_nodes[below] + at_nodes[feeder.parent]) / 2
-    return np.maximum((price * impedance).real, feeder.base_kva * least * np.maximum(impedance.real, 0))
 
 
 def predict_as_flow(feeder: Feeder, flow: Flow, steps: slice) -> Prediction:

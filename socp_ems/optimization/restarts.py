@@ -12,7 +12,7 @@ from socp_ems.grid.limits import Kind
 from socp_ems.optimization.task import Answer, NetworkModel, Task, Work
 
 START_SHARE = 0.5  # of a device's size
-LEAST_PRICE = 1e-3  # of the largest price: a smaller one is the solver's rounding
+EARNING_SHARE = 1e-3  # of the largest price
 
 Descent = Callable[[np.ndarray], Answer]  # from these controls
 
@@ -39,7 +39,7 @@ def _from_reactive_ends(task: Task, best: Answer, descend: Descent) -> Iterator[
     Each step has a local optimum at both ends, and a descent finds only the nearer one.
     """
     reactive = np.array([power == "q_kvar" for _, power in task.wiring.controls], bool)
-    earning = (best.meter_price < -LEAST_PRICE * task.price_scale * task.window.clock.hours).any(axis=0)
+    earning = (best.meter_price < -EARNING_SHARE * task.price_scale * task.window.clock.hours).any(axis=0)
     if not (reactive.any() and earning.any()):
         return
     answers, controls = [best], task.powers(best.x)[1]
@@ -60,8 +60,7 @@ def _from_even_charging(task: Task, best: Answer, descend: Descent) -> Iterator[
     by what they earn.
     """
     upper = task.wiring.limits.kind == Kind.MAX_VM
-    least = LEAST_PRICE * task.price_scale * task.scales.limit_kva[upper, None] * task.window.clock.hours
-    held, controls = (best.limit_price[upper] > least).any(axis=0), task.powers(best.x)[1]
+    held, controls = task.binds(best.limit_price)[upper].any(axis=0), task.powers(best.x)[1]
     if held.sum() > 1:
         yield descend(np.where(held, controls[:, held].mean(axis=1, keepdims=True), controls))
 

@@ -59,6 +59,10 @@ class SocpModel:
             guess = active[:, None] * relaxed.controls
         return replace(self._repair(task, solve, relaxed, guess, work), bound=bound)
 
+    def bound(self, task: Task, fixed: dict[int, float], near: np.ndarray, work: Work) -> float:
+        """The optimum of one relaxation, with the limits that are watched."""
+        return self._round(task, fixed, work, near, None, None, thorough=False).answer.objective
+
     def _repair(
         self, task: Task, solve: partial, last: _Round | None, start: np.ndarray, work: Work
     ) -> Answer:

@@ -13,6 +13,7 @@ from socp_ems.grid.sweep import Flow
 from socp_ems.modelling.problem import Problem
 
 COST_TOLERANCE = 1e-5  # a relative change of cost below this is not worth another solve
+LEAST_PRICE = 1e-4  # of the largest price, for each kWh: a smaller shadow price is the solver's rounding
 
 
 class Scales:
@@ -87,6 +88,32 @@ class Task:
             self._last_flow[:] = controls.copy(), last
         return last
 
+    def binds(self, limit_price: np.ndarray) -> np.ndarray:
+        """Limit x step."""
+        return (
+            limit_price
+            > LEAST_PRICE * self.price_scale * self.scales.limit_kva[:, None] * self.window.clock.hours
+        )
+
+    def price_of_losses(self, share: float) -> np.ndarray:
+        """As `current_price`, if a kWh cost this share of the largest price everywhere."""
+        loss_kw = self.wiring.feeder.base_kva * np.maximum(self.wiring.feeder.impedance.real, 0)[:, None]
+        return share * self.price_scale * self.window.clock.hours * loss_kw
+
+    def current_price(
+        self, controls: np.ndarray, meter_price: np.ndarray, limit_price: np.ndarray
+    ) -> np.ndarray:
+        """Edge x step: what a unit of |J|² costs, through the power that it wastes at the edge's own prices."""
+        feeder = self.wiring.feeder
+        below = slice(feeder.roots, None)
+        price = feeder.base_kva * meter_price[feeder.area[below]]
+        if self.watched and self.binds(limit_price).any():
+            at_nodes = self.wiring.prices(
+                self.injection.demand(controls), self.flow(controls), meter_price, limit_price
+            )
+            price = (at_nodes[below] + at_nodes[feeder.parent]) / 2
+        return (price * feeder.impedance[:, None]).real
+
 
 @dataclass(frozen=True)
 class Prediction:
@@ -118,6 +145,7 @@ class Work:
     repairs: int = 0
     unsettled: int = 0  # tasks that the reduced model handed to the SOCP
     repair_shares: np.ndarray | None = None  # of the last repair, from which the next one starts
+    bounded: bool = False  # its lower bound has been sought
     integer_solves: int = 0
     integer_gap: float = 0.0
 
