@@ -4,7 +4,7 @@ import numpy as np
 
 from socp_ems.case.case import TARIFF
 from socp_ems.case.wiring import Wiring
-from socp_ems.control.plant import respond
+from socp_ems.control.plant import meters_kw, respond
 from socp_ems.devices import Battery
 from socp_ems.devices.base import Command
 from socp_ems.devices.view import State, View, Window
@@ -59,8 +59,7 @@ def balance_meters(
     if now.day_ends[0] or tariff.now("buy") <= tariff.now("sell"):  # the day's last step is for soc_final
         return
     rounding, outcomes = ROUNDING_SHARE * scales.site_kva, respond(wiring, commands, states, now)
-    demand = wiring.injection(now).demand(outcomes.controls[:, None])
-    metered_kw = wiring.metered_kw(demand, wiring.sweep.run(demand, tolerance=1e-8))[:, 0]
+    metered_kw = meters_kw(wiring, outcomes.controls, now)
     allowed_kw = np.clip(
         metered_kw, np.where(planned_kw < -rounding, -np.inf, 0), np.where(planned_kw > rounding, np.inf, 0)
     )

@@ -17,12 +17,11 @@ def margins(wiring: Wiring, forecast: Forecast, controls: np.ndarray, can_curtai
 
     With `can_curtail`, more sun than expected needs no margin where the real-time layer can shed it.
     """
-    window, limits, steps = forecast.window, wiring.limits, np.arange(len(forecast.window))
+    window, limits = forecast.window, wiring.limits
     uncertain = UncertainWindow(wiring, INTERVALS, window, (forecast.low, forecast.high))
     deviations = uncertain.electrical(controls, {}, can_curtail)
-    demand, heavy = wiring.injection(window).demand(controls), deviations.heaviest()
-    corners = [demand + deviations.demand(sign * heavy, steps, wiring.feeder.size) for sign in (1, -1)]
-    flow = wiring.sweep.run(np.hstack([demand, *corners]), tolerance=1e-6)
+    demand = wiring.injection(window).demand(controls)
+    flow = wiring.sweep.run(deviations.with_corners(demand), tolerance=1e-6)
     values, solved = limits.values(flow).reshape(len(limits), 3, -1), flow.solved.reshape(3, -1)
     margin = np.where(solved[1:] & solved[:1], values[:, 1:] - values[:, :1], 0.0).max(axis=1, initial=0.0)
     voltage = limits.kind <= Kind.MAX_VM

@@ -42,7 +42,7 @@ def _controls(wiring: Wiring, outcomes: dict[str, Outcome]) -> np.ndarray:
     return np.array([getattr(outcomes[name], power) for name, power in wiring.controls], float)
 
 
-def _metered_kw(wiring: Wiring, controls: np.ndarray, now: Window) -> np.ndarray:
+def meters_kw(wiring: Wiring, controls: np.ndarray, now: Window) -> np.ndarray:
     demand = wiring.injection(now).demand(controls[:, None])
     return wiring.metered_kw(demand, wiring.sweep.run(demand))[:, 0]
 
@@ -59,12 +59,11 @@ def _steer_batteries(
                 battery, commands[battery.name] | {"p_kw": clip(p_kw, low, high)}
             )
     if tracking := [battery for battery in batteries if "meter_kw" in commands[battery.name]]:
-        meters_kw = _metered_kw(wiring, _controls(wiring, outcomes), now)[:, None] + ripple_kw(
-            wiring, outcomes, now
-        )
+        steady_kw = meters_kw(wiring, _controls(wiring, outcomes), now)
+        each_second_kw = steady_kw[:, None] + ripple_kw(wiring, outcomes, now)
         for battery in tracking:
             name, allowed = battery.name, _allowed_kw(wiring, battery, outcomes, now)
-            meter_kw = meters_kw[wiring.area_of[name]]
+            meter_kw = each_second_kw[wiring.area_of[name]]
             outcomes[name] = track(
                 battery, commands[name], site.views[name], outcomes[name], meter_kw, allowed
             )
@@ -94,7 +93,7 @@ def shed_to_contract(
     for load in sorted(loads, key=lambda load: load.shed_order or 0):
         if tick is None:
             tick = respond(wiring, commands, states, now)
-            over_kw = _metered_kw(wiring, tick.controls, now) - limit_kw
+            over_kw = meters_kw(wiring, tick.controls, now) - limit_kw
         if (shed_kw := over_kw[wiring.area_of[load.name]]) > tolerance:
             cap_kw = max(-tick.outcomes[load.name].p_kw - shed_kw, 0.0)
             commands[load.name], tick = commands[load.name] | {"cap_kw": float(cap_kw)}, None
@@ -103,9 +102,7 @@ def shed_to_contract(
 def advance(wiring: Wiring, commands: dict[str, Command], states: dict[str, State], now: Window) -> Tick:
     """What the devices do, and what the meters bill."""
     tick = respond(wiring, commands, states, now)
-    for meter, grid_kw in zip(
-        wiring.case.circuit.meters, _metered_kw(wiring, tick.controls, now), strict=True
-    ):
+    for meter, grid_kw in zip(wiring.case.circuit.meters, meters_kw(wiring, tick.controls, now), strict=True):
         tick.outcomes[meter.name] = wiring.case.tariff.settle(grid_kw, View(now, TARIFF, states[meter.name]))
     return tick
 

@@ -64,7 +64,7 @@ def disagreement(
             & (limits.kind <= Kind.MAX_VM)[:, None],
         )
         hides, stale = hides & ~stale, stale & (hides | off | (feeder.voltage_dependent or not cheap))
-    incomplete = stale.any(axis=1)
+    incomplete = np.asarray(stale.any(axis=1))
     incomplete[limits.area[soft_limits.watch_broken(task, np.maximum(values, believed), thorough)]] = True
     return Disagreement(network.invents_losses(state, task.scales.site_kva) | hides, incomplete)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from socp_ems.modelling.integer import Effort, solve_integer
 from socp_ems.modelling.problem import Row
+from socp_ems.optimization import soft_limits
 from socp_ems.optimization.device_program import Pairs
 from socp_ems.optimization.linearisation import Linearisation
 from socp_ems.optimization.reduced import predict_as_flow
@@ -25,8 +26,8 @@ def solve_busbar(
     task: Task, pairs: Pairs, binaries: np.ndarray, effort: Effort, hint: dict[int, float], work: Work
 ) -> Answer:
     """Pairs get a binary only for the devices on which the relaxation lets them overlap."""
-    limits, idle = task.wiring.limits, np.zeros((len(task.wiring.controls), len(task.window)))
-    task.watched.update(np.flatnonzero(np.isfinite(task.bounds.bound).any(axis=1) & limits.on_meter).tolist())
+    idle = np.zeros((len(task.wiring.controls), len(task.window)))
+    soft_limits.watch_meters(task)
     linear, base = Linearisation(task, idle, task.flow(idle)), task.problem.copy()
     meter_rows, limit_rows = linear.add_meters(base), linear.add_limits(base)
     priced, contested = np.append(meter_rows, limit_rows), np.isfinite(pairs.surcharge[0])

@@ -39,11 +39,7 @@ class Chooser:
         undecided = np.full(len(self.pairs.group), UNDECIDED)
         if len(self.binaries) and feeder.size == feeder.roots and not feeder.voltage_dependent:
             # Without a network the linear problem is exact, and the relaxation would teach nothing.
-            self.task.watched.update(
-                np.flatnonzero(
-                    np.isfinite(self.task.bounds.bound).any(axis=1) & self.task.wiring.limits.on_meter
-                ).tolist()
-            )
+            soft_limits.watch_meters(self.task)
             return self._search(None, guess, np.isfinite(self.pairs.surcharge[0]), hint)
         relaxed = self.network.solve(self.task, {}, guess, self.work)
         overlapping = self.pairs.overlap(relaxed.x)

@@ -30,6 +30,13 @@ class Deviations:
         added = np.where(shares < 0, -shares * self.ends[0][:, steps], shares * self.ends[1][:, steps])
         return incidence(self.node, nodes) @ added
 
+    def with_corners(self, demand: np.ndarray) -> np.ndarray:
+        """`demand`, then the same steps at the heaviest corner, then at the lightest."""
+        steps, heavy = np.arange(demand.shape[1]), self.heaviest()
+        return np.hstack(
+            [demand, *(demand + self.demand(sign * heavy, steps, len(demand)) for sign in (1, -1))]
+        )
+
     def heaviest(self) -> np.ndarray:
         """The shares (quantity x step) at which each quantity draws most."""
         return np.where(self.ends[1].real >= self.ends[0].real, 1.0, -1.0)

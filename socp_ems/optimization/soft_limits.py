@@ -70,6 +70,11 @@ def excess(task: Task, values: np.ndarray) -> np.ndarray:
     return task.bounds.excess(values if task.margin is None else values + task.margin)
 
 
+def watch_meters(task: Task) -> None:
+    limited = np.isfinite(task.bounds.bound).any(axis=1) & task.wiring.limits.on_meter
+    task.watched.update(np.flatnonzero(limited).tolist())
+
+
 def watch_broken(task: Task, values: np.ndarray, thorough: bool) -> list[int]:
     """Add limits that `values` break to those watched, and return them.
 

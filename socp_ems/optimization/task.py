@@ -81,12 +81,14 @@ class Task:
 
     def flow(self, controls: np.ndarray) -> Flow:
         """A solve usually starts at or near where the one before ended, so the last flow is kept."""
-        last_controls, last = self._last_flow or (None, None)
-        if last is None or not np.array_equal(controls, last_controls):
+        if not (self._last_flow and np.array_equal(controls, self._last_flow[0])):
+            last = self._last_flow[1] if self._last_flow else None
             start = (last.voltage, last.held_q) if last and last.solved.all() else None
-            last = self.wiring.sweep.run(self.injection.demand(controls), start)
-            self._last_flow[:] = controls.copy(), last
-        return last
+            self._last_flow[:] = (
+                controls.copy(),
+                self.wiring.sweep.run(self.injection.demand(controls), start),
+            )
+        return self._last_flow[1]
 
     def binds(self, limit_price: np.ndarray) -> np.ndarray:
         """Limit x step."""

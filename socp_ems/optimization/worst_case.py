@@ -25,9 +25,7 @@ def worst_rise(
     rise = np.zeros(bounds.bound.shape)
     if not len(deviations.node) or budget == 0:
         return rise
-    steps, heavy = np.arange(count), deviations.heaviest()
-    corners = [demand + deviations.demand(sign * heavy, steps, size) for sign in (1, -1)]
-    flow = wiring.sweep.run(np.hstack([demand, *corners]))
+    heavy, flow = deviations.heaviest(), wiring.sweep.run(deviations.with_corners(demand))
     values = limits.values(flow).reshape(len(limits), 3, count)
     phasors = limits.probes.read(flow.voltage, flow.current).reshape(values.shape)
     change = np.maximum(np.abs(values - values[:, :1]), np.abs(phasors - phasors[:, :1])).max(axis=1)

@@ -47,14 +47,12 @@ def test_deeply_negative_prices_give_a_schedule_that_a_battery_can_follow():
     replayed(dataclasses.replace(day, buy=buy, sell=np.minimum(0.3 * buy, buy), batteries=free))
 
 
-QUICK = [("cigre-mv", 1), ("kerber-rural-overhead", 0), ("matpower-case22", 2), ("dickert-short-cable", 3)]
+QUICK = [("cigre-mv", 1), ("matpower-case69", 0), ("matpower-case22", 2), ("dickert-short-cable", 3)]
 EVERY = [(feeder, seed) for feeder in (*FEEDERS, *SIMBENCH_FEEDERS) for seed in range(4)]
-LOCAL_OPTIMUM = pytest.mark.xfail(reason="another local optimum, 0.3% dearer; see docs/formulation.md")
-MARKS = {**dict.fromkeys(QUICK, ()), ("matpower-case69", 0): (pytest.mark.large, LOCAL_OPTIMUM)}
 
 
 @pytest.mark.parametrize(
-    ("feeder", "seed"), [pytest.param(*day, marks=MARKS.get(day, pytest.mark.large)) for day in EVERY]
+    ("feeder", "seed"), [pytest.param(*day, marks=() if day in QUICK else pytest.mark.large) for day in EVERY]
 )
 def test_random_day_is_as_good_as_ipopt(feeder, seed):
     if feeder in SIMBENCH_FEEDERS:
