@@ -51,8 +51,18 @@ class Solar(Inverter):
         available = now.now("available_kw")
         return self._headroom(0.0 if self.curtailable else available, available)
 
+    def _sets_cap(self, command: Command) -> bool:
+        p_kw, curtailed_kw = command["p_kw"], command.get("curtailed_kw", math.inf)
+        if is_capped(p_kw, curtailed_kw):
+            return True
+        # At the inverter's rating, a trace of active power makes room for much reactive power.
+        spare_kvar = math.sqrt(
+            max((kva := self.rating_kva or math.inf) ** 2 - (p_kw + curtailed_kw) ** 2, 0.0)
+        )
+        return abs(command.get("q_kvar", 0.0)) > spare_kvar + ROUNDING_SHARE * kva
+
     def step(self, command: Command, now: View) -> Outcome:
-        capped = self.curtailable and is_capped(command["p_kw"], command.get("curtailed_kw", math.inf))
+        capped = self.curtailable and self._sets_cap(command)
         command = command if capped else {**command, "p_kw": math.inf}
         room = self.headroom(now)
         p_kw, q_kvar = nearest(command, room)

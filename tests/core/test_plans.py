@@ -86,6 +86,17 @@ def test_an_inverter_gives_reactive_power_only_with_a_rating():
     assert (plan.p_kw["s"].iloc[0], plan.q_kvar["s"].iloc[0]) == pytest.approx((12, 16), abs=1e-2)
 
 
+def test_a_plant_at_its_rating_keeps_the_reactive_power_that_holds_a_voltage():
+    net = line_net(2, load_kw=0)
+    net.line["x_ohm_per_km"] = 0.1
+    pp.create_sgen(net, 1, 0.1, -0.001)
+    net.bus["max_vm_pu"] = solved(net).res_bus.vm_pu[1]  # 1 kvar is needed, which takes 5 W
+    net.sgen["in_service"] = False
+    sun = ems.Solar(name="s", bus=1, available_kw=120, rating_kva=100)
+    plan = ems.optimize(site([0], 0.2, 0.1, [sun], net))
+    assert plan.secure and plan.q_kvar["s"].iloc[0] == pytest.approx(-1, abs=0.01)
+
+
 def test_without_a_secure_schedule_the_least_violation_is_explained():
     store = battery(bus=2, soc_initial=0.5)
     plan = ems.optimize(site([20, 100, 20], 0.2, devices=[store], net=line_net(3, max_i_ka=0.1)))
