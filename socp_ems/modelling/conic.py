@@ -22,9 +22,14 @@ QUICK = {
     "tol_gap_abs": 1e-7,
     "tol_gap_rel": 1e-7,
     "tol_feas": 1e-7,
+    # On a million rows, rounding can end the search just short of those.
+    "reduced_tol_gap_abs": 1e-6,
+    "reduced_tol_gap_rel": 1e-6,
+    "reduced_tol_feas": 1e-5,
     "max_iter": 80,
 }
 CAREFUL = {"max_iter": 400, "max_step_fraction": 0.95}
+SOLVED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
 
 
 class _Pattern:
@@ -124,10 +129,10 @@ class ConicSolver:
             if changes:  # Clarabel panics on an empty update
                 loaded.solver.update(**changes)
         answer = loaded.solver.solve()
-        if answer.status != clarabel.SolverStatus.Solved:
+        if answer.status not in SOLVED:
             self.careful_retries += 1
             answer = loaded.build(CAREFUL).solve()
-            if answer.status not in (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved):
+            if answer.status not in SOLVED:
                 raise SolverError(
                     f"Clarabel stopped with status {answer.status}, also with careful settings."
                 )

@@ -48,7 +48,7 @@ def test_deeply_negative_prices_give_a_schedule_that_a_battery_can_follow():
 
 
 QUICK = [("cigre-mv", 1), ("matpower-case69", 0), ("matpower-case22", 2), ("dickert-short-cable", 3)]
-EVERY = [(feeder, seed) for feeder in (*FEEDERS, *SIMBENCH_FEEDERS) for seed in range(4)]
+EVERY = [(feeder, seed) for feeder in (*FEEDERS, *SIMBENCH_FEEDERS) for seed in range(8)]
 
 
 @pytest.mark.parametrize(
