@@ -11,8 +11,10 @@ from socp_ems.optimization.branch_flow import BranchFlow
 from socp_ems.optimization.task import Answer, Task
 
 VOLTAGE_MOVE_PU = 1e-4  # the error of a linearised load is about the square of this
-VOLTAGE_ERROR_PU = 1e-5  # the most that a passive part may be off by, where no limit is near
-LATER_WEIGHT = 0.1  # of these errors in the steps that a rolling plan will not carry out
+VOLTAGE_ERROR_PU = 5e-7  # the most that a passive part may be off by
+# In the steps that a rolling plan will not carry out, errors matter less, unless they hide a broken limit.
+LATER_VOLTAGE_ERROR_PU = 1e-4
+LATER_COST_WEIGHT = 0.1
 HIDDEN = 0.2  # tolerances
 
 
@@ -52,17 +54,12 @@ def disagreement(
     if near:
         stale = in_areas(feeder.area, np.abs(_voltages(flow) - _voltages(near)) > VOLTAGE_MOVE_PU)
     if not network.skeleton.is_whole:  # or that the passive parts were linearised too far away
-        weight = np.where(np.arange(len(task.window)) * task.rolling, LATER_WEIGHT, 1.0)
-        errors = weight * np.abs(values - believed)
-        misbilled = (
-            weight * np.abs(answer.meter_price * (task.grid_kw(flow) - task.powers(answer.x)[0]))
-        ).sum()
-        cheap = misbilled + (answer.limit_price * errors)[watched].sum() <= task.negligible(answer.objective)
-        off = in_areas(
-            limits.area,
-            (errors > VOLTAGE_ERROR_PU * (0.1 if task.thorough else 1.0))
-            & (limits.kind <= Kind.MAX_VM)[:, None],
-        )
+        later, errors = (np.arange(len(task.window)) > 0) & task.rolling, np.abs(values - believed)
+        misbilled = np.abs(answer.meter_price * (task.grid_kw(flow) - task.powers(answer.x)[0]))
+        at_stake = misbilled.sum(axis=0) + (answer.limit_price[watched] * errors[watched]).sum(axis=0)
+        cheap = at_stake @ np.where(later, LATER_COST_WEIGHT, 1.0) <= task.negligible(answer.objective)
+        allowed_pu = np.where(later, LATER_VOLTAGE_ERROR_PU, VOLTAGE_ERROR_PU)
+        off = in_areas(limits.area, (errors > allowed_pu) & (limits.kind <= Kind.MAX_VM)[:, None])
         hides, stale = hides & ~stale, stale & (hides | off | (feeder.voltage_dependent or not cheap))
     incomplete = np.asarray(stale.any(axis=1))
     incomplete[limits.area[soft_limits.watch_broken(task, np.maximum(values, believed), thorough)]] = True
