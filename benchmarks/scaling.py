@@ -1,9 +1,8 @@
 """Time and memory against buses, steps and batteries. `python -m benchmarks.scaling` draws the docs' plot."""
 
 import multiprocessing
-import resource
+import re
 import statistics
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.peers.days import synthetic_day
 from benchmarks.timing import WarmStep
+from socp_ems.optimization import ladder
 
 BASE = {"buses": 100, "steps": 24, "batteries": 4}
 SIZES = {"buses": (10, 30, 100, 300), "steps": (24, 48, 96), "batteries": (2, 10, 50)}
@@ -21,10 +21,21 @@ LARGE_SIZES = {
     "steps": (*SIZES["steps"], 144, 288),
     "batteries": (*SIZES["batteries"], 150, 500),
 }
+MODELS = {"passive parts replaced": False, "whole feeder": True}
+
+
+def resident_mb(field):
+    """Linux only. getrusage would give the peak of the parent process, or of building the case."""
+    return int(re.search(rf"{field}:\s+(\d+) kB", Path("/proc/self/status").read_text())[1]) / 2**10
 
 
 def peak_mb():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    return resident_mb("VmHWM")
+
+
+def restart_peak_mb():
+    Path("/proc/self/clear_refs").write_text("5")
+    return resident_mb("VmRSS")
 
 
 def in_own_process(function, *arguments):
@@ -33,9 +44,11 @@ def in_own_process(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
-def measure(size):
+def measure(size, whole):
+    if whole:  # as with a device or a responsive load at every bus
+        ladder.MOST_KEPT_SHARE = 0.0
     case = synthetic_day(**size).case()
-    before, step, seconds = peak_mb(), WarmStep(case), []
+    before, step, seconds = restart_peak_mb(), WarmStep(case), []
     while len(seconds) < 5 and sum(seconds) < 2:
         step.prepare()
         seconds.append(step())
@@ -49,9 +62,9 @@ def measure(size):
     }
 
 
-def along(axis, sizes):
+def along(axis, sizes, whole=False):
     base = BASE | ({"buses": 600} if axis == "batteries" and max(sizes) >= BASE["buses"] else {})
-    rows = [in_own_process(measure, base | {axis: size}) for size in sizes]
+    rows = [in_own_process(measure, base | {axis: size}, whole) for size in sizes]
     return pd.DataFrame(rows, pd.Index(sizes, name=axis))
 
 
@@ -69,19 +82,28 @@ def draw(tables):
     }
     figure = Figure((10, 8.5), layout="constrained")
     grid = figure.subplots(len(labels), len(tables), sharex="col", sharey="row")
-    for column, (axis, table) in zip(grid.T, tables.items(), strict=True):
+    for column, (axis, by_model) in zip(grid.T, tables.items(), strict=True):
         for axes, (name, label) in zip(column, labels.items(), strict=True):
-            axes.loglog(table[name], marker="o", label=f"exponent {exponent(table[name]):.2f}")
+            for model, table in by_model.items():
+                axes.loglog(table[name], marker="o", label=f"{model}: {exponent(table[name]):.2f}")
             axes.set(xlabel=axis, ylabel=label)
             axes.label_outer()
             axes.grid(alpha=0.3)
-            axes.legend()
+            axes.legend(fontsize="small")
+    figure.suptitle("A warm MPC step. The legends give the fitted exponents.")
     return figure
 
 
 if __name__ == "__main__":
-    measured = {}
-    for axis, sizes in LARGE_SIZES.items():
-        table = measured[axis] = along(axis, sizes)
-        print(table.round(4).to_string(), table.apply(exponent).round(2).to_dict(), sep="\n", flush=True)
+    measured = {axis: {} for axis in LARGE_SIZES}
+    for model, whole in MODELS.items():
+        for axis, sizes in LARGE_SIZES.items():
+            table = measured[axis][model] = along(axis, sizes, whole)
+            print(
+                model,
+                table.round(4).to_string(),
+                table.apply(exponent).round(2).to_dict(),
+                sep="\n",
+                flush=True,
+            )
     draw(measured).savefig(Path(__file__).parents[1] / "docs/img/scaling.png", dpi=80)

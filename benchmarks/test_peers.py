@@ -1,5 +1,7 @@
 """Our warm MPC step against other ways to solve the same day."""
 
+import statistics
+
 import pytest
 
 import socp_ems as ems
@@ -26,16 +28,26 @@ def test_against_plain_cvxpy(benchmark, day, network, rounds, least):
     assert ratio >= least
 
 
-SLOWER = pytest.mark.xfail(reason="the cone program is about 3 times as fast; see docs/performance.md")
-
-
-@pytest.mark.parametrize("network", [pytest.param("socp", marks=SLOWER), "reduced"])
+@pytest.mark.parametrize("network", ["socp", "reduced"])
 def test_against_ipopt(benchmark, network):
     day = reference_day("plain")
     ours = WarmStep(day.case(), network)
     ratio, theirs = speedup(benchmark, ours, IpoptPeer(day).solve, 10)
     assert ours.cost == pytest.approx(theirs.cost, rel=1e-4)
     assert ratio >= 5
+
+
+def test_the_steps_of_a_closed_loop_against_ipopt(benchmark):
+    """Each step starts from the plan of the hour before, and from the charge that it left."""
+    day = reference_day("plain")
+    peer = IpoptPeer(day)
+    seconds = [timed(peer.solve)[0] for _ in range(5)]
+    run = benchmark.pedantic(ems.simulate, (day.case(),), {"forecast": "perfect", "days": 1}, rounds=1)
+    seconds += [timed(peer.solve)[0] for _ in range(5)]
+    ratio = benchmark.extra_info["speedup"] = round(
+        statistics.median(seconds) / run.summary["step_seconds"], 1
+    )
+    assert run.cost == pytest.approx(peer.solve().cost, rel=1e-4) and ratio >= 5
 
 
 def test_against_pandapower(benchmark):

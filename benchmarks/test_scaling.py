@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 import socp_ems as ems
@@ -5,10 +7,10 @@ from benchmarks.peers.days import simbench_rural_day
 from benchmarks.scaling import LARGE_SIZES, SIZES, along, exponent, in_own_process, peak_mb
 from benchmarks.timing import timed
 
-STEEPER = pytest.mark.xfail(reason="iterations grow with the horizon; see docs/performance.md")
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="memory is read from /proc")
 
 
-@pytest.mark.parametrize("axis", ["buses", pytest.param("steps", marks=STEEPER), "batteries"])
+@pytest.mark.parametrize("axis", ["buses", "steps", "batteries"])
 @pytest.mark.parametrize(
     "sizes", [pytest.param(SIZES, id="small"), pytest.param(LARGE_SIZES, id="large", marks=pytest.mark.large)]
 )

@@ -5,6 +5,7 @@ import pandapower as pp
 import pandas as pd
 
 import socp_ems as ems
+from tests.nets import empty_net
 
 CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"
 
@@ -19,7 +20,7 @@ def series(values, **keywords):
 
 def line_net(buses=3, r_ohm=0.05, max_i_ka=1.0, load_kw=50.0):
     """A 400 V line with a load at its end."""
-    net = pp.create_empty_network(add_stdtypes=False)
+    net = empty_net()
     pp.create_buses(net, buses, 0.4)
     pp.create_ext_grid(net, 0)
     for bus in range(1, buses):

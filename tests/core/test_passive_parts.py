@@ -12,6 +12,7 @@ from socp_ems.grid.skeleton import Skeleton, state_of
 from socp_ems.optimization import ladder
 from socp_ems.optimization.socp import SocpModel
 from tests.core.building import assorted_net, battery, line_net, site, solved
+from tests.nets import empty_net
 
 
 @pytest.fixture
@@ -27,7 +28,7 @@ def test_only_the_meter_the_devices_and_their_forks_are_kept():
 
 
 def random_net(random):
-    net, buses = pp.create_empty_network(add_stdtypes=False), int(random.integers(4, 25))
+    net, buses = empty_net(), int(random.integers(4, 25))
     pp.create_buses(net, buses, 0.4)
     pp.create_ext_grid(net, 0)
     for bus in range(1, buses):

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import socp_ems as ems
 from benchmarks.peers.days import reference_day
 from tests.core.building import battery, hours, line_net, series, site, solved
+from tests.nets import empty_net
 
 
 def test_battery_arbitrage_by_hand():
@@ -162,7 +163,7 @@ def test_shadow_prices_match_finite_differences(table, limit, value, nudge, netw
 @given(st.integers(0, 10**6), st.sampled_from(["socp", "reduced"]))
 def test_a_plan_called_secure_is_secure_and_costs_what_it_says(seed, network):
     random, index = np.random.default_rng(seed), hours(4)
-    net, buses = pp.create_empty_network(add_stdtypes=False), int(random.integers(2, 9))
+    net, buses = empty_net(), int(random.integers(2, 9))
     pp.create_buses(net, buses, 0.4, min_vm_pu=0.94, max_vm_pu=1.04)
     pp.create_ext_grid(net, 0)
     for bus in range(1, buses):

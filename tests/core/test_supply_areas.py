@@ -8,11 +8,12 @@ from socp_ems.modelling.blocks import BlockSolver
 from socp_ems.modelling.conic import ConicSolver
 from socp_ems.modelling.problem import Problem
 from tests.core.building import battery, series
+from tests.nets import empty_net
 
 
 def areas(*sun_kw):
     """A line with a load, a battery and a PV plant for each number."""
-    net, devices = pp.create_empty_network(add_stdtypes=False), []
+    net, devices = empty_net(), []
     for kw in sun_kw:
         meter, end = pp.create_buses(net, 2, 0.4, max_vm_pu=1.03).tolist()
         pp.create_ext_grid(net, meter)

@@ -4,6 +4,7 @@ import pandapower as pp
 import pandas as pd
 
 import socp_ems as ems
+from tests.nets import empty_net
 
 START = pd.Timestamp("2016-06-13", tz="Europe/Berlin")  # a Monday
 
@@ -14,7 +15,7 @@ def series(values, minutes=60, start=START) -> pd.Series:
 
 def site(devices, buy, *, load=None, minutes=60, tariff=None, **settings) -> ems.Case:
     """One bus. Lists are series, and the horizon is as long as `buy`."""
-    net = pp.create_empty_network(add_stdtypes=False)
+    net = empty_net()
     pp.create_ext_grid(net, pp.create_bus(net, 0.4))
     profiles = {}
     if load is not None:

@@ -7,10 +7,11 @@ import pytest
 import socp_ems as ems
 from tests.devices import replay
 from tests.devices.sites import plan, run, series
+from tests.nets import empty_net
 
 
 def feeder(devices, prices, max_i_ka=0.03):
-    net = pp.create_empty_network(add_stdtypes=False)
+    net = empty_net()
     pp.create_buses(net, 3, 0.4, min_vm_pu=0.93)
     pp.create_ext_grid(net, 0)
     for bus in (1, 2):

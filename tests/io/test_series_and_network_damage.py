@@ -18,6 +18,7 @@ from socp_ems.errors import InputError
 from socp_ems.io.matlab_script import read_script
 from socp_ems.io.networks import read_network
 from socp_ems.io.series import read_table
+from tests.nets import empty_net
 
 # For a longer search: DAMAGE_ROUNDS=50 pytest tests/io/test_series_and_network_damage.py
 ROUNDS = int(os.environ.get("DAMAGE_ROUNDS", "1"))
@@ -114,7 +115,7 @@ def network_file(suffix):
         variables = read_script(CASE.decode())
         scipy.io.savemat(file, {"mpc": {name[4:]: variables[name] for name in variables if "." in name}})
         return file.getvalue()
-    net = pp.create_empty_network(add_stdtypes=False)
+    net = empty_net()
     pp.create_buses(net, 2, 20)
     pp.create_ext_grid(net, 0)
     pp.create_line_from_parameters(net, 0, 1, 1, 0.2, 0.3, 10, 0.4)
