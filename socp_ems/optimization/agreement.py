@@ -11,7 +11,7 @@ from socp_ems.optimization.branch_flow import BranchFlow
 from socp_ems.optimization.task import Answer, Task
 
 VOLTAGE_MOVE_PU = 1e-4  # the error of a linearised load is about the square of this
-VOLTAGE_ERROR_PU = 5e-7  # the most that a passive part may be off by
+VOLTAGE_ERROR_PU = 5e-7  # the most by which linearised loads may put a voltage off
 # In the steps that a rolling plan will not carry out, errors matter less, unless they hide a broken limit.
 LATER_VOLTAGE_ERROR_PU = 1e-4
 LATER_COST_WEIGHT = 0.1
@@ -51,16 +51,15 @@ def disagreement(
     hidden = values[watched] - np.maximum(believed[watched], task.bounds.bound[watched])
     hides = in_areas(limits.area[watched], hidden > HIDDEN * task.bounds.tolerance[watched])
     stale = np.zeros(hides.shape, bool)
-    if near:
-        stale = in_areas(feeder.area, np.abs(_voltages(flow) - _voltages(near)) > VOLTAGE_MOVE_PU)
-    if not network.skeleton.is_whole:  # or that the passive parts were linearised too far away
+    if near:  # or that loads were linearised too far away
+        moved = in_areas(feeder.area, np.abs(_voltages(flow) - _voltages(near)) > VOLTAGE_MOVE_PU)
         later, errors = (np.arange(len(task.window)) > 0) & task.rolling, np.abs(values - believed)
         misbilled = np.abs(answer.meter_price * (task.grid_kw(flow) - task.powers(answer.x)[0]))
         at_stake = misbilled.sum(axis=0) + (answer.limit_price[watched] * errors[watched]).sum(axis=0)
         cheap = at_stake @ np.where(later, LATER_COST_WEIGHT, 1.0) <= task.negligible(answer.objective)
         allowed_pu = np.where(later, LATER_VOLTAGE_ERROR_PU, VOLTAGE_ERROR_PU)
         off = in_areas(limits.area, (errors > allowed_pu) & (limits.kind <= Kind.MAX_VM)[:, None])
-        hides, stale = hides & ~stale, stale & (hides | off | (feeder.voltage_dependent or not cheap))
+        hides, stale = hides & ~moved, moved & (hides | off | (not cheap))
     incomplete = np.asarray(stale.any(axis=1))
     incomplete[limits.area[soft_limits.watch_broken(task, np.maximum(values, believed), thorough)]] = True
     return Disagreement(network.invents_losses(state, task.scales.site_kva) | hides, incomplete)
