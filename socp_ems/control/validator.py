@@ -11,6 +11,7 @@ from socp_ems.case.wiring import Wiring
 from socp_ems.devices.view import View, Window
 from socp_ems.grid.feeder import Probes
 from socp_ems.optimization.planner import Schedule
+from socp_ems.optimization.prices import binds
 from socp_ems.optimization.task import Prediction
 
 ERRORS = [
@@ -38,10 +39,8 @@ class Intent:
     @staticmethod
     def of(schedule: Schedule, step: int) -> "Intent":
         task, answer = schedule.task, schedule.answer
-        hours, binding = (
-            task.window.clock.hours[step],
-            np.flatnonzero(task.binds(answer.limit_price)[:, step]),
-        )
+        hours = task.window.clock.hours[step]
+        binding = np.flatnonzero(binds(task, answer.limit_price)[:, step])
         margin = schedule.tightening[binding, step]
         return Intent(
             task.window.columns[:, step].copy(), schedule.controls[:, step].copy(), schedule.grid_kw[:, step].copy(),
@@ -91,9 +90,12 @@ class Validator:
         flow = wiring.sweep.run(demand)
         at_nodes = wiring.prices(demand, flow, meter_price, limit_price).real
         prices = np.where(flow.solved, at_nodes[feeder.node_of] * blank / feeder.base_kva, np.nan)
-        binds = limit_price > 0
-        binding = wiring.limits.table(binds, wiring.limits.values(flow), wiring.bounds(window), times)
-        binding["margin"], binding["shadow_price"] = margin[binds], (limit_price * window.clock.hours)[binds]
+        priced = limit_price > 0
+        binding = wiring.limits.table(priced, wiring.limits.values(flow), wiring.bounds(window), times)
+        binding["margin"], binding["shadow_price"] = (
+            margin[priced],
+            (limit_price * window.clock.hours)[priced],
+        )
         # A branch has a limit at each end, and they move together.
         binding = binding.groupby(["time", "element", "limit"], as_index=False).agg(
             {"value": "max", "bound": "first", "margin": "max", "shadow_price": "sum"}

@@ -56,9 +56,8 @@ class Solar(Inverter):
         if is_capped(p_kw, curtailed_kw):
             return True
         # At the inverter's rating, a trace of active power makes room for much reactive power.
-        spare_kvar = math.sqrt(
-            max((kva := self.rating_kva or math.inf) ** 2 - (p_kw + curtailed_kw) ** 2, 0.0)
-        )
+        kva = self.rating_kva or math.inf
+        spare_kvar = math.sqrt(max(kva**2 - (p_kw + curtailed_kw) ** 2, 0.0))
         return abs(command.get("q_kvar", 0.0)) > spare_kvar + ROUNDING_SHARE * kva
 
     def step(self, command: Command, now: View) -> Outcome:

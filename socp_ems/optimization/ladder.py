@@ -10,10 +10,11 @@ import numpy as np
 from socp_ems.case.wiring import Wiring
 from socp_ems.errors import SolverError
 from socp_ems.grid.skeleton import Skeleton
+from socp_ems.optimization.prices import LEAST_PRICE, current_price, flat_current_price
 from socp_ems.optimization.reduced import ReducedModel
 from socp_ems.optimization.restarts import Restarted
 from socp_ems.optimization.socp import SocpModel
-from socp_ems.optimization.task import LEAST_PRICE, Answer, NetworkModel, Scales, Task, Work
+from socp_ems.optimization.task import Answer, NetworkModel, Scales, Task, Work
 
 MOST_REDUCED_ENTRIES = 10_000_000  # of the reduced model's Hessian
 MOST_KEPT_SHARE = 0.6  # of the nodes: a larger skeleton saves less than its further solves cost
@@ -48,8 +49,8 @@ class Bounded:
             return answer
         work.bounded, controls = True, task.powers(answer.x)[1]
         # These prices are the multipliers of the cones left out. If none is negative, they would all be tight.
-        prices = task.current_price(controls, answer.meter_price, answer.limit_price)
-        if answer.bound == answer.objective and (prices >= -task.price_of_losses(LEAST_PRICE)).all():
+        prices = current_price(task, controls, answer.meter_price, answer.limit_price)
+        if answer.bound == answer.objective and (prices >= -flat_current_price(task, LEAST_PRICE)).all():
             return answer
         try:
             return replace(answer, bound=self.whole().bound(task, fixed, controls, work))

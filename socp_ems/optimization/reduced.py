@@ -16,6 +16,7 @@ from socp_ems.grid.sweep import Flow
 from socp_ems.modelling.conic import ConicSolver
 from socp_ems.optimization import soft_limits
 from socp_ems.optimization.linearisation import Linearisation
+from socp_ems.optimization.prices import current_price, flat_current_price
 from socp_ems.optimization.task import Answer, Prediction, Task, Work
 
 MOST_ROUNDS = 20
@@ -42,13 +43,13 @@ class ReducedModel:
         flow = task.flow(controls)
         grid_kw = task.grid_kw(flow)
         meter_price = bill(np.where(grid_kw > 0, 1.0, -1.0)) * np.where(grid_kw > 0, 1.0, -1.0)
-        least_price = task.price_of_losses(LEAST_LOSS_PRICE)
+        least_price = flat_current_price(task, LEAST_LOSS_PRICE)
         damping, last_merit = 0.0, np.inf
         for attempt in range(MOST_ROUNDS):
             if not flow.solved.all():
                 break
-            current_price = np.maximum(task.current_price(controls, meter_price, limit_price), least_price)
-            linear, problem = Linearisation(task, controls, flow, current_price), task.problem.copy()
+            price = np.maximum(current_price(task, controls, meter_price, limit_price), least_price)
+            linear, problem = Linearisation(task, controls, flow, price), task.problem.copy()
             meter_rows, limit_rows = linear.add_meters(problem), linear.add_limits(problem)
             slacks = slice(len(task.problem.q), None)
             linear.add_curvature(problem, damping)

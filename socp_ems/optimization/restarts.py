@@ -9,6 +9,7 @@ import numpy as np
 
 from socp_ems.errors import SolverError
 from socp_ems.grid.limits import Kind
+from socp_ems.optimization.prices import binds
 from socp_ems.optimization.task import Answer, NetworkModel, Task, Work
 
 START_SHARE = 0.5  # of a device's size
@@ -60,7 +61,7 @@ def _from_even_charging(task: Task, best: Answer, descend: Descent) -> Iterator[
     by what they earn.
     """
     upper = task.wiring.limits.kind == Kind.MAX_VM
-    held, controls = task.binds(best.limit_price)[upper].any(axis=0), task.powers(best.x)[1]
+    held, controls = binds(task, best.limit_price)[upper].any(axis=0), task.powers(best.x)[1]
     if held.sum() > 1:
         yield descend(np.where(held, controls[:, held].mean(axis=1, keepdims=True), controls))
 

@@ -13,7 +13,6 @@ from socp_ems.grid.sweep import Flow
 from socp_ems.modelling.problem import Problem
 
 COST_TOLERANCE = 1e-5  # a relative change of cost below this is not worth another solve
-LEAST_PRICE = 1e-4  # of the largest price, for each kWh: a smaller shadow price is the solver's rounding
 
 
 class Scales:
@@ -84,37 +83,9 @@ class Task:
         if not (self._last_flow and np.array_equal(controls, self._last_flow[0])):
             last = self._last_flow[1] if self._last_flow else None
             start = (last.voltage, last.held_q) if last and last.solved.all() else None
-            self._last_flow[:] = (
-                controls.copy(),
-                self.wiring.sweep.run(self.injection.demand(controls), start),
-            )
+            flow = self.wiring.sweep.run(self.injection.demand(controls), start)
+            self._last_flow[:] = controls.copy(), flow
         return self._last_flow[1]
-
-    def binds(self, limit_price: np.ndarray) -> np.ndarray:
-        """Limit x step."""
-        return (
-            limit_price
-            > LEAST_PRICE * self.price_scale * self.scales.limit_kva[:, None] * self.window.clock.hours
-        )
-
-    def price_of_losses(self, share: float) -> np.ndarray:
-        """As `current_price`, if a kWh cost this share of the largest price everywhere."""
-        loss_kw = self.wiring.feeder.base_kva * np.maximum(self.wiring.feeder.impedance.real, 0)[:, None]
-        return share * self.price_scale * self.window.clock.hours * loss_kw
-
-    def current_price(
-        self, controls: np.ndarray, meter_price: np.ndarray, limit_price: np.ndarray
-    ) -> np.ndarray:
-        """Edge x step: what a unit of |J|² costs, through the power that it wastes at the edge's own prices."""
-        feeder = self.wiring.feeder
-        below = slice(feeder.roots, None)
-        price = feeder.base_kva * meter_price[feeder.area[below]]
-        if self.watched and self.binds(limit_price).any():
-            at_nodes = self.wiring.prices(
-                self.injection.demand(controls), self.flow(controls), meter_price, limit_price
-            )
-            price = (at_nodes[below] + at_nodes[feeder.parent]) / 2
-        return (price * feeder.impedance[:, None]).real
 
 
 @dataclass(frozen=True)
