@@ -87,7 +87,7 @@ def draw(tables):
             for model, table in by_model.items():
                 axes.loglog(table[name], marker="o", label=f"{model}: {exponent(table[name]):.2f}")
             axes.set(xlabel=axis, ylabel=label)
-            axes.set_xticks(table.index, table.index)
+            axes.set_xticks(table.index, table.index, rotation=45)
             axes.set_xticks([], minor=True)
             axes.label_outer()
             axes.grid(alpha=0.3)
