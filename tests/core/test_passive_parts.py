@@ -8,6 +8,7 @@ import socp_ems as ems
 from benchmarks.peers.days import REFERENCE_OPTIMA, reference_day
 from benchmarks.peers.replay import replay
 from socp_ems.case.wiring import Wiring
+from socp_ems.control.policy import Memory, Policy
 from socp_ems.grid.skeleton import Skeleton, state_of
 from socp_ems.optimization import ladder
 from socp_ems.optimization.socp import SocpModel
@@ -112,3 +113,19 @@ def test_a_feeder_that_collapses_without_its_battery_is_planned_whole():
     case = site([700, 700], 0.2, devices=[store], net=loaded_line(), horizon_hours=2)
     run = ems.simulate(case, forecast="perfect", days=1 / 24)
     assert run.secure and run.summary["fallback_steps"] == 0 and run.p_kw["b"].iloc[0] > 600
+
+
+def test_a_plan_does_not_depend_on_what_the_solver_held_before():
+    """Resuming a run bit for bit rests on this."""
+    case = reference_day("cigre-lv").case()
+    used, fresh = (Policy(case, "mpc", "socp", "perfect", 0) for _ in range(2))
+
+    def decide(policy, tick):
+        return policy.act(
+            tick, case.initial_states(), case.signals.window(np.array([tick, tick + 1]))
+        ).commands
+
+    for tick in range(3):
+        decide(used, tick)
+    fresh.memory = Memory.from_json(used.memory.to_json())
+    assert decide(used, 3) == decide(fresh, 3)
