@@ -1,6 +1,7 @@
 """Solves the parts of a problem that share no variable one by one, so that a hard part slows no other."""
 
-from dataclasses import dataclass, field
+from collections import defaultdict
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -12,13 +13,13 @@ from socp_ems.modelling.problem import Entries, Problem, Row, Solution
 
 @dataclass
 class _Block:
-    solver: ConicSolver = field(default_factory=ConicSolver)
+    solver: ConicSolver
     last: Solution | None = None
 
 
 class BlockSolver:
-    def __init__(self) -> None:
-        self._blocks: dict[tuple[int, ...], _Block] = {}
+    def __init__(self, fine: bool = False) -> None:
+        self._blocks: dict[tuple[int, ...], _Block] = defaultdict(lambda: _Block(ConicSolver(fine)))
 
     def solve(
         self,
@@ -33,7 +34,7 @@ class BlockSolver:
         The `finished` groups keep their solution from the call before.
         """
         if len(groups) == 1:
-            return self._blocks.setdefault((0,), _Block()).solver.solve(problem, cost_scale, fixed)
+            return self._blocks[(0,)].solver.solve(problem, cost_scale, fixed)
         a, p = Entries.join(problem.a), Entries.join(problem.p)
         of_column, of_row = _label(problem, a, p, groups)
         of_group, of_entry, of_square = of_column[groups[:, 0]], of_row[a.rows], of_column[p.rows]
@@ -42,7 +43,7 @@ class BlockSolver:
         objective, iterations = problem.offset, 0
         for label in np.unique(of_group):
             members, columns, rows = (np.flatnonzero(of == label) for of in (of_group, of_column, of_row))
-            block = self._blocks.setdefault(tuple(members.tolist()), _Block())
+            block = self._blocks[tuple(members.tolist())]
             fits = block.last and (len(block.last.x), len(block.last.duals)) == (len(columns), len(rows))
             if not (block.last and fits and finished is not None and finished[members].all()):
                 column[columns], row[rows] = np.arange(len(columns)), np.arange(len(rows))

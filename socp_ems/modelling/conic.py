@@ -28,6 +28,7 @@ QUICK = {
     "reduced_tol_feas": 1e-5,
     "max_iter": 80,
 }
+FINE = {"tol_gap_abs": 1e-8, "tol_gap_rel": 1e-8}  # about one more iteration, for tighter cones
 CAREFUL = {"max_iter": 400, "max_step_fraction": 0.95}
 SOLVED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
 
@@ -76,7 +77,8 @@ class _Loaded:
 
 
 class ConicSolver:
-    def __init__(self) -> None:
+    def __init__(self, fine: bool = False) -> None:
+        self._options = QUICK | FINE if fine else QUICK
         self._loaded: _Loaded | None = None
         self.careful_retries = 0
 
@@ -122,7 +124,7 @@ class ConicSolver:
         data = {"P": loaded.p.data(p), "q": q, "A": values * scale[loaded.a.indices], "b": b * scale}
         before, loaded.data = loaded.data, data
         if loaded.solver is None:
-            loaded.solver = loaded.build(QUICK)
+            loaded.solver = loaded.build(self._options)
         else:
             places = {name: np.flatnonzero(new != before[name]) for name, new in data.items()}
             changes = {name: (at.tolist(), data[name][at].tolist()) for name, at in places.items() if len(at)}

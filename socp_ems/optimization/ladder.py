@@ -60,11 +60,13 @@ class Bounded:
 
 def network_model(wiring: Wiring, scales: Scales, steps: int, reduced: bool, thorough: bool) -> NetworkModel:
     feeder = wiring.feeder
-    whole = cache(lambda: SocpModel(wiring, Skeleton(feeder, np.arange(feeder.size)), scales, steps))
+    whole = cache(
+        lambda: SocpModel(wiring, Skeleton(feeder, np.arange(feeder.size)), scales, steps, thorough)
+    )
     builders: list[Callable[[], NetworkModel]] = [whole]
     skeleton = Skeleton(feeder, wiring.link_node)
     if len(skeleton.nodes) <= MOST_KEPT_SHARE * feeder.size:
-        small = partial(SocpModel, wiring, skeleton, scales, steps)
+        small = partial(SocpModel, wiring, skeleton, scales, steps, thorough)
         if not thorough:
             builders.insert(0, small)
         elif feeder.size * steps > QUICK_NODE_STEPS:

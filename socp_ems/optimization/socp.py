@@ -33,8 +33,8 @@ class _Round:
 
 
 class SocpModel:
-    def __init__(self, wiring: Wiring, skeleton: Skeleton, scales: Scales, steps: int) -> None:
-        self._network, self._solver = BranchFlow(wiring, skeleton, scales, steps), BlockSolver()
+    def __init__(self, wiring: Wiring, skeleton: Skeleton, scales: Scales, steps: int, fine: bool) -> None:
+        self._network, self._solver = BranchFlow(wiring, skeleton, scales, steps), BlockSolver(fine)
 
     def solve(self, task: Task, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Answer:
         solve = partial(self._round, task, fixed, work)
