@@ -69,7 +69,7 @@ def network_model(wiring: Wiring, scales: Scales, steps: int, reduced: bool, tho
         small = partial(SocpModel, wiring, skeleton, scales, steps, thorough)
         if not thorough:
             builders.insert(0, small)
-        elif feeder.size * steps > QUICK_NODE_STEPS:
+        elif feeder.size * steps > QUICK_NODE_STEPS or not wiring.controls:
             builders.insert(0, lambda: Bounded(small(), whole))
     if reduced and steps * len(wiring.controls) ** 2 <= MOST_REDUCED_ENTRIES:
         builders.insert(0, ReducedModel)

@@ -40,7 +40,7 @@ def _from_reactive_ends(task: Task, best: Answer, descend: Descent) -> Iterator[
     Each step has a local optimum at both ends, and a descent finds only the nearer one.
     """
     reactive = np.array([power == "q_kvar" for _, power in task.wiring.controls], bool)
-    earning = (best.meter_price < -EARNING_SHARE * task.price_scale * task.window.clock.hours).any(axis=0)
+    earning = _earning(task, best)
     if not (reactive.any() and earning.any()):
         return
     answers, controls = [best], task.powers(best.x)[1]
@@ -55,15 +55,21 @@ def _from_reactive_ends(task: Task, best: Answer, descend: Descent) -> Iterator[
 
 
 def _from_even_charging(task: Task, best: Answer, descend: Descent) -> Iterator[Answer]:
-    """Against an upper voltage limit, each kW of charging lets in more sun than the one before.
+    """Against an upper voltage limit, and where losses earn money, each kW of charging pays more than the last.
 
     So a descent keeps charging in whichever of these steps it began with. From an even start, it ranks them
     by what they earn.
     """
-    upper = task.wiring.limits.kind == Kind.MAX_VM
-    held, controls = binds(task, best.limit_price)[upper].any(axis=0), task.powers(best.x)[1]
-    if held.sum() > 1:
-        yield descend(np.where(held, controls[:, held].mean(axis=1, keepdims=True), controls))
+    held = binds(task, best.limit_price)[task.wiring.limits.kind == Kind.MAX_VM].any(axis=0)
+    earning, controls = _earning(task, best), task.powers(best.x)[1]
+    for steps in (held & ~earning, earning):
+        if steps.sum() > 1:
+            yield descend(np.where(steps, controls[:, steps].mean(axis=1, keepdims=True), controls))
+
+
+def _earning(task: Task, answer: Answer) -> np.ndarray:
+    """The steps in which losses earn money."""
+    return (answer.meter_price < -EARNING_SHARE * task.price_scale * task.window.clock.hours).any(axis=0)
 
 
 def _losses_kw(task: Task, answer: Answer) -> np.ndarray:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import socp_ems as ems
+from socp_ems.optimization import ladder
 from tests.core.building import assorted_net, battery, hours, line_net, solved
 
 TARIFF = ems.Tariff(buy=0.2, sell=0.05)
@@ -23,7 +24,9 @@ NETS = {
 
 
 @pytest.mark.parametrize("name", NETS)
-def test_model_matches_runpp(name):
+@pytest.mark.parametrize("kept_share", [0.0, 1.0], ids=["whole", "skeleton"])
+def test_model_matches_runpp(name, kept_share, monkeypatch):
+    monkeypatch.setattr(ladder, "MOST_KEPT_SHARE", kept_share)
     net = NETS[name]()
     before = copy.deepcopy(net)
     plan = ems.optimize(ems.Case.from_pandapower(net, tariff=TARIFF), horizon_hours=2)
