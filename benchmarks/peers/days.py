@@ -1,7 +1,7 @@
 """Days to optimise: a net with its loads, prices and devices, in plain pandas and dicts."""
 
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -130,6 +130,13 @@ def random_day(feeder_name: str, seed: int) -> Day:
     _draw_prices(day, rng, negative=seed % 2 == 1)
     _draw_devices(day, rng, rated=seed % 4 >= 2)
     return day
+
+
+def with_every_device_rated(day: Day) -> Day:
+    """Each device then gives reactive power, which at a negative price multiplies the local optima."""
+    batteries = [battery | {"rating_kva": 1.1 * battery["power_kw"]} for battery in day.batteries]
+    solar = [plant | {"rating_kva": float(plant["available_kw"].max())} for plant in day.solar]
+    return replace(day, batteries=batteries, solar=solar)
 
 
 def synthetic_day(buses: int, steps: int, batteries: int, seed: int = 0) -> Day:

@@ -5,7 +5,14 @@ import pandapower.networks as pn
 import pytest
 
 import socp_ems as ems
-from benchmarks.peers.days import FEEDERS, REFERENCE_OPTIMA, SIMBENCH_FEEDERS, random_day, reference_day
+from benchmarks.peers.days import (
+    FEEDERS,
+    REFERENCE_OPTIMA,
+    SIMBENCH_FEEDERS,
+    random_day,
+    reference_day,
+    with_every_device_rated,
+)
 from benchmarks.peers.ipopt import IpoptPeer
 from benchmarks.peers.replay import replay
 
@@ -45,6 +52,16 @@ def test_deeply_negative_prices_give_a_schedule_that_a_battery_can_follow():
     buy = np.where(day.buy < 0, -0.5, day.buy)
     free = [{**battery, "wear_per_kwh": 0.0, "soc_initial": 0.9} for battery in day.batteries]
     replayed(dataclasses.replace(day, buy=buy, sell=np.minimum(0.3 * buy, buy), batteries=free))
+
+
+def test_inverters_may_be_best_at_opposite_ends_of_their_range():
+    day = with_every_device_rated(random_day("cigre-lv", 103))
+    optimum = IpoptPeer(day).solve().cost
+    for network in ("socp", "reduced"):
+        plan = replayed(day, network)
+        q_kvar = plan.q_kvar[day.buy < 0]
+        assert plan.cost <= optimum * (1 + 1e-4)
+        assert ((q_kvar.min(axis=1) < -1) & (q_kvar.max(axis=1) > 1)).any()
 
 
 QUICK = [("cigre-mv", 1), ("matpower-case69", 0), ("matpower-case22", 2), ("dickert-short-cable", 3)]
