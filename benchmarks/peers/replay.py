@@ -46,7 +46,10 @@ def replay(day: Day, p_kw: pd.DataFrame, q_kvar: pd.DataFrame | None = None) -> 
         day.set_step(net, step)
         net.sgen.loc[sgens, "p_mw"] = p_kw.iloc[step].to_numpy(float) / 1e3
         net.sgen.loc[sgens, "q_mvar"] = q_kvar.iloc[step].to_numpy(float) / 1e3
-        pp.runpp(net, numba=False, max_iteration=30)
+        try:
+            pp.runpp(net, numba=False, max_iteration=30)
+        except pp.LoadflowNotConverged:  # at angles near 60 degrees, a DC flow is a poor start
+            pp.runpp(net, numba=False, max_iteration=30, calculate_voltage_angles=False)
         meters.append(1e3 * net.res_ext_grid.p_mw.fillna(0))
         voltages.append(net.res_bus.vm_pu.copy())
         loadings.append(worst_loading(net))
