@@ -1,6 +1,7 @@
 """The judge: what a schedule really costs and does, by pandapower's AC power flow alone."""
 
 import copy
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,11 +18,11 @@ DEVICE_TOLERANCE = 1e-4
 
 @dataclass(frozen=True)
 class Replay:
-    cost: float  # meter bills plus battery wear
+    cost: float  # meter bills plus battery wear; meaningless if a step has no power flow
     vm_min_pu: float
     vm_max_pu: float
     max_loading_percent: float
-    secure: bool
+    secure: bool  # each step has a power flow, within the limits
     broken_rules: list[str]
     meter_kw: pd.DataFrame  # time x ext_grid index; positive is bought
     vm_pu: pd.DataFrame  # time x bus index
@@ -46,14 +47,10 @@ def replay(day: Day, p_kw: pd.DataFrame, q_kvar: pd.DataFrame | None = None) -> 
         day.set_step(net, step)
         net.sgen.loc[sgens, "p_mw"] = p_kw.iloc[step].to_numpy(float) / 1e3
         net.sgen.loc[sgens, "q_mvar"] = q_kvar.iloc[step].to_numpy(float) / 1e3
-        try:
-            pp.runpp(net, numba=False, max_iteration=30)
-        except pp.LoadflowNotConverged:  # at angles near 60 degrees, a DC flow is a poor start
-            pp.runpp(net, numba=False, max_iteration=30, calculate_voltage_angles=False)
+        secure &= _solve(net) and keeps_limits(net)
         meters.append(1e3 * net.res_ext_grid.p_mw.fillna(0))
         voltages.append(net.res_bus.vm_pu.copy())
         loadings.append(worst_loading(net))
-        secure &= keeps_limits(net)
 
     meter_kw, vm_pu = pd.DataFrame(meters, day.index), pd.DataFrame(voltages, day.index)
     bills = day.buy @ meter_kw.clip(lower=0).sum(axis=1) + day.sell @ meter_kw.clip(upper=0).sum(axis=1)
@@ -68,6 +65,15 @@ def replay(day: Day, p_kw: pd.DataFrame, q_kvar: pd.DataFrame | None = None) -> 
         meter_kw=meter_kw,
         vm_pu=vm_pu,
     )
+
+
+def _solve(net: pp.pandapowerNet) -> bool:
+    """Whether there is a power flow. At angles near 60 degrees, the default start from a DC flow misses it."""
+    for angles in (True, False):
+        with suppress(pp.LoadflowNotConverged):
+            pp.runpp(net, numba=False, max_iteration=30, calculate_voltage_angles=angles)
+            return True
+    return False
 
 
 def _broken_rules(day: Day, p_kw: pd.DataFrame, q_kvar: pd.DataFrame) -> list[str]:
