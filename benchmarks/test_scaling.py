@@ -3,7 +3,7 @@ import sys
 import pytest
 
 import socp_ems as ems
-from benchmarks.peers.days import simbench_rural_day
+from benchmarks.peers.days import simbench_rural_day, with_every_device_rated
 from benchmarks.scaling import LARGE_SIZES, SIZES, along, exponent, in_own_process, peak_mb
 from benchmarks.timing import timed
 
@@ -21,14 +21,18 @@ def test_growth(benchmark, axis, sizes):
     assert exponents["seconds"] <= 1.15 and exponents["memory_mb"] <= 1.1
 
 
-def plan_simbench_rural():
+def plan_simbench_rural(negative):
     day = simbench_rural_day()
+    if negative:
+        day.buy[11:15] = day.sell[11:15] = -0.05
+        day = with_every_device_rated(day)
     seconds, plan = timed(lambda: ems.optimize(day.case()))
     return {"seconds": round(seconds, 1), "peak_mb": round(peak_mb()), "secure": plan.secure}
 
 
 @pytest.mark.large
-def test_simbench_rural_with_100_batteries(benchmark):
+@pytest.mark.parametrize("negative", [False, True], ids=["plain", "negative-price"])
+def test_simbench_rural_with_100_batteries(benchmark, negative):
     pytest.importorskip("simbench")
-    benchmark.extra_info |= benchmark.pedantic(in_own_process, (plan_simbench_rural,), rounds=1)
+    benchmark.extra_info |= benchmark.pedantic(in_own_process, (plan_simbench_rural, negative), rounds=1)
     assert benchmark.extra_info["secure"] and benchmark.extra_info["peak_mb"] < 4000
