@@ -9,19 +9,17 @@ import pandas as pd
 
 from socp_ems.case.case import TARIFF
 from socp_ems.case.wiring import Wiring
+from socp_ems.control.audit import Audit
 from socp_ems.control.plant import Tick
+from socp_ems.control.tables import Tables, add_violations
 from socp_ems.control.validator import Intent, Validator
 from socp_ems.devices.view import View, Window
-from socp_ems.grid.audit import Snapshots
 from socp_ems.grid.elements import CONSUMERS
 from socp_ems.grid.sweep import Flow
-
-Tables = dict[str, pd.DataFrame]
 
 AUDITED_STEPS = 48  # pandapower checks the first steps of a run,
 AUDIT_EVERY = 97  # then a sample that drifts through the hours of the day,
 NEAR_TOLERANCES = 2.0  # and every step this near a limit or beyond it
-AUDIT_TOLERANCE = 0.5  # of the tolerance of a limit
 
 
 @dataclass(frozen=True)
@@ -29,17 +27,6 @@ class Entry:
     tick: Tick
     intent: Intent | None
     facts: dict[str, float | str]  # further columns of the table of steps
-
-
-def load_shares(readings: pd.DataFrame) -> pd.DataFrame:
-    """Time x load class: the load served, as a share of the load without demand response."""
-    return readings_of(readings, "load_share")
-
-
-def readings_of(readings: pd.DataFrame, name: str) -> pd.DataFrame:
-    """Time x device, for the devices that report `name`."""
-    chosen = [column for column in readings if column.endswith(f".{name}")]
-    return readings[chosen].rename(columns=lambda column: column.removesuffix(f".{name}"))
 
 
 class Ledger:
@@ -64,8 +51,8 @@ class Ledger:
         }
 
     @cached_property
-    def _snapshots(self) -> Snapshots:
-        return Snapshots(self._case.net, self.fixed_tables["elements"], self.fixed_tables["devices"])
+    def _audit(self) -> Audit:
+        return Audit(self._case, self.fixed_tables)
 
     def close(self, first: int, entries: list[Entry]) -> Tables:
         """The tables of the ticks from `first` on."""
@@ -102,7 +89,9 @@ class Ledger:
         since_start = edges[:-1] - self._start
         sampled = (since_start < AUDITED_STEPS) | (since_start % AUDIT_EVERY == 0)
         has_flow = flow.solved & bool(len(tables["loading_percent"].columns))  # not without branches
-        self._audit(tables, np.flatnonzero((sampled | (near > -NEAR_TOLERANCES).any(axis=0)) & has_flow))
+        self._audit.check(
+            tables, np.flatnonzero((sampled | (near > -NEAR_TOLERANCES).any(axis=0)) & has_flow)
+        )
         self._note_unmet(tables, outcomes)
         tables["steps"]["plant_seconds"] += (time.perf_counter() - began) / len(entries)
         return tables
@@ -153,23 +142,6 @@ class Ledger:
             }
         )
 
-    def _audit(self, tables: Tables, steps: np.ndarray) -> None:
-        """Hold our AC flow against pandapower's. A step on which they differ is never called secure."""
-        errors = np.full((len(tables["steps"]), 2), np.nan)
-        shares = load_shares(tables["readings"])
-        self._snapshots.start_afresh()
-        for step in steps:
-            series, p_kw, q_kvar = (tables[name].iloc[step] for name in ("series", "p_kw", "q_kvar"))
-            self._snapshots.set(series, p_kw, q_kvar, shares.iloc[step])
-            solved = self._snapshots.solve()
-            errors[step] = np.inf
-            if solved is not None:
-                ours = (tables["vm_pu"].iloc[step], tables["loading_percent"].iloc[step])
-                errors[step] = [np.nan_to_num((a - b).abs().max()) for a, b in zip(ours, solved, strict=True)]
-        tables["validation"][["audit_voltage_error_pu", "audit_loading_error_percent"]] = errors
-        differs = tables["steps"].index[(errors > AUDIT_TOLERANCE * np.array([1e-4, 0.1])).any(axis=1)]
-        _add_violations(tables, [(when, "network", "pandapower_audit", *[np.nan] * 3) for when in differs])
-
     @staticmethod
     def _note_unmet(tables: Tables, outcomes: list[dict]) -> None:
         found = [
@@ -184,16 +156,7 @@ class Ledger:
             for name, outcome in step.items()
             for limit, (value, bound) in outcome.broken.items()
         ]
-        _add_violations(tables, broken)
+        add_violations(tables, broken)
         tables["unmet"] = pd.DataFrame(found, columns=["time", "device", "need", "amount"]).astype(
             {"time": tables["steps"].index.dtype, "amount": float}
-        )
-
-
-def _add_violations(tables: Tables, rows: list[tuple]) -> None:
-    if rows:
-        found = pd.DataFrame(rows, columns=["time", "element", "limit", "value", "bound", "excess"])
-        parts = [part for part in (tables["violations"], found) if len(part)]
-        tables["violations"] = pd.concat(parts, ignore_index=True).reindex(
-            columns=tables["violations"].columns
         )

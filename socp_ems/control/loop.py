@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from socp_ems.case.case import Case
-from socp_ems.control.ledger import Entry, Ledger, Tables
+from socp_ems.control.ledger import Entry, Ledger
 from socp_ems.control.notices import outage_notice
 from socp_ems.control.plant import Tick, advance
 from socp_ems.control.policy import Action, Memory, Policy
 from socp_ems.control.result import Result
 from socp_ems.control.summary import summarise
+from socp_ems.control.tables import Tables
 from socp_ems.control.validator import Intent
 from socp_ems.devices import DemandResponse
 from socp_ems.errors import InputError, suggest

@@ -9,10 +9,10 @@ from scipy.stats import binomtest
 from socp_ems.case.case import Case
 from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.case.wiring import Wiring
-from socp_ems.control.ledger import load_shares, readings_of
 from socp_ems.control.loop import simulate
 from socp_ems.control.open_loop import optimize
 from socp_ems.control.result import Result
+from socp_ems.control.tables import load_shares, readings_of
 from socp_ems.devices.view import View, Window
 from socp_ems.errors import InputError
 from socp_ems.optimization.deviations import HeatDeviations, UncertainWindow

@@ -7,7 +7,7 @@ import pandapower as pp
 import pandas as pd
 
 from socp_ems.case.timeline import local_time
-from socp_ems.control.ledger import Tables, load_shares, readings_of
+from socp_ems.control.tables import Tables, load_shares, readings_of
 from socp_ems.errors import InputError
 from socp_ems.grid.audit import Snapshots
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from socp_ems.control.ledger import Tables, readings_of
+from socp_ems.control.tables import Tables, readings_of
 
 MOST_CAUSES = 5
 WORDING = {

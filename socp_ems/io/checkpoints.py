@@ -11,9 +11,9 @@ from typing import Any, Self
 
 import pandas as pd
 
-from socp_ems.control.ledger import Tables
 from socp_ems.control.loop import Run
 from socp_ems.control.result import Result
+from socp_ems.control.tables import Tables
 from socp_ems.errors import EmsError, InputError
 from socp_ems.io.archive import read_archive, write_archive
 from socp_ems.io.atomic import remove_drafts, write_text
