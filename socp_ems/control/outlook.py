@@ -101,6 +101,11 @@ class Outlook:
                 self._history(columns, step), int(lead[-1]) + 1, self._level, known=self._known
             )
             mean[columns], low[columns], high[columns] = (np.asarray(part)[lead].T for part in parts)
+            if len(blank := columns[~np.isfinite(mean + low + high)[columns].all(axis=1)]):
+                raise InputError(
+                    f"forecast: {type(forecaster).__name__} gave no number for {signals.labels[blank[0]]} "
+                    f"after {self._times[step]}. Correct it, or choose another forecast."
+                )
         if into_step:  # for the rest of a step, its latest measurement beats a forecast made before it began
             change = np.zeros(len(mean))
             change[signals.uncertain] = (signals.values[:, edges[0] - 1] - mean[:, 0])[signals.uncertain]

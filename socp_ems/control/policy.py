@@ -14,7 +14,7 @@ from socp_ems.control.outlook import PERFECT, Forecast, Outlook
 from socp_ems.control.plant import rule_commands, shed_to_contract
 from socp_ems.devices.base import Command
 from socp_ems.devices.view import State, Window
-from socp_ems.errors import InputError, suggest
+from socp_ems.errors import InputError, SolverError, suggest
 from socp_ems.optimization.planner import Planner, Schedule, Start, believed_wiring
 from socp_ems.optimization.robust import robust_planner
 
@@ -70,7 +70,11 @@ def commands_at(plan: dict[str, dict[str, np.ndarray]], step: int) -> dict[str, 
 
 
 class Policy:
-    def __init__(self, case: Case, policy: str, network: str, forecast: Any, start: int) -> None:
+    def __init__(
+        self, case: Case, policy: str, network: str, forecast: Any, start: int, live: bool = False
+    ) -> None:
+        """A `live` policy steers a real site, and falls back whatever keeps it from planning."""
+        self._live = live
         if policy not in POLICIES:
             raise InputError(f"There is no policy '{policy}'. {suggest(policy, POLICIES)}")
         self.case, self.name, self.wiring, self.memory = case, policy, Wiring(case), Memory()
@@ -145,9 +149,10 @@ class Policy:
             forecast = self.outlook.at(edges)
             seconds = time.perf_counter() - began
             schedule = self._schedule_for(forecast, edges, states)
-        except InputError:
-            raise
-        except Exception as error:  # whatever went wrong, a long run must go on; the fallback is reported
+        except Exception as error:
+            refused = isinstance(error, InputError) and tick == self._first_tick  # the user is still there
+            if not isinstance(error, SolverError) and (refused or not self._live):
+                raise
             memory.failure = f"{type(error).__name__}: {error}"
             return seconds
         watched = {limit: left - 1 for limit, left in memory.watched.items() if left > 1}

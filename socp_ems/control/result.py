@@ -23,6 +23,7 @@ class Result:
     summary: dict[str, Any]
     tables: Tables
     net: pp.pandapowerNet
+    _forecast: Any = None  # as given to `simulate`; an object cannot be saved
 
     p_kw = _table("p_kw", "Time x device. Positive feeds the grid.")
     q_kvar = _table("q_kvar", "Time x device. Positive feeds the grid.")
@@ -82,10 +83,13 @@ class Result:
     def __repr__(self) -> str:
         summary = self.summary
         verdict = "secure" if self.secure else f"{summary['violations']} violations"
+        if summary["fallback_steps"]:
+            verdict += f", {summary['fallback_steps']} fallback steps"
         lines = [
             f"<Result of '{summary['case']}': {verdict}, cost {self.cost:,.2f}, {summary['steps']} steps from "
             f"{self.steps.index[0]:%Y-%m-%d %H:%M}, {summary['policy']} with {summary['network']}>",
             *summary["causes"],
             *summary["unmet"],
+            *(f"{steps} steps fell back to the {reason}" for reason, steps in summary["fallbacks"].items()),
         ]
         return "\n".join(lines)
