@@ -105,7 +105,9 @@ def entry_of(action: Action, tick: Tick, plant_seconds: float) -> Entry:
     return Entry(tick, Intent.of(schedule, action.step) if schedule else None, facts)
 
 
-def assemble(case: Case, ledger: Ledger, days: list[Tables], facts: dict[str, Any]) -> Result:
+def assemble(
+    case: Case, ledger: Ledger, days: list[Tables], facts: dict[str, Any], forecast: Any = None
+) -> Result:
     tables = {
         name: pd.concat(
             [day[name] for day in days if len(day[name])] or [days[0][name]], ignore_index=name in ROW_TABLES
@@ -113,7 +115,19 @@ def assemble(case: Case, ledger: Ledger, days: list[Tables], facts: dict[str, An
         for name in days[0]
     }
     tables |= ledger.fixed_tables
-    return Result(summarise(tables, {"case": case.name, **facts, "notes": case.notes}), tables, case.net)
+    facts = {"case": case.name, **facts, "notes": case.notes, "settings": _keywords(case, forecast)}
+    return Result(summarise(tables, facts), tables, case.net, forecast)
+
+
+def _keywords(case: Case, forecast: Any) -> dict[str, Any]:
+    """What `optimize` or `simulate` needs to make the result again, as far as JSON can hold it."""
+    forms = {device.form for device in case.devices if isinstance(device, DemandResponse)}
+    keywords = case.settings.model_dump(mode="json")
+    keywords["demand_response"] = forms.pop() if len(forms) == 1 else bool(forms)
+    methods = forecast.values() if isinstance(forecast, dict) else [forecast]
+    if all(isinstance(method, str) for method in methods):
+        keywords["forecast"] = forecast
+    return keywords
 
 
 class Run:
@@ -127,6 +141,7 @@ class Run:
         self._ledger = Ledger(self.policy.wiring, self.policy.planner.wiring, self.start)
         name = forecast if isinstance(forecast, str) else type(forecast).__name__
         self.facts = {"policy": policy, "network": network, "forecast": name}
+        self._forecast = forecast
 
     @property
     def finished(self) -> bool:
@@ -177,4 +192,4 @@ class Run:
         self.policy.outlook.observe(self.start, self.case.signals.values[:, self.start : self.tick])
 
     def result(self) -> Result:
-        return assemble(self.case, self._ledger, self.days, self.facts)
+        return assemble(self.case, self._ledger, self.days, self.facts, self._forecast)

@@ -1,7 +1,6 @@
 """How often a plan would break a limit, if load, sun and heat demand were drawn from a set."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.stats import binomtest
@@ -11,10 +10,12 @@ from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.case.wiring import Wiring
 from socp_ems.control.loop import simulate
 from socp_ems.control.open_loop import optimize
+from socp_ems.control.outlook import PERFECT
 from socp_ems.control.result import Result
 from socp_ems.control.tables import load_shares, readings_of
 from socp_ems.devices.view import View, Window
 from socp_ems.errors import InputError
+from socp_ems.forecasting import FORECASTERS
 from socp_ems.optimization.deviations import HeatDeviations, UncertainWindow
 
 CHUNK = 200_000  # node or limit x column entries at once
@@ -65,15 +66,25 @@ def monte_carlo(
 
 
 def _nominal(case: Case, plan: Result) -> Result:
+    """The plan as it would be with all its settings, but without uncertainty."""
     facts, hours = plan.summary, float(plan.steps.hours.sum())
-    common: dict[str, Any] = {
-        "start": plan.steps.index[0],
-        "uncertainty": None,
-        "demand_response": bool(len(plan.incentives.columns)),
-    }
+    if "settings" in facts:
+        keywords = dict(facts["settings"])
+        if not keywords["uncertainty"] or not keywords["uncertainty"]["apply"]:
+            return plan
+    else:  # it was saved before settings were recorded, so those of the case stand in
+        keywords = {"horizon_hours": hours} if facts["policy"] == "plan" else {"days": hours / 24}
+        keywords["demand_response"] = bool(len(plan.incentives.columns))
+    keywords |= {"start": plan.steps.index[0], "uncertainty": None}
     if facts["policy"] == "plan":
-        return optimize(case, facts["network"], horizon_hours=hours, **common)
-    return simulate(case, facts["policy"], facts["network"], facts["forecast"], days=hours / 24, **common)
+        return optimize(case, facts["network"], **keywords)
+    forecast = keywords.pop("forecast", facts["forecast"] if plan._forecast is None else plan._forecast)
+    if isinstance(forecast, str) and forecast not in (PERFECT, *FORECASTERS):
+        raise InputError(
+            f"The run was made with a {forecast} as its forecast, which is not saved with it. "
+            "Simulate it again without uncertainty, and pass that as `nominal`."
+        )
+    return simulate(case, facts["policy"], facts["network"], forecast, **keywords)
 
 
 class _Trial:
