@@ -1,5 +1,6 @@
 """Clarabel, updated in place while a problem keeps its sparsity pattern."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from socp_ems.errors import SolverError
+from socp_ems.modelling.failures import inside
 from socp_ems.modelling.problem import Entries, Problem, Row, Solution
 
 Fixed = dict[int, float]  # columns held at a value
@@ -73,7 +75,26 @@ class _Loaded:
         for name, value in {"verbose": False, "direct_solve_method": "qdldl", **options}.items():
             setattr(settings, name, value)
         p, a = self.p.matrix(self.data["P"]), self.a.matrix(self.data["A"])
-        return clarabel.DefaultSolver(p, self.data["q"], a, self.data["b"], _cones(self.kinds), settings)
+        q, b, cones = self.data["q"], self.data["b"], _cones(self.kinds)
+        with inside("Clarabel"):
+            return clarabel.DefaultSolver(p, q, a, b, cones, settings)
+
+    def solve(self, data: dict[str, np.ndarray], options: dict[str, Any]) -> Any:
+        """With new numbers in the same pattern."""
+        before, self.data = self.data, data
+        solver, self.solver = self.solver, None  # one that fails half way is not used again
+        changes = {}
+        if solver is None:
+            solver = self.build(options)
+        else:
+            places = {name: np.flatnonzero(new != before[name]) for name, new in data.items()}
+            changes = {name: (at.tolist(), data[name][at].tolist()) for name, at in places.items() if len(at)}
+        with inside("Clarabel"):
+            if changes:  # Clarabel panics on an empty update
+                solver.update(**changes)
+            answer = solver.solve()
+        self.solver = solver
+        return answer
 
 
 class ConicSolver:
@@ -122,22 +143,15 @@ class ConicSolver:
         values = loaded.a.data(a)
         scale = _row_scale(loaded.a.indices, values, kinds)
         data = {"P": loaded.p.data(p), "q": q, "A": values * scale[loaded.a.indices], "b": b * scale}
-        before, loaded.data = loaded.data, data
-        if loaded.solver is None:
-            loaded.solver = loaded.build(self._options)
-        else:
-            places = {name: np.flatnonzero(new != before[name]) for name, new in data.items()}
-            changes = {name: (at.tolist(), data[name][at].tolist()) for name, at in places.items() if len(at)}
-            if changes:  # Clarabel panics on an empty update
-                loaded.solver.update(**changes)
-        answer = loaded.solver.solve()
+        with suppress(SolverError):
+            if (answer := loaded.solve(data, self._options)).status in SOLVED:
+                return answer, scale
+        self.careful_retries += 1
+        careful = loaded.build(CAREFUL)
+        with inside("Clarabel"):
+            answer = careful.solve()
         if answer.status not in SOLVED:
-            self.careful_retries += 1
-            answer = loaded.build(CAREFUL).solve()
-            if answer.status not in SOLVED:
-                raise SolverError(
-                    f"Clarabel stopped with status {answer.status}, also with careful settings."
-                )
+            raise SolverError(f"Clarabel stopped with status {answer.status}, also with careful settings.")
         return answer, scale
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from socp_ems.errors import SolverError
 from socp_ems.modelling.dive import Dive
+from socp_ems.modelling.failures import inside
 from socp_ems.modelling.linear import LinearProgram, Point
 from socp_ems.modelling.problem import Problem
 
@@ -90,9 +91,10 @@ def _search(
     }
     for name, value in options.items():
         solver.setOptionValue(name, value)
-    if start is not None:
-        solver.setSolution(len(start.x), np.arange(len(start.x), dtype=np.int32), start.x)
-    solver.run()
+    with inside("HiGHS"):
+        if start is not None:
+            solver.setSolution(len(start.x), np.arange(len(start.x), dtype=np.int32), start.x)
+        solver.run()
     info = solver.getInfo()
     if info.primal_solution_status != highspy.kSolutionStatusFeasible:
         return None, -np.inf

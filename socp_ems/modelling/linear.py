@@ -6,6 +6,8 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from socp_ems.errors import InputError, SolverError
+from socp_ems.modelling.failures import inside
 from socp_ems.modelling.problem import Entries, Problem, Row
 from socp_ems.modelling.reduction import TINY, reduce
 
@@ -27,6 +29,8 @@ class LinearProgram:
 
     def __init__(self, problem: Problem, binaries: np.ndarray, priced: np.ndarray) -> None:
         """The rows `priced` stay, so that they have duals."""
+        if any(part.values.any() for part in problem.p):
+            raise ValueError("A linear program cannot hold a quadratic cost. Write it as a cone.")
         entries, b, equal, self._origin = _linear_rows(problem)
         self._rows, binary = len(problem.b), np.isin(np.arange(len(problem.q)), binaries)
         entries, b, live, low, high = reduce(
@@ -48,23 +52,27 @@ class LinearProgram:
         self.solves = 0
 
     def load(self, integer: bool) -> highspy.Highs:
-        solver, matrix = highspy.Highs(), self.matrix
-        solver.setOptionValue("output_flag", False)
-        kinds = np.zeros(len(self.cost), np.int32)
+        matrix, kinds = self.matrix, np.zeros(len(self.cost), np.int32)
         kinds[self.binaries] = integer
-        solver.passModel(
+        model = (
             matrix.shape[1], matrix.shape[0], matrix.nnz, 1, 1, self._offset, self.cost, self.low, self.high,
             np.where(self.equal, self.b, -np.inf), self.b, matrix.indptr, matrix.indices, matrix.data, kinds,
         )  # fmt: skip
+        with inside("HiGHS"):
+            solver = highspy.Highs()
+            solver.setOptionValue("output_flag", False)
+            status = solver.passModel(*model)
+        if status == highspy.HighsStatus.kError:
+            raise SolverError("HiGHS refused the problem: it holds a number that is too large.")
         return solver
 
     def solve(self, held: np.ndarray) -> Point:
         """`held` has a value for each binary, or NaN to leave it from 0 to 1. Starts from the last basis."""
         solver, free = self._highs, np.isnan(held)
-        solver.changeColsBounds(
-            len(held), self.binaries, np.where(free, 0.0, held), np.where(free, 1.0, held)
-        )
-        solver.run()
+        low, high = np.where(free, 0.0, held), np.where(free, 1.0, held)
+        with inside("HiGHS"):
+            solver.changeColsBounds(len(held), self.binaries, low, high)
+            solver.run()
         self.solves += 1
         if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return Point(np.zeros(0), np.inf, np.zeros(0))
@@ -86,7 +94,12 @@ def _linear_rows(problem: Problem) -> tuple[Entries, np.ndarray, np.ndarray, np.
         (entries.values, (entries.rows, entries.columns)), (len(kinds), len(problem.q))
     )
     linear, heads = np.flatnonzero(kinds < Row.HEAD), np.flatnonzero(kinds == Row.HEAD)
-    assert len(linear) + 3 * len(heads) == len(kinds), "only cones of three rows have a polygon"
+    starts = np.flatnonzero(kinds != Row.TAIL)
+    if (np.diff(starts, append=len(kinds))[kinds[starts] == Row.HEAD] != 3).any():
+        raise InputError(
+            "The integer search takes only second-order cones of three rows, such as P² + Q² <= S². "
+            "Write the device's other cones as several of those."
+        )
     b, extra = problem.b, len(heads) * POLYGON_SIDES
     if extra:
         angles = np.linspace(0, 2 * np.pi, POLYGON_SIDES, endpoint=False)

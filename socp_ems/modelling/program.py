@@ -8,8 +8,12 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from socp_ems.errors import InputError
 from socp_ems.modelling.model import Model, Source
 from socp_ems.modelling.problem import Entries, Problem, Row
+
+# cvxpy's names for the cones that a `Problem` cannot hold.
+OTHER_CONES = {"exp": "an exponential", "p3d": "a power", "pnd": "a power", "psd": "a semidefinite"}
 
 
 @dataclass(frozen=True)
@@ -114,10 +118,18 @@ def _compile(
     givens = [variable for variable, _ in model.givens]
     products = [variable for variable, _, _ in model.products]
     declared = [*model.variables, *givens, *products]
+    problem = cp.Problem(cp.Minimize(0), constraints)
+    if problem.is_mixed_integer():
+        raise InputError("The model holds an integer variable of cvxpy's own. Use `scope.binary()` instead.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # advice to vectorise, which matters little for a single compile
-        data = cp.Problem(cp.Minimize(0), constraints).get_problem_data(cp.CLARABEL)[0]
+        data = problem.get_problem_data(cp.CLARABEL)[0]
     compiled, dims, width = data["param_prob"], data["dims"], data["A"].shape[1]
+    if dims.zero + dims.nonneg + sum(dims.soc) != len(data["b"]):
+        cone = next((words for name, words in OTHER_CONES.items() if getattr(dims, name, None)), "an unknown")
+        raise InputError(
+            f"The model holds {cone} cone. Write it with linear constraints and second-order cones only."
+        )
 
     def place(variables: list[cp.Variable]) -> np.ndarray:
         """cvxpy drops a variable that nothing uses. It gets the empty column after b."""
