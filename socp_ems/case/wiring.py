@@ -148,3 +148,18 @@ class Wiring:
     def link_areas(self) -> np.ndarray:
         """Sums link values for each meter."""
         return (self.areas @ self.link_nodes).toarray()
+
+    def meter_shares(self, window: Window) -> dict[str, np.ndarray]:
+        """Meter x step for each device: the share of its active power that is behind each meter.
+
+        A class of responsive loads has no bus, and may lie behind several.
+        """
+        at_meter = np.repeat(np.eye(self.feeder.roots)[:, :, None], len(window), axis=2)
+        shares = {name: at_meter[area] for name, area in self.area_of.items()}
+        if self._classes and self.feeder.roots > 1:
+            fed = -self.feeder.base_kva * self.injection(window).weights.real
+            for device in self.case.electric_devices:
+                if device.bus is None:
+                    links = self.link_control == self.control_of[device.name, "p_kw"]
+                    shares[device.name] = self.link_areas[:, links] @ fed[links]
+        return shares

@@ -1,6 +1,5 @@
 """The plant: applies commands to the true series, and bills what the AC flow takes through the meters."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +12,7 @@ from socp_ems.devices.base import Command, Outcome, clip
 from socp_ems.devices.site import Site
 from socp_ems.devices.view import State, View, Window
 from socp_ems.grid.limits import METER_TOLERANCE_KW, METER_TOLERANCE_SHARE
+from socp_ems.optimization.site_rules import allowed_kw
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ def _steer_batteries(
     """Hold them to the contract's limits at the true load and sun, and run their PID loops."""
     batteries = [device for device in wiring.case.devices if isinstance(device, Battery)]
     for battery in batteries:
-        p_kw, (low, high) = outcomes[battery.name].p_kw, _allowed_kw(wiring, battery, outcomes, now)
+        p_kw, (low, high) = outcomes[battery.name].p_kw, allowed_kw(wiring, battery, outcomes, now)
         if not low <= p_kw <= high:
             outcomes[battery.name] = site.step(
                 battery, commands[battery.name] | {"p_kw": clip(p_kw, low, high)}
@@ -62,24 +62,11 @@ def _steer_batteries(
         steady_kw = meters_kw(wiring, _controls(wiring, outcomes), now)
         each_second_kw = steady_kw[:, None] + ripple_kw(wiring, outcomes, now)
         for battery in tracking:
-            name, allowed = battery.name, _allowed_kw(wiring, battery, outcomes, now)
+            name, allowed = battery.name, allowed_kw(wiring, battery, outcomes, now)
             meter_kw = each_second_kw[wiring.area_of[name]]
             outcomes[name] = track(
                 battery, commands[name], site.views[name], outcomes[name], meter_kw, allowed
             )
-
-
-def _allowed_kw(
-    wiring: Wiring, battery: Battery, outcomes: dict[str, Outcome], now: Window
-) -> tuple[float, float]:
-    if not wiring.case.tariff.limits_storage:
-        return -math.inf, math.inf
-    meter, fed = wiring.area_of[battery.name], dict.fromkeys(("load", "generation", "storage"), 0.0)
-    for device in wiring.case.electric_devices:
-        if wiring.area_of[device.name] == meter and device is not battery:
-            fed[device.category] += outcomes[device.name].p_kw
-    take, give = (float(np.min(kw)) for kw in wiring.storage_range_kw(now, meter))
-    return min(-take - fed["generation"] - fed["storage"], 0.0), max(give - fed["load"] - fed["storage"], 0.0)
 
 
 def shed_to_contract(
@@ -112,4 +99,4 @@ def rule_commands(
 ) -> dict[str, Command]:
     """Each device's own rule, unless its command is `given`."""
     site = Site(wiring.case.devices, wiring.case.balances, states, now)
-    return site.rules(wiring.area_of, -wiring.fixed_kw(now)[:, 0], given or {})
+    return site.rules(wiring.meter_shares(now), -wiring.fixed_kw(now)[:, 0], given or {})

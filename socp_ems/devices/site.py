@@ -28,11 +28,12 @@ class Site:
         return outcomes
 
     def rules(
-        self, area_of: Mapping[str, int], surplus_kw: np.ndarray, given: Mapping[str, Command]
+        self, shares: Mapping[str, np.ndarray], surplus_kw: np.ndarray, given: Mapping[str, Command]
     ) -> dict[str, Command]:
         """Each device's own rule, unless its command is `given`. Storage goes last, and takes what is left.
 
-        `surplus_kw` is what each meter would export without the devices.
+        `surplus_kw` is what each meter would export without the devices, and `shares` (meter x 1) how each
+        device's power is divided among the meters.
         """
         commands, surplus = dict(given), surplus_kw.copy()
         coupled = [device for device in self._devices if device.ports]
@@ -42,8 +43,8 @@ class Site:
         outcomes = {device.name: self.step(device, commands[device.name]) for device in coupled}
         settle(self._balances, commands, outcomes, self.step)
         for device in sorted(self._devices, key=lambda d: (d.name not in commands, RULE_ORDER[d.category])):
-            name, area = device.name, area_of[device.name]
+            name, share = device.name, shares[device.name][:, 0]
             if name not in commands:
-                commands[name] = device.rule(self.views[name], surplus[area])
-            surplus[area] += (outcomes.get(name) or self.step(device, commands[name])).p_kw
+                commands[name] = device.rule(self.views[name], float(share @ surplus))
+            surplus += share * (outcomes.get(name) or self.step(device, commands[name])).p_kw
         return commands

@@ -94,8 +94,9 @@ class _Search:
         """A worse answer can still have the better end in some steps and supply areas."""
         wiring, best = self.task.wiring, self.best
         gain = best.meter_price * (self._losses_kw(best) - self._losses_kw(other))
-        area = [wiring.area_of[name] for name, _ in wiring.controls]
-        if (borrowed := earning & (gain[area] > self.least_gain)).any():
+        behind = np.zeros((len(wiring.controls), wiring.feeder.roots))  # a class of loads may span meters
+        behind[wiring.link_control, wiring.feeder.area[wiring.link_node]] = 1.0
+        if (borrowed := earning & (behind @ gain > self.least_gain)).any():
             self._start(np.where(borrowed, self._controls(other), self._controls(best)))
 
     def _controls(self, answer: Answer) -> np.ndarray:

@@ -1,9 +1,11 @@
 """What ties the devices of a plan together: balances, the contract's limits on storage, and fixed rules."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
 import cvxpy as cp
+import numpy as np
 
 from socp_ems.case.case import TARIFF
 from socp_ems.case.wiring import Wiring
@@ -28,17 +30,23 @@ def close_balances(written: Formulation, size_kw: float) -> None:
 def limit_storage(written: Formulation, wiring: Wiring, meter: int, size_kw: float) -> None:
     """The tariff's `charge_limit` and `discharge_limit`."""
     tariff, scope = wiring.case.tariff, Scope(written, TARIFF)
-    devices = [device for device in wiring.case.electric_devices if wiring.area_of[device.name] == meter]
+    here = wiring.link_control[wiring.link_areas[meter] > 0]
+    devices = [d for d in wiring.case.electric_devices if wiring.control_of[d.name, "p_kw"] in here]
     if not tariff.limits_storage or not any(device.category == "storage" for device in devices):
         return
 
+    shares = once(lambda view: wiring.meter_shares(view.window))
+
+    def part(device: Device) -> Expression:
+        if device.bus is not None or wiring.feeder.roots == 1:
+            return written.injections[device.name, "p_kw"]
+        # Its injection holds a product already, so a variable stands in for it.
+        p_kw = scope.variable(size_kw)
+        scope.require(p_kw == written.injections[device.name, "p_kw"])
+        return scope.times(lambda view: shares(view)[device.name][meter], p_kw)
+
     def fed(category: str) -> Expression:
-        return cp.sum(
-            [
-                scope.given(0.0),
-                *(written.injections[d.name, "p_kw"] for d in devices if d.category == category),
-            ]
-        )
+        return cp.sum([scope.given(0.0), *(part(d) for d in devices if d.category == category)])
 
     allowed = once(lambda view: wiring.storage_range_kw(view.window, meter))
     # A device that follows its rule could leave no way to keep them.
@@ -49,6 +57,21 @@ def limit_storage(written: Formulation, wiring: Wiring, meter: int, size_kw: flo
         )
     if tariff.discharge_limit != "none":
         scope.require(fed("storage") <= -fed("load") + scope.given(lambda view: allowed(view)[1]) + beyond)
+
+
+def allowed_kw(
+    wiring: Wiring, battery: Device, outcomes: dict[str, Outcome], now: Window
+) -> tuple[float, float]:
+    """The range that the same limits leave a battery in the present step, beside what the others do."""
+    if not wiring.case.tariff.limits_storage:
+        return -math.inf, math.inf
+    meter, shares = wiring.area_of[battery.name], wiring.meter_shares(now)
+    fed = dict.fromkeys(("load", "generation", "storage"), 0.0)
+    for device in wiring.case.electric_devices:
+        if device is not battery:
+            fed[device.category] += shares[device.name][meter, 0] * outcomes[device.name].p_kw
+    take, give = (float(np.min(kw)) for kw in wiring.storage_range_kw(now, meter))
+    return min(-take - fed["generation"] - fed["storage"], 0.0), max(give - fed["load"] - fed["storage"], 0.0)
 
 
 def formulate_by_rule(scope: Scope, device: Device) -> None:
@@ -81,7 +104,8 @@ def expected_by_rule(wiring: Wiring, window: Window, states: dict[str, State]) -
     balances, surplus_kw = members_of(acting), -wiring.fixed_kw(window)
     steps, present = [], states
     for step in range(len(window)):
-        site = Site(acting, balances, present, window.step(step))
-        steps.append(site.respond(site.rules(wiring.area_of, surplus_kw[:, step], {})))
+        now = window.step(step)
+        site = Site(acting, balances, present, now)
+        steps.append(site.respond(site.rules(wiring.meter_shares(now), surplus_kw[:, step], {})))
         present = {name: outcome.state for name, outcome in steps[-1].items()}
     return {device.name: {"expected": [outcomes[device.name] for outcomes in steps]} for device in ruled}
