@@ -54,7 +54,7 @@ class Case:
         refuse_loops(self.circuit, net)
         supplied = self.circuit.buses.index[self.circuit.buses.node >= 0]
         own = net_devices(net, supplied, element_signals)
-        self.notes = [*notes, *unused_notes(net, tariff is not None), *own.notes]
+        self.notes = [*notes, *unused_notes(net, tariff is not None), *self.circuit.notes, *own.notes]
         self.origins = own.origins
         self.devices = [_placed(device, net, supplied) for device in [*own.devices, *devices]]
         reserved = [TARIFF, KNOWN, *(meter.name for meter in self.circuit.meters)]

@@ -163,8 +163,6 @@ def unused_notes(net: pp.pandapowerNet, has_tariff: bool) -> list[str]:
         )
     if len(free := net.ext_grid.index[column(net.ext_grid, "controllable", 0.0) > 0]):
         notes.append(f"ext_grid {some(free)} keeps its vm_pu, though it is marked controllable.")
-    if len(rated := net.switch.index[column(net.switch, "in_ka", 0.0) > 0]):
-        notes.append(f"The rating in_ka of switch {some(rated)} is not enforced.")
     for table in ("poly_cost", "pwl_cost"):
         unused = [
             f"{row.et} {row.element}"

@@ -24,18 +24,24 @@ def incidence(rows: np.ndarray, count: int) -> sparse.csr_matrix:
 
 @dataclass(frozen=True)
 class Injection:
-    """Per-unit demand at each node and step, as an affine function of the controls."""
+    """Per-unit demand at each terminal and step, as an affine function of the controls."""
 
     wiring: Wiring
-    fixed: np.ndarray  # node x step
-    weights: np.ndarray  # link x step: what one kW or kvar of a link's control adds at its node
+    fixed: np.ndarray  # terminal x step
+    weights: np.ndarray  # link x step: what one kW or kvar of a link's control adds at its terminal
+
+    @property
+    def fixed_at_nodes(self) -> np.ndarray:
+        """Node x step: the demand at 1 pu with all controls at zero."""
+        return self.wiring.feeder.terminals.at_nodes(self.fixed)
 
     def demand(self, controls: np.ndarray) -> np.ndarray:
-        return self.fixed + self.wiring.link_nodes @ (self.weights * controls[self.wiring.link_control])
+        wiring = self.wiring
+        return self.fixed + wiring.link_terminals @ (self.weights * controls[wiring.link_control])
 
 
 class Wiring:
-    """A control is the P or the Q that a device feeds. A link ties a control to one node."""
+    """A control is the P or the Q that a device feeds. A link ties a control to one terminal."""
 
     def __init__(self, case: Case, circuit: Circuit | None = None, every_bus: bool = False) -> None:
         """`circuit` is what a simpler model believes the network to be."""
@@ -56,24 +62,29 @@ class Wiring:
         drawn = (
             case.drawn_kva if circuit.reactive else case.drawn_kva.real.astype(complex)
         ) / feeder.base_kva
-        at_nodes = incidence(feeder.node_of[case.draws.bus].to_numpy(int), feeder.size)
-        self._fixed = at_nodes @ drawn
+        self.draw_terminal = feeder.terminals.of(case.draws)
+        at_terminals = incidence(self.draw_terminal, len(feeder.terminals))
+        self._fixed = at_terminals @ drawn
         links: list[tuple[int, int, complex]] = []
         self._classes = []
         for device in case.electric_devices:
             control = self.control_of[device.name, "p_kw"]
             if isinstance(device, DemandResponse):
                 members = np.flatnonzero(case.draws.load_class == device.name)
-                nodes = np.unique(at_nodes[:, members].nonzero()[0])
-                spread = (at_nodes[:, members] @ drawn[members])[nodes]
-                self._classes.append((slice(len(links), len(links) + len(nodes)), spread))
-                links += [(node, control, 1 + 1j) for node in nodes]
+                terminals = np.unique(self.draw_terminal[members])
+                spread = (at_terminals[:, members] @ drawn[members])[terminals]
+                self._classes.append((slice(len(links), len(links) + len(terminals)), spread))
+                links += [(terminal, control, 1 + 1j) for terminal in terminals]
                 continue
             links.append((feeder.node_of[device.bus], control, 1))
             if device.gives_reactive_power and circuit.reactive:
                 links.append((feeder.node_of[device.bus], control + 1, 1j))
-        self.link_node, self.link_control = (np.array([link[part] for link in links], int) for part in (0, 1))
+        self.link_terminal, self.link_control = (
+            np.array([link[part] for link in links], int) for part in (0, 1)
+        )
         self.link_parts = np.array([link[2] for link in links], complex)  # which of P and Q it moves
+        self.link_node = feeder.terminals.node[self.link_terminal]
+        self.link_terminals = incidence(self.link_terminal, len(feeder.terminals))
         self.link_nodes = incidence(self.link_node, feeder.size)
 
     def injection(self, window: Window) -> Injection:
@@ -92,7 +103,9 @@ class Wiring:
         """Meter x step. Where the flow has no solution, the demand without losses stands in."""
         supplied = flow.supplied(self.feeder.roots).real
         if not flow.solved.all():
-            supplied = np.where(flow.solved, supplied, self.areas @ demand.real)
+            supplied = np.where(
+                flow.solved, supplied, self.areas @ self.feeder.terminals.at_nodes(demand.real)
+            )
         return supplied * self.feeder.base_kva
 
     def prices(
@@ -113,7 +126,9 @@ class Wiring:
 
     def fixed_kw(self, window: Window) -> np.ndarray:
         """Meter x step: what the net's own loads draw, less what its generators feed."""
-        return self.feeder.base_kva * (self.areas @ (self._fixed @ window.columns).real)
+        return self.feeder.base_kva * (
+            self.areas @ self.feeder.terminals.at_nodes(self._fixed @ window.columns).real
+        )
 
     def storage_range_kw(self, window: Window, meter: int) -> tuple[np.ndarray, np.ndarray]:
         """See `Tariff.storage_range_kw`."""

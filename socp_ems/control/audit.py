@@ -17,7 +17,7 @@ class Audit:
 
     @cached_property
     def _snapshots(self) -> Snapshots:
-        return Snapshots(self._case.net, self._fixed["elements"], self._fixed["devices"])
+        return Snapshots(self._case.net, self._fixed["elements"], self._fixed["devices"], split_couplers=True)
 
     def check(self, tables: Tables, rows: np.ndarray) -> None:
         """Solve these rows of `tables` again. A row on which the two flows differ is never called secure."""
@@ -26,7 +26,7 @@ class Audit:
         self._snapshots.start_afresh()
         for row in rows:
             series, p_kw, q_kvar = (tables[name].iloc[row] for name in ("series", "p_kw", "q_kvar"))
-            self._snapshots.set(series, p_kw, q_kvar, shares.iloc[row])
+            self._snapshots.set(series, p_kw, q_kvar, shares.iloc[row], tables["vm_pu"].iloc[row])
             solved = self._snapshots.solve()
             errors[row] = np.inf
             if solved is not None:

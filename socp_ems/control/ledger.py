@@ -103,9 +103,7 @@ class Ledger:
             for p in (feeder.bus_voltage, feeder.end_loading)
         )
         net = self._case.net
-        names = [
-            f"{table} {element}" for table in ("line", "trafo", "trafo3w") for element in net[table].index
-        ]
+        names = feeder.circuit.loading_names
         loading = pd.DataFrame(ends, feeder.end_names, times).groupby(level=0).max().reindex(names).T
         return {
             "vm_pu": pd.DataFrame(vm.T, times, feeder.buses).reindex(columns=net.bus.index),

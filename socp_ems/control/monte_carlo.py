@@ -135,7 +135,7 @@ class _Trial:
                 else random.uniform(-1, 1, (len(heaviest), len(steps)))
             )
 
-        added = self.electrical.demand(shares(self.electrical.heaviest()), steps, wiring.feeder.size)
+        added = self.electrical.demand(shares(self.electrical.heaviest()), steps)
         flow = wiring.sweep.run(self._demand[:, steps] + added, tolerance=1e-7)
         allowed = (self._bounds.bound + self._bounds.tolerance)[:, steps]
         broken = (wiring.limits.values(flow) > allowed).any(axis=0) | ~flow.solved

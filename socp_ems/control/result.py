@@ -72,7 +72,8 @@ class Result:
             raise InputError(f"No step starts at {time}. The steps run from {times[0]} to {times[-1]}.")
         rows = [self.tables[name].loc[time] for name in ("series", "p_kw", "q_kvar")]
         snapshots = Snapshots(self.net, self.tables["elements"], self.tables["devices"])
-        return snapshots.set(rows[0], rows[1], rows[2], load_shares(self.readings).loc[time])
+        snapshots.set(rows[0], rows[1], rows[2], load_shares(self.readings).loc[time], self.vm_pu.loc[time])
+        return snapshots.settled_net()
 
     def plot(self) -> Any:
         """A matplotlib figure of voltages, loading, state of charge and power."""

@@ -7,21 +7,36 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from socp_ems.grid.circuit import RATED
+from socp_ems.grid.couplers import Couplers, busbar_of
+from socp_ems.grid.gens import voltage_gens
+from socp_ems.grid.ratings import RATED, complete_ratings, rated_switches
+from socp_ems.grid.zip_loads import SHARE_COLUMNS, mixed_loads, voltage_factor, voltage_shares
 
 RECYCLE = {"bus_pq": True, "trafo": False, "gen": True}
+Q_LIMITS = ["min_q_mvar", "max_q_mvar"]
+MOST_ROUNDS = 60
+SETTLED_PU = 1e-9
+WRONG_SIDE_PU = 1e-7
 
 
 class Snapshots:
-    """A copy of a net in which each device has a row.
+    """A copy of a net in which each device has a row, and on which a plain `runpp` follows our physics.
 
     `elements` holds, for each varying value of the net, its table, element and field, and its value as
     scale x series[column] + offset, times the share of its load_class. `devices` holds each device's bus,
     and its table and element if it came from the net; other devices become `sgen` rows.
     """
 
-    def __init__(self, net: pp.pandapowerNet, elements: pd.DataFrame, devices: pd.DataFrame) -> None:
+    def __init__(
+        self,
+        net: pp.pandapowerNet,
+        elements: pd.DataFrame,
+        devices: pd.DataFrame,
+        split_couplers: bool = False,
+    ) -> None:
+        """With `split_couplers`, pandapower also finds the current in rated switches without impedance."""
         self.net = net = copy.deepcopy(net)
+        complete_ratings(net)
         devices = devices.copy()
         if (new := devices.table == "").any():
             rows = pp.create_sgens(net, devices.bus[new].to_numpy(), 0.0, name=list(devices.index[new]))
@@ -34,9 +49,29 @@ class Snapshots:
             net[table].loc[rows.element, "scaling"] = 1.0
         self._solved = False
 
+        net.load.loc[devices.element[devices.table == "load"], SHARE_COLUMNS] = 0.0
+        # pandapower would apply their shares to their neighbours too, so they get their power at the step's voltage.
+        self._mixed = mixed_loads(net)
+        net.load.loc[self._mixed.index, SHARE_COLUMNS] = 0.0
+        if len(voltage_shares(net)):
+            net.load[SHARE_COLUMNS] = net.load[SHARE_COLUMNS].fillna(0.0)
+        self._gens = voltage_gens(net)
+        if not any(gen.is_limited for gen in self._gens):
+            self._gens = []
+        if self._gens:
+            net.user_pf_options["enforce_q_lims"] = True
+        if net.user_pf_options.get("enforce_q_lims"):
+            # The option would also clip the sgens, and would read the curves in place of the limits that `set` writes.
+            net.sgen[net.sgen.columns.intersection(Q_LIMITS)] = np.nan
+            net.pop("q_capability_characteristic", None)
+        if split_couplers:
+            Couplers.of(net).split_all(net)
+        self._switches = rated_switches(net)
+
     def set(
-        self, series: pd.Series, p_kw: pd.Series, q_kvar: pd.Series, load_shares: pd.Series
-    ) -> pp.pandapowerNet:
+        self, series: pd.Series, p_kw: pd.Series, q_kvar: pd.Series, load_shares: pd.Series, vm_pu: pd.Series
+    ) -> None:
+        """`vm_pu` is a first guess of the voltages, by bus."""
         net, values = self.net, series.to_numpy()
         for (table, field), rows in self._elements:
             share = load_shares.reindex(rows.load_class).fillna(1.0).to_numpy(float)
@@ -46,20 +81,45 @@ class Snapshots:
             to_mw = 1e-3 if table == "sgen" else -1e-3
             net[table].loc[rows.element, "p_mw"] = to_mw * p_kw[rows.index].to_numpy()
             net[table].loc[rows.element, "q_mvar"] = to_mw * q_kvar[rows.index].to_numpy()
-        return net
+        if self._gens:
+            ranges = [gen.range_mvar(gen.scaling * net.gen.p_mw[gen.index]) for gen in self._gens]
+            limits = pd.DataFrame(ranges, [gen.index for gen in self._gens], Q_LIMITS)
+            self._q_limits = limits.where(np.isfinite(limits))
+            for name in Q_LIMITS:
+                net.gen.loc[limits.index, name] = self._q_limits[name]
+        if len(self._mixed):
+            self._nominal = net.load.loc[self._mixed.index, ["p_mw", "q_mvar"]].to_numpy(float)
+            self._set_mixed_loads(vm_pu)
+
+    def settled_net(self) -> pp.pandapowerNet:
+        """The net of the step that was set. Where its values depend on the voltages, it is solved first."""
+        if len(self._mixed) or len(self._gens) > 1:
+            self.solve()
+        return self.net
 
     def start_afresh(self) -> None:
         """Forget the last solution, whose rounding the next one would inherit."""
         self._solved = False
 
     def solve(self) -> tuple[pd.Series, pd.Series] | None:
-        """Voltages by bus and loadings by branch name, or None if pandapower finds no solution."""
+        """Voltages by bus and loadings by name, or None if pandapower finds no solution."""
+        for _ in range(MOST_ROUNDS):
+            if not self._run():
+                break
+            if not (self._loads_moved() | self._gens_released()):
+                return self.net.res_bus.vm_pu, self._loadings()
+        return None
+
+    def _run(self) -> bool:
         net = self.net
         # pandapower takes its tolerance per unit. Tiny impedances keep it from reaching a tight one.
         tight = {"tolerance_mva": 1e-7 / max(net.sn_mva, 1.0)}
         loose = {"tolerance_mva": 1e-6}
         attempts = [tight, loose, {**loose, "init": "flat", "calculate_voltage_angles": False}]
-        for options in [{**tight, "recycle": RECYCLE}] * (self._solved and len(net.bus) > 1) + attempts:
+        # A recycled case remembers which gens were at a limit.
+        can_recycle = self._solved and len(net.bus) > 1 and not self._gens
+        self._solved = False
+        for options in [{**tight, "recycle": RECYCLE}] * can_recycle + attempts:
             try:
                 with warnings.catch_warnings(), np.errstate(all="ignore"):
                     warnings.simplefilter("ignore")
@@ -70,7 +130,60 @@ class Snapshots:
             ):  # KeyError: a net without branches has nothing to recycle
                 continue
             self._solved = True
-            loading = [net[f"res_{table}"].loading_percent.rename(f"{table} {{}}".format) for table in RATED]
-            return net.res_bus.vm_pu, pd.concat([part for part in loading if len(part)] or loading[:1])
-        self._solved = False
-        return None
+            break
+        return self._solved
+
+    def _set_mixed_loads(self, vm_pu: pd.Series) -> None:
+        loads = self._mixed
+        self._assumed_vm = vm_pu[loads.bus].fillna(1.0).to_numpy(float)
+        factor = voltage_factor(loads.current.to_numpy(), loads.impedance.to_numpy(), self._assumed_vm)
+        self.net.load.loc[loads.index, ["p_mw", "q_mvar"]] = self._nominal * np.c_[factor.real, factor.imag]
+
+    def _loads_moved(self) -> bool:
+        """Give the mixed loads their power at the last solution, if that is not where they were set."""
+        if not len(self._mixed):
+            return False
+        vm_pu = self.net.res_bus.vm_pu
+        if moved := bool((np.abs(vm_pu[self._mixed.bus].to_numpy() - self._assumed_vm) > SETTLED_PU).any()):
+            self._set_mixed_loads(vm_pu)
+        return moved
+
+    def _gens_released(self) -> bool:
+        """pandapower never takes a gen off a limit, even when the others' limits have since relieved it.
+
+        Lift a limit at which the voltage is on the wrong side of its setpoint. Put it back if it is then passed.
+        """
+        if len(self._gens) < 2:
+            return False
+        net, limits = self.net, self._q_limits
+        gens, q_mvar = net.gen.loc[limits.index], net.res_gen.q_mvar[limits.index]
+        error, busbar = gens.bus.map(net.res_bus.vm_pu) - gens.vm_pu, gens.bus.map(busbar_of(net))
+        changed = False
+        for name, sign in zip(Q_LIMITS, (-1, 1), strict=True):
+            stuck = (sign * error > WRONG_SIDE_PU) & ((q_mvar - gens[name]).abs() < 1e-9)
+            stuck &= gens.min_q_mvar != gens.max_q_mvar
+            beyond = (sign * (q_mvar - limits[name])).groupby(busbar).transform(lambda x: x.sum(skipna=False))
+            passed = gens[name].isna() & (beyond > 1e-7)
+            net.gen.loc[limits.index, name] = gens[name].mask(stuck).mask(passed, limits[name])
+            changed |= bool((stuck | passed).any())
+        return changed
+
+    def _loadings(self) -> pd.Series:
+        net = self.net
+        parts = {name: net[f"res_{name}"].loading_percent for name in RATED}
+        if len(table := net.impedance):
+            ends = [
+                net.res_impedance[f"i_{end}_ka"] * table[f"{end}_bus"].map(net.bus.vn_kv)
+                for end in ("from", "to")
+            ]
+            parts["impedance"] = 100 * np.sqrt(3) * np.maximum(*ends) / table.sn_mva
+        if len(switches := self._switches):
+            current = net.res_switch.i_ka[switches.index].astype(float)
+            for row in switches[switches.et == "t3"].itertuples():  # pandapower leaves these out
+                side = next(
+                    s for s in ("hv", "mv", "lv") if net.trafo3w.at[row.element, f"{s}_bus"] == row.bus
+                )
+                current[row.Index] = net.res_trafo3w.at[row.element, f"i_{side}_ka"]
+            parts["switch"] = 100 * current / switches.in_ka
+        loading = [part.rename(f"{name} {{}}".format) for name, part in parts.items()]
+        return pd.concat([part for part in loading if len(part)] or loading[:1])

@@ -15,9 +15,11 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import branch_vectors
 
 from socp_ems.errors import InputError, some
+from socp_ems.grid.couplers import Couplers
 from socp_ems.grid.elements import column, refuse_unsupported
-
-RATED = ("line", "trafo", "trafo3w")
+from socp_ems.grid.gens import Gen, limited_gens
+from socp_ems.grid.ratings import branch_elements, complete_ratings, end_ratings, loading_names
+from socp_ems.grid.zip_loads import voltage_shares, zip_notes
 
 
 @dataclass(frozen=True)
@@ -39,19 +41,26 @@ class Circuit:
     base_kva: float
     buses: pd.DataFrame  # by the user's index: node (-1 if unsupplied), min_vm_pu, max_vm_pu
     shunt: np.ndarray  # admittance at each node
-    voltage_shares: np.ndarray  # node x (current, impedance); real for P, imaginary for Q
+    voltage_shares: pd.DataFrame  # of the voltage-dependent loads that are supplied
     held_vm: dict[int, float]  # nodes whose voltage a generator holds
+    limited_gens: dict[int, list[Gen]]  # at those of them where reactive power is limited
     meters: list[Meter]
-    branches: pd.DataFrame  # table, element, max_loading_percent
+    branches: pd.DataFrame  # table, element
     ends: np.ndarray  # branch x (from node, to node)
     admittance: np.ndarray  # branch x 2 x 2: end currents from end voltages
-    percent_per_pu: np.ndarray  # branch x end: loading per unit of current; 0 where there is no rating
+    ratings: pd.DataFrame  # as `end_ratings`, with the loading per unit of current, percent_per_pu
+    loading_names: list[str]  # all that may have a loading, also out of service
+    couplers: Couplers
+    notes: list[str]  # what the verdict assumes
     reactive: bool = True
 
     @staticmethod
     def of(net: pp.pandapowerNet) -> Circuit:
         refuse_unsupported(net)
         net = copy.deepcopy(net)
+        complete_ratings(net)
+        couplers = Couplers.of(net)
+        couplers.split_radial(net)
         case = _internal_case(net)
         bus, branch, gen = case["bus"].real, case["branch"], case["gen"].real
         nodes = net._pd2ppc_lookups["bus"][net.bus.index]
@@ -66,21 +75,29 @@ class Circuit:
         if len(crossed := buses.index[buses.min_vm_pu > buses.max_vm_pu]):
             raise InputError(f"bus {some(crossed)}: min_vm_pu is above max_vm_pu. Correct the limits.")
         ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(int)
-        branches, rated_ka = _branch_ratings(net, case["internal"]["branch_is"])
+        branches = branch_elements(net, case["internal"]["branch_is"])
+        ratings, unrated = end_ratings(net, case["internal"]["branch_is"])
         base_ka = case["baseMVA"] / (np.sqrt(3) * bus[ends, idx_bus.BASE_KV])
         held = bus[gen[:, idx_gen.GEN_BUS].astype(int), idx_bus.BUS_TYPE] == idx_bus.PV
+        held_vm = {int(row[idx_gen.GEN_BUS]): row[idx_gen.VG] for row in gen[held]}
+        shares = voltage_shares(net)
         return Circuit(
             base_kva=1000.0 * case["baseMVA"],
             buses=buses,
             shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / case["baseMVA"],
-            voltage_shares=bus[:, [idx_bus.CID_P, idx_bus.CZD_P]]
-            + 1j * bus[:, [idx_bus.CID_Q, idx_bus.CZD_Q]],
-            held_vm={int(row[idx_gen.GEN_BUS]): row[idx_gen.VG] for row in gen[held]},
+            voltage_shares=shares[shares.bus.map(buses.node) >= 0],
+            held_vm=held_vm,
+            limited_gens=limited_gens(net, buses.node, held_vm),
             meters=_meters(net, buses.node),
             branches=branches,
             ends=ends,
             admittance=_admittances(branch, branches),
-            percent_per_pu=100 * base_ka / rated_ka,
+            ratings=ratings.assign(
+                percent_per_pu=100 * base_ka[ratings.branch, ratings.end] / ratings.rated_ka
+            ),
+            loading_names=loading_names(net),
+            couplers=couplers,
+            notes=[*_notes(net, unrated), *couplers.notes()],
         )
 
     def lumped(self, area: np.ndarray) -> Circuit:
@@ -91,13 +108,14 @@ class Circuit:
             self,
             buses=self.buses.assign(node=nodes, min_vm_pu=np.nan, max_vm_pu=np.nan),
             shunt=np.zeros(count, complex),
-            voltage_shares=np.zeros((count, 2), complex),
+            voltage_shares=self.voltage_shares[:0],
             held_vm={},
+            limited_gens={},
             meters=[replace(meter, node=node) for node, meter in enumerate(self.meters)],
             branches=self.branches[:0],
             ends=self.ends[:0],
             admittance=self.admittance[:0],
-            percent_per_pu=self.percent_per_pu[:0],
+            ratings=self.ratings[:0],
         )
 
     def resistive(self) -> Circuit:
@@ -111,6 +129,7 @@ class Circuit:
             self,
             shunt=self.shunt.real.astype(complex),
             held_vm={},
+            limited_gens={},
             meters=[replace(meter, q_range_kvar=(-np.inf, np.inf)) for meter in self.meters],
             admittance=(conductance[:, None, None] * shape).astype(complex),
             reactive=False,
@@ -135,33 +154,18 @@ def _internal_case(net: pp.pandapowerNet) -> dict:
         ) from error
 
 
-def _branch_ratings(net: pp.pandapowerNet, in_service: np.ndarray) -> tuple[pd.DataFrame, np.ndarray]:
-    """The element behind each branch, and the current at each end that `loading_percent` calls 100."""
-    tables, elements = np.empty(len(in_service), object), np.zeros(len(in_service), int)
-    allowed, rated = np.full(len(in_service), np.nan), np.full((len(in_service), 2), np.inf)
-    for name, (first, last) in net._pd2ppc_lookups["branch"].items():
-        table = net[name][net._impedance_bb_switches] if name == "switch" else net[name]
-        repeats = (last - first) // max(len(table), 1)
-        tables[first:last], elements[first:last] = name, np.tile(table.index, repeats)
-        if name in RATED:
-            # pandapower's OPF reads 0 as no limit, and fills it in where none was given.
-            allowed[first:last] = np.tile(
-                column(table, "max_loading_percent", 0.0).replace(0.0, 100.0), repeats
-            )
-        if name == "line":
-            rated[first:last] = (table.max_i_ka * table.df * table.parallel).to_numpy(float)[:, None]
-        elif name == "trafo":
-            power = (table.sn_mva * table.df * table.parallel).to_numpy(float)[:, None]
-            rated[first:last] = power / (np.sqrt(3) * table[["vn_hv_kv", "vn_lv_kv"]].to_numpy(float))
-        elif name == "trafo3w":
-            for winding, side in enumerate(("hv", "mv", "lv")):
-                rows = first + winding * len(table) + np.arange(len(table))
-                rated[rows, min(winding, 1)] = table[f"sn_{side}_mva"] / (np.sqrt(3) * table[f"vn_{side}_kv"])
-    branches = pd.DataFrame({"table": tables, "element": elements, "max_loading_percent": allowed})
-    branches, rated = branches[in_service].reset_index(drop=True), rated[in_service]
-    if len(unrated := branches[(rated <= 0).any(axis=1)]):
-        raise InputError(f"{_names(unrated)}: the rating is not positive. Correct max_i_ka, sn_mva or df.")
-    return branches, np.nan_to_num(rated, nan=np.inf, posinf=np.inf)
+def _notes(net: pp.pandapowerNet, unrated: list[str]) -> list[str]:
+    notes = []
+    if unrated:
+        notes.append(f"{some(unrated)} has no rating, so its current is not limited. Give it max_i_ka.")
+    slack = net.gen[net.gen.slack.astype(bool) & net.gen.in_service.astype(bool)]
+    rated = (column(slack, "sn_mva", 0.0) > 0) | (column(slack, "reactive_capability_curve", 0.0) > 0)
+    if rated.any():
+        notes.append(
+            f"gen {some(slack.index[rated])} is a slack, whose sn_mva and capability curve are not checked. "
+            "Its limits are min_p_mw, max_p_mw, min_q_mvar and max_q_mvar."
+        )
+    return notes + zip_notes(net)
 
 
 def _admittances(branch: np.ndarray, branches: pd.DataFrame) -> np.ndarray:

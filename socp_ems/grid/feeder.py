@@ -15,6 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from socp_ems.grid.circuit import Circuit
+from socp_ems.grid.terminals import Terminals
 from socp_ems.grid.tree import Tree, tree_of
 
 
@@ -74,12 +75,12 @@ class Feeder:
         number = np.full(len(kept), -1)
         number[nodes] = np.arange(len(nodes))
         self.size, self.area, self.shunt = len(nodes), tree.area[nodes], shunt[nodes]
-        self.voltage_shares = circuit.voltage_shares[nodes]
-        self.voltage_dependent = bool(self.voltage_shares.any())
         self.held_nodes, self.held_vm = (
             number[list(circuit.held_vm)],
             np.array(list(circuit.held_vm.values())),
         )
+        # Which of the held nodes let go of their voltage at a limit of reactive power.
+        self.held_is_limited = np.array([node in circuit.limited_gens for node in circuit.held_vm], bool)
         self.source = np.array([meter.voltage for meter in circuit.meters])
 
         # The top of each chain tells what its kept node asks of the kept node above.
@@ -96,6 +97,8 @@ class Feeder:
         self.buses = supplied.index
         self.bus_voltage = Probes(number[anchor[supplied]], state[supplied, 0, 0], state[supplied, 0, 1])
         self.node_of = pd.Series(number[supplied], supplied.index)  # -1 where merged away
+        self.terminals = Terminals(circuit, self.node_of, self.size)
+        self.voltage_dependent = self.terminals.voltage_dependent
         heating = np.flatnonzero(circuit.shunt.real)
         self._shunt_voltage = Probes(number[anchor[heating]], state[heating, 0, 0], state[heating, 0, 1])
         self._shunt_conductance = circuit.shunt.real[heating]
@@ -105,15 +108,17 @@ class Feeder:
         looped = circuit.ends[:, 0] == circuit.ends[:, 1]
         end_voltages[looped, 0] = end_voltages[looped, 1]
         forward = circuit.ends[:, 1] == child
-        percent = np.where(forward[:, None], circuit.percent_per_pu, circuit.percent_per_pu[:, ::-1])
-        loading = percent[:, :, None] * (oriented @ end_voltages)
-        branch, end = np.nonzero(percent > 0)
-        self.end_loading = Probes(number[anchor[child[branch]]], *loading[branch, end].T)
-        rated = circuit.branches.iloc[branch]
-        self.end_names = [
-            f"{table} {element}" for table, element in zip(rated.table, rated.element, strict=True)
-        ]
-        self.end_max_percent = rated.max_loading_percent.to_numpy()
+        ratings = circuit.ratings
+        branch, end = ratings.branch.to_numpy(), ratings.end.to_numpy()
+        end = np.where(forward[branch], end, 1 - end)  # counted from the parent
+        order = np.lexsort((end, branch))
+        ratings, branch, end = ratings.iloc[order], branch[order], end[order]
+        loading = ratings.percent_per_pu.to_numpy()[:, None] * (oriented @ end_voltages)[branch, end]
+        self.end_loading = Probes(number[anchor[child[branch]]], *loading.T)
+        self.end_names, self.end_max_percent = (
+            ratings.element.tolist(),
+            ratings.max_loading_percent.to_numpy(),
+        )
 
         links = sparse.csr_matrix((np.ones(len(children)), (self.parent, children)), (self.size, self.size))
         self._gather = splu((sparse.identity(self.size) - links).tocsc())
@@ -136,21 +141,6 @@ class Feeder:
     def shunt_power(self, voltage: np.ndarray, current: np.ndarray) -> np.ndarray:
         """The active power of shunts and wards in each column, which is load and not loss."""
         return self._shunt_conductance @ np.abs(self._shunt_voltage.read(voltage, current)) ** 2
-
-    def voltage_slope(self, vm: np.ndarray) -> np.ndarray:
-        """The derivative of `voltage_factor`."""
-        current, impedance = self.voltage_shares.T[:, :, None]
-        return current + 2 * impedance * vm
-
-    def voltage_factor(self, vm: np.ndarray) -> np.ndarray:
-        """How power scales with voltage at each node: real for P, imaginary for Q."""
-        current, impedance = self.voltage_shares.T[:, :, None]
-        return (1 + 1j) + current * (vm - 1) + impedance * (vm**2 - 1)
-
-
-def scale_parts(power: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """P times the real part of `factor`, and Q times its imaginary part."""
-    return power.real * factor.real + 1j * power.imag * factor.imag
 
 
 def _two_ports(circuit: Circuit, tree: Tree) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

@@ -74,7 +74,8 @@ class Limits:
         self.on_meter = self.kind > Kind.LOADING
         self.meter_part = np.where(self.kind >= Kind.MIN_Q, -1j, 1.0) * feeder.base_kva
         # No setpoint changes a phasor that follows from a meter's voltage alone, or a voltage that is held.
-        rigid = (self.probes.node < feeder.roots) | np.isin(self.probes.node, feeder.held_nodes)
+        always_held = feeder.held_nodes[~feeder.held_is_limited]
+        rigid = (self.probes.node < feeder.roots) | np.isin(self.probes.node, always_held)
         self.controllable = self.on_meter | ~(rigid & (np.abs(self.probes.beta) < 1e-12))
 
     def __len__(self) -> int:

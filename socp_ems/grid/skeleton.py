@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from socp_ems.grid.feeder import Feeder, scale_parts
+from socp_ems.grid.feeder import Feeder
 from socp_ems.grid.response import Response
 from socp_ems.grid.sweep import Flow
 
@@ -109,7 +109,7 @@ class Skeleton:
         per_volt = -flow.drawn * passive / voltage**2
         if feeder.voltage_dependent:
             vm = np.abs(voltage)
-            per_vm = scale_parts(demand, feeder.voltage_slope(vm)) * passive / voltage
+            per_vm = feeder.terminals.slope(demand, vm) * passive / voltage
         change = unloaded
         for _ in range(SWEEPS):
             drawn = per_volt * change[0]

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from socp_ems.grid.feeder import Feeder, scale_parts
+from socp_ems.grid.feeder import Feeder
 from socp_ems.grid.response import DENSE_NODES, Response
+from socp_ems.grid.voltage_control import VoltageControl
 
 TOLERANCE_PU = 1e-9
 MOST_SWEEPS = 300
@@ -20,6 +21,7 @@ class Flow:
     current: np.ndarray
     drawn: np.ndarray  # the power that each node takes at its voltage
     held_q: np.ndarray  # what voltage-holding generators feed
+    at_limit: np.ndarray  # held node x column: 1 at its most reactive power, -1 at its least, else 0
     solved: np.ndarray
 
     def supplied(self, roots: int) -> np.ndarray:
@@ -37,7 +39,7 @@ class Sweep:
         self._no_load = self._respond.factors.solve(np.pad(feeder.source, (0, 2 * size - roots)))[:, None]
         unit_currents = np.zeros((size, len(held)), complex)
         unit_currents[held, np.arange(len(held))] = 1
-        self._held_response = self._respond(unit_currents)[:size]
+        self._control = VoltageControl(held, feeder.held_vm, self._respond(unit_currents)[:size])
 
     def run(
         self,
@@ -45,24 +47,29 @@ class Sweep:
         start: tuple[np.ndarray, np.ndarray] | None = None,
         sweeps: int = MOST_SWEEPS,
         tolerance: float = TOLERANCE_PU,
+        q_range: np.ndarray | None = None,
     ) -> Flow:
-        """Solve for `demand` (node x column, per unit at 1 pu), from the voltages and `held_q` in `start`."""
-        feeder, size = self.feeder, self.feeder.size
+        """Solve for `demand` (terminal x column, per unit at 1 pu), from the voltages and `held_q` in `start`.
+
+        `q_range` takes the place of the gens' own reactive limits.
+        """
+        feeder, size, terminals = self.feeder, self.feeder.size, self.feeder.terminals
+        demand = terminals.padded(demand)
+        if q_range is None and feeder.circuit.limited_gens:
+            q_range = terminals.reactive_range(demand)
         no_load, held = self._no_load[:size], feeder.held_nodes
         voltage, held_q = start or (no_load, np.zeros((len(held), demand.shape[1])))
+        nominal, at_limit = terminals.at_nodes(demand), np.zeros(held_q.shape, int)
         with np.errstate(all="ignore"):
             for sweep in range(1, sweeps + 1):
-                drawn = demand
-                if feeder.voltage_dependent:
-                    drawn = scale_parts(demand, feeder.voltage_factor(np.abs(voltage)))
+                drawn = terminals.drawn(demand, np.abs(voltage)) if feeder.voltage_dependent else nominal
                 if len(held):
                     drawn = drawn.copy()
                     drawn[held] -= 1j * held_q
                 drawn_current, before = (drawn / voltage).conj(), voltage
                 voltage = swept = no_load + self._respond(drawn_current, slice(size))
                 if len(held):
-                    voltage, step = self._hold_voltages(swept)
-                    held_q = held_q + step
+                    voltage, held_q, at_limit = self._control.step(swept, held_q, q_range)
                 # On a small feeder, this test costs as much as a sweep.
                 if sweep == sweeps or (tolerance and (sweep % 2 == 0 or size > DENSE_NODES)):
                     change = np.abs(swept - before).max(axis=0)
@@ -71,33 +78,27 @@ class Sweep:
                     if not (change > tolerance).any():
                         break
             current = self._no_load[size:] + self._respond(drawn_current, slice(size, None))
-        return Flow(voltage, current, drawn, held_q, change <= max(tolerance, 1e-7))
-
-    def _held_slopes(self, voltage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """In each column: the held voltages, and the inverse of their slopes against `held_q`."""
-        held = self.feeder.held_nodes
-        at_held = np.nan_to_num(voltage[held], nan=1.0, posinf=1.0, neginf=1.0).T
-        response = self._held_response[held] * (1j / at_held.conj())[:, None, :]
-        return at_held, np.linalg.pinv(((at_held.conj() / np.abs(at_held))[:, :, None] * response).real)
-
-    def _hold_voltages(self, voltage: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A Newton step in the reactive power of the generators that hold a voltage."""
-        at_held, inverse = self._held_slopes(voltage)
-        step = np.einsum("tij,tj->ti", inverse, self.feeder.held_vm - np.abs(at_held))
-        return voltage + self._held_response @ (1j * step / at_held.conj()).T, step.T
+        return Flow(voltage, current, drawn, held_q, at_limit, change <= max(tolerance, 1e-7))
 
     def derivatives(
         self, demand: np.ndarray, flow: Flow, directions: np.ndarray, steps: slice = slice(None)
     ) -> tuple[np.ndarray, np.ndarray]:
         """How V and J change along small changes of demand, each node x step x direction.
 
-        The unchanged demand is swept beside the others, so that what is left of the iteration cancels.
+        The unchanged demand is swept beside the others, so that what is left of the iteration cancels. No gen
+        reaches or leaves a limit meanwhile.
         """
-        size, count, width = directions.shape
+        size, (terminals, count, width) = self.feeder.size, directions.shape
         base = demand[:, steps, None]
-        nudged = np.concatenate([base, base + directions], axis=2).reshape(size, -1)
-        start = tuple(np.repeat(part[:, steps], width + 1, axis=1) for part in (flow.voltage, flow.held_q))
-        near = self.run(nudged, (start[0], start[1]), sweeps=DERIVATIVE_SWEEPS, tolerance=0.0)
+        nudged = np.concatenate([base, base + directions], axis=2).reshape(terminals, -1)
+        start, held_q, at_limit = (
+            np.repeat(part[:, steps], width + 1, axis=1)
+            for part in (flow.voltage, flow.held_q, flow.at_limit)
+        )
+        q_range = None
+        if self.feeder.circuit.limited_gens:
+            q_range = np.array([np.where(at_limit != 0, held_q, end) for end in (-np.inf, np.inf)])
+        near = self.run(nudged, (start, held_q), DERIVATIVE_SWEEPS, 0.0, q_range)
         voltage, current = (part.reshape(size, count, width + 1) for part in (near.voltage, near.current))
         return voltage[:, :, 1:] - voltage[:, :, :1], current[:, :, 1:] - current[:, :, :1]
 
@@ -108,8 +109,8 @@ class Sweep:
         """
         feeder, size, held = self.feeder, self.feeder.size, self.feeder.held_nodes
         voltage, vm = flow.voltage, np.abs(flow.voltage)
-        slope = scale_parts(demand, feeder.voltage_slope(vm))
-        inverse = self._held_slopes(voltage)[1] if len(held) else None
+        slope = feeder.terminals.slope(demand, vm) if feeder.voltage_dependent else 0.0
+        inverse = self._control.inverse_slopes(voltage, flow.at_limit) if len(held) else None
         value, holding = np.zeros_like(voltage), np.zeros(vm.shape)
         for _ in range(MOST_SWEEPS):
             total = gradient.copy()

@@ -8,9 +8,9 @@ import pandapower as pp
 
 from socp_ems.errors import InputError, some
 from socp_ems.grid.circuit import Circuit
+from socp_ems.grid.ratings import SWITCH_TYPES
 
 UPSTREAM = -1  # joins the meters, so that a path between two of them shows as a loop
-SWITCH_TYPES = {"line": "l", "trafo": "t", "trafo3w": "t3"}
 
 
 @dataclass(frozen=True)

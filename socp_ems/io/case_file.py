@@ -16,7 +16,7 @@ from socp_ems.devices import DEVICE_TYPES, Device
 from socp_ems.devices.parameters import explain
 from socp_ems.devices.tariff import Tariff
 from socp_ems.errors import InputError, suggest
-from socp_ems.grid.circuit import RATED
+from socp_ems.grid.ratings import RATED
 from socp_ems.io.case_document import Document, read_document
 from socp_ems.io.case_schema import FORMAT, CaseFile, ElementsTable, NetworkTable, SeriesTable
 from socp_ems.io.case_series import SeriesFiles, add_profiles

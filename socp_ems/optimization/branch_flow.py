@@ -13,15 +13,17 @@ import numpy as np
 from scipy import sparse
 
 from socp_ems.case.wiring import Injection, Wiring, incidence
-from socp_ems.grid.feeder import scale_parts
 from socp_ems.grid.skeleton import Expansion, Skeleton, state_of
 from socp_ems.grid.sweep import Flow
+from socp_ems.grid.zip_loads import scale_parts
 from socp_ems.modelling.model import Expression, Model
 from socp_ems.modelling.problem import Problem
 from socp_ems.modelling.program import Program
 from socp_ems.optimization.task import Prediction, Scales
 
 INVENTED_SHARE = 1e-5  # of the site's power: less than this is the solver's rounding
+IDEAL_SHARE = 1e-7  # of its own flow: an edge that loses less, such as a coupler, has no loss to keep l down
+IDEAL_PRICE = 1e-7  # of the task's cost scale: what a unit of l costs there instead
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,7 @@ class Placed:
     units: np.ndarray
     meter_rows: np.ndarray
     cone_rows: np.ndarray  # (v + l, v - l) x node below the meters x step
+    held_q: np.ndarray  # the columns of what each held node's gens feed, in its unit of flow
     expansion: Expansion
 
     def put(self, problem: Problem, rows: np.ndarray, nodes: np.ndarray, coefficients: np.ndarray) -> None:
@@ -69,12 +72,17 @@ class BranchFlow:
         self._units = units[:, :, None]
         self.loss_kva = (feeder.base_kva * skeleton.impedance * flow_unit[roots:] ** 2)[:, None]  # per l
 
+        self.ideal = roots + np.flatnonzero(skeleton.impedance * flow_unit[roots:] < IDEAL_SHARE)
         self.area = feeder.area[kept]
         self._loss_by_area = incidence(self.area[roots:], roots) @ sparse.diags(self.loss_kva[:, 0])
 
         model = Model()
         ports = model.variable(len(scales.port_kva), steps)
         state = v, ell, p, q = [model.variable(size, steps) for _ in range(4)]
+        held, always = anchor[feeder.held_nodes], ~feeder.held_is_limited
+        held_q = model.variable(len(held), steps) if len(held) else None
+        if always.any():
+            model.require(v[held[always]] == feeder.held_vm[always, None] ** 2)
         meters = p[:roots] == ports[:roots]
         model.require(meters, v[:roots] == np.abs(feeder.source[:, None]) ** 2, ell[:roots] == 0)
 
@@ -102,9 +110,8 @@ class BranchFlow:
                 )
             if feeder.voltage_dependent:
                 demand += model.times(lambda given: part(given.slope), v)
-            if part is np.imag and len(held := anchor[feeder.held_nodes]):
-                demand -= sparse.diags(flow_unit) @ incidence(held, size) @ model.variable(len(held), steps)
-                model.require(v[held] == feeder.held_vm[:, None] ** 2)
+            if part is np.imag and held_q is not None:
+                demand -= sparse.diags(flow_unit) @ incidence(held, size) @ held_q
             onward = linear(part(sent[:, edges]), anchor[feeder.parent[edges]], direct)
             return linear(part(taken), nodes, nodes) == demand + onward
 
@@ -119,6 +126,7 @@ class BranchFlow:
 
         self._program = program = Program(model)
         self._columns = np.array([program.columns(variable) for variable in state])
+        self._held_q = np.zeros((0, steps), int) if held_q is None else program.columns(held_q)
         self._meter_rows = program.rows(meters).reshape(steps, roots).T
         cone_rows = program.rows(cones[0]) if cones else np.zeros(0, int)
         self._cone_rows = cone_rows.reshape(steps, size - roots, 4).T[:2]
@@ -136,34 +144,43 @@ class BranchFlow:
     @property
     def is_local(self) -> bool:
         """Whether the model holds only near some power flow."""
-        return self.feeder.voltage_dependent or not self.skeleton.is_whole
+        feeder = self.feeder
+        return feeder.voltage_dependent or bool(feeder.held_is_limited.any()) or not self.skeleton.is_whole
 
     def attach(
         self, problem: Problem, ports: np.ndarray, injection: Injection, near: tuple[np.ndarray, Flow] | None
     ) -> Placed:
         """Add the network to `problem`. A local model is built around `near`: a demand and its flow."""
         feeder, skeleton, kept = self.feeder, self.skeleton, self.skeleton.nodes
-        demand = _Demand(injection.fixed[kept], injection.weights)
+        demand = _Demand(injection.fixed_at_nodes[kept], injection.weights)
         if near and feeder.voltage_dependent:
             vm = np.where(near[1].solved, np.abs(near[1].voltage), 1.0)
-            factor, slope = (
-                feeder.voltage_factor(vm),
-                scale_parts(near[0], feeder.voltage_slope(vm)) / (2 * vm),
-            )
-            weights = scale_parts(injection.weights, factor[self._wiring.link_node])
-            demand = _Demand(
-                (scale_parts(injection.fixed, factor) - slope * vm**2)[kept], weights, slope[kept]
-            )
+            terminals = feeder.terminals
+            slope = terminals.slope(near[0], vm) / (2 * vm)
+            fixed = terminals.drawn(injection.fixed, vm) - slope * vm**2
+            weights = scale_parts(injection.weights, terminals.factor(vm)[self._wiring.link_terminal])
+            demand = _Demand(fixed[kept], weights, slope[kept])
         rows, columns = problem.attach(self._program.instance(demand).problem, ports.ravel("F"))
         expansion = (
             skeleton.expand(*near) if near and not skeleton.is_whole else skeleton.identity(ports.shape[1])
         )
         placed = Placed(
-            columns[self._columns], self._units, rows[self._meter_rows], rows[self._cone_rows], expansion
+            columns[self._columns],
+            self._units,
+            rows[self._meter_rows],
+            rows[self._cone_rows],
+            columns[self._held_q],
+            expansion,
         )
         if not skeleton.is_whole:
             placed.put(problem, rows[self._top_rows], self._tops, self._top_terms)
         return placed
+
+    def tightened(self, state: np.ndarray) -> np.ndarray:
+        """With the true l on ideal edges, where a slack cone changes nothing else."""
+        v, _, p, q = state[:, self.ideal]
+        state[1, self.ideal] = (p**2 + q**2) / np.maximum(v, 1e-9)
+        return state
 
     def state_of(self, flow: Flow) -> np.ndarray:
         kept = self.skeleton.nodes

@@ -14,28 +14,32 @@ from socp_ems.devices.parameters import Role
 from socp_ems.devices.view import View, Window
 from socp_ems.errors import InputError
 from socp_ems.grid.elements import CONSUMERS
+from socp_ems.grid.terminals import Terminals
 
 SHARE_OF_ROLE = {Role.LOAD: "load", Role.SOLAR: "solar", Role.GENERATION: "solar", Role.HEAT: "heat"}
 
 
 @dataclass(frozen=True)
 class Deviations:
-    """The two ends of each electrical quantity, as per-unit demand added at its node: end x quantity x step."""
+    """The two ends of each electrical quantity, as per-unit demand at its terminal: end x quantity x step."""
 
-    node: np.ndarray
+    terminals: Terminals
+    terminal: np.ndarray
     ends: np.ndarray
 
-    def demand(self, shares: np.ndarray, steps: np.ndarray, nodes: int) -> np.ndarray:
+    @property
+    def node(self) -> np.ndarray:
+        return self.terminals.node[self.terminal]
+
+    def demand(self, shares: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """For `shares` (quantity x column) from -1, the first end, to 1, the second."""
         added = np.where(shares < 0, -shares * self.ends[0][:, steps], shares * self.ends[1][:, steps])
-        return incidence(self.node, nodes) @ added
+        return incidence(self.terminal, len(self.terminals)) @ added
 
     def with_corners(self, demand: np.ndarray) -> np.ndarray:
         """`demand`, then the same steps at the heaviest corner, then at the lightest."""
         steps, heavy = np.arange(demand.shape[1]), self.heaviest()
-        return np.hstack(
-            [demand, *(demand + self.demand(sign * heavy, steps, len(demand)) for sign in (1, -1))]
-        )
+        return np.hstack([demand, *(demand + self.demand(sign * heavy, steps) for sign in (1, -1))])
 
     def heaviest(self) -> np.ndarray:
         """The shares (quantity x step) at which each quantity draws most."""
@@ -101,7 +105,7 @@ class UncertainWindow:
     ) -> Deviations:
         """A curtailable plant gives no more than planned where it is `capped`: always, or by name and step."""
         wiring, case, window = self._wiring, self._wiring.case, self._window
-        ends, nodes = [self._drawn.copy()], [wiring.feeder.node_of[case.draws.bus].to_numpy(int)]
+        ends, terminals = [self._drawn.copy()], [wiring.draw_terminal]
         for device in case.electric_devices:
             expected = View(window, device.name, {})
             if device.bus is None:  # demand response scales its loads, and so their errors
@@ -116,10 +120,10 @@ class UncertainWindow:
                 held = capped if isinstance(capped, bool) else capped[device.name]
                 swing = np.where(held, np.minimum(swing + curtailed_kw.get(device.name, 0.0), 0.0), swing)
             ends.append(-swing)
-            nodes.append(np.array([wiring.feeder.node_of[device.bus]]))
+            terminals.append(np.array([wiring.feeder.node_of[device.bus]]))
         every = np.concatenate(ends, axis=1) / wiring.feeder.base_kva
         moves = every.any(axis=(0, 2))
-        return Deviations(np.concatenate(nodes)[moves], every[:, moves])
+        return Deviations(wiring.feeder.terminals, np.concatenate(terminals)[moves], every[:, moves])
 
     def quantities(self) -> int:
         """How many loads, plants and heat demands are uncertain."""

@@ -140,11 +140,12 @@ def _meter_reach(wiring: Wiring, window: Window, injection: Injection) -> np.nda
     def total(at_links: np.ndarray, in_areas: np.ndarray) -> np.ndarray:
         return feeder.base_kva * (wiring.link_areas @ at_links + in_areas)
 
-    fixed = wiring.areas @ injection.fixed.real
+    fixed = wiring.areas @ injection.fixed_at_nodes.real
     most, least = total(links.real.max(axis=0), fixed), total(links.real.min(axis=0), fixed)
     if feeder.size > feeder.roots or feeder.shunt.any() or feeder.voltage_dependent:
         gross = total(
-            np.abs(links).max(axis=0), wiring.areas @ (np.abs(injection.fixed) + 2 * feeder.leaks[:, None])
+            np.abs(links).max(axis=0),
+            wiring.areas @ (np.abs(injection.fixed_at_nodes) + 2 * feeder.leaks[:, None]),
         )
         most, least = most + gross, least - (0.5 if feeder.voltage_dependent else 0.05) * gross
     return np.maximum(np.stack([most, -least], axis=1), 0.0)

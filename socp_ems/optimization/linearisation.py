@@ -34,8 +34,8 @@ class Linearisation:
         stride = max(CHUNK // (feeder.size * (width + 1)), 1)
         for first in range(0, steps, stride):
             part = slice(first, min(first + stride, steps))
-            directions = np.zeros((feeder.size, part.stop - first, width), complex)
-            directions[wiring.link_node, :, wiring.link_control] = nudges[:, part]
+            directions = np.zeros((len(demand), part.stop - first, width), complex)
+            directions[wiring.link_terminal, :, wiring.link_control] = nudges[:, part]
             voltage, current = (x / NUDGE for x in wiring.sweep.derivatives(demand, flow, directions, part))
             self._phasor_slope[:, part] = self._probes.read(voltage, current)
             self._supply_slope[:, part] = feeder.source[:, None, None] * current[:roots].conj()

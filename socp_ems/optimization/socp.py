@@ -1,5 +1,6 @@
 """The default network model: the cone relaxation, solved again until the AC flow agrees with it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,8 +13,9 @@ from socp_ems.modelling.blocks import BlockSolver
 from socp_ems.modelling.problem import Problem
 from socp_ems.optimization import soft_limits
 from socp_ems.optimization.agreement import Disagreement, disagreement
-from socp_ems.optimization.branch_flow import BranchFlow, Placed
+from socp_ems.optimization.branch_flow import IDEAL_PRICE, BranchFlow, Placed
 from socp_ems.optimization.exactness import Repair
+from socp_ems.optimization.gen_limits import GenLimits
 from socp_ems.optimization.task import Answer, Scales, Task, Work
 
 MOST_RELAXATIONS = 12
@@ -30,6 +32,7 @@ class _Round:
     state: np.ndarray
     cone_prices: np.ndarray
     faults: Disagreement
+    crossings: np.ndarray | None  # see `GenLimits`
 
 
 class SocpModel:
@@ -37,11 +40,22 @@ class SocpModel:
         self._network, self._solver = BranchFlow(wiring, skeleton, scales, steps), BlockSolver(fine)
 
     def solve(self, task: Task, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Answer:
+        answer = self._solve(task, fixed, guess, work)
+        if not self._network.feeder.held_is_limited.any():
+            return answer
+        # Its bound holds only for schedules that keep each gen in the same state.
+        bound = -np.inf
+        if task.thorough and not work.bounded and self._network.skeleton.is_whole:
+            with suppress(SolverError):
+                bound = self.bound(task, fixed, task.powers(answer.x)[1], work)
+        return replace(answer, bound=bound)
+
+    def _solve(self, task: Task, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Answer:
         solve = partial(self._round, task, fixed, work)
         if work.repair_shares is not None:  # the relaxation has been found inexact already
             return self._repair(task, solve, None, guess, work)
         relaxed, near = None, guess
-        for attempt in range(MOST_RELAXATIONS):
+        for attempt in range(MOST_RELAXATIONS * (1 + self._network.feeder.held_is_limited.any())):
             relaxed = solve(near, relaxed, None, thorough=attempt >= SELECTIVE_SOLVES)
             near, faults = relaxed.controls, relaxed.faults
             # More limits would tighten an inexact relaxation's bound, which only a single plan reports.
@@ -61,7 +75,9 @@ class SocpModel:
 
     def bound(self, task: Task, fixed: dict[int, float], near: np.ndarray, work: Work) -> float:
         """The optimum of one relaxation, with the limits that are watched."""
-        return self._round(task, fixed, work, near, None, None, thorough=False).answer.objective
+        return self._round(
+            task, fixed, work, near, None, None, thorough=False, free_gens=True
+        ).answer.objective
 
     def _repair(
         self, task: Task, solve: partial, last: _Round | None, start: np.ndarray, work: Work
@@ -109,6 +125,7 @@ class SocpModel:
         last: _Round | None,
         repair: Repair | None,
         thorough: bool,
+        free_gens: bool = False,
     ) -> _Round:
         """`near` holds the controls around which passive parts and voltage-dependent loads are linearised."""
         network, limits = self._network, task.wiring.limits
@@ -118,6 +135,15 @@ class SocpModel:
             raise SolverError("The AC power flow has no solution near the relaxed schedule.")
         placed = network.attach(problem, task.ports, task.injection, point)
         limit_rows = self._add_limits(problem, task, placed, watched)
+        ideal = placed.columns[1, network.ideal]
+        problem.add_cost(ideal, np.full(ideal.shape, IDEAL_PRICE * task.cost_scale))
+        gens = None
+        if point and network.feeder.held_is_limited.any():
+            gens = GenLimits(task, placed, point[0], last.crossings if last else None)
+            if free_gens:
+                gens.relax(problem)
+            else:
+                gens.keep_states(problem, point[1])
         finished = ~last.faults.areas if last else np.zeros(limits.feeder.roots, bool)
         if repair:
             repair.charge(problem, placed)
@@ -126,14 +152,15 @@ class SocpModel:
         work.solves, work.iterations = work.solves + 1, work.iterations + solution.iterations
         work.repairs += repair is not None
 
-        state, controls = solution.x[placed.columns], task.powers(solution.x)[1]
+        added = IDEAL_PRICE * task.cost_scale * solution.x[ideal].sum()
+        state, controls = network.tightened(solution.x[placed.columns]), task.powers(solution.x)[1]
         flow, everywhere = task.flow(controls), placed.everywhere(state)
         limit_price = np.zeros(task.bounds.bound.shape)
         limit_price[watched] = solution.duals[limit_rows]
         answer = Answer(
             x=solution.x,
             flow=flow,
-            objective=solution.objective - (repair.charged(state) if repair else 0.0),
+            objective=solution.objective - added - (repair.charged(state) if repair else 0.0),
             bound=-np.inf,
             meter_price=solution.duals[placed.meter_rows] / task.scales.node_kva[: limits.feeder.roots, None],
             limit_price=limit_price,
@@ -141,8 +168,10 @@ class SocpModel:
             settled=False,
         )
         faults = disagreement(task, network, answer, state, everywhere, point and point[1], thorough)
+        if gens:
+            faults.incomplete[gens.areas_crossed(solution.x)] = True
         cone_prices = -np.diff(solution.duals[placed.cone_rows], axis=0)[0]
-        return _Round(answer, controls, state, cone_prices, faults)
+        return _Round(answer, controls, state, cone_prices, faults, gens.crossings if gens else None)
 
     def _add_limits(self, problem: Problem, task: Task, placed: Placed, chosen: np.ndarray) -> np.ndarray:
         """The model knows squared sizes. Dividing by twice the limit keeps a row in the limit's own unit."""

@@ -21,7 +21,7 @@ class Scales:
     def __init__(self, wiring: Wiring, typical: Window) -> None:
         feeder, injection = wiring.feeder, wiring.injection(typical)
         control_kva = np.abs(wiring.reach_kw(typical)).max(axis=1, initial=0.0)
-        own = np.abs(injection.fixed[:, 0]) + np.abs(feeder.shunt)
+        own = np.abs(injection.fixed_at_nodes[:, 0]) + np.abs(feeder.shunt)
         own += wiring.link_nodes @ (np.abs(injection.weights[:, 0]) * control_kva[wiring.link_control])
         own[feeder.parent] += np.abs(feeder.parent_current.alpha)
         node_kva = feeder.base_kva * feeder.downstream_sum(own)

@@ -9,6 +9,7 @@ import numpy as np
 from socp_ems.case.wiring import Wiring
 from socp_ems.grid.limits import Bounds
 from socp_ems.grid.sweep import Flow
+from socp_ems.grid.zip_loads import scale_parts
 from socp_ems.optimization.deviations import Deviations, within_budget
 
 MOST_MOVES = 5
@@ -61,14 +62,19 @@ def _climb(
     limits, columns = wiring.limits, np.arange(len(limit))
     highest = np.full(len(limit), -np.inf)
     for _ in range(MOST_MOVES):
-        moved = demand + deviations.demand(shares, step, wiring.feeder.size)
+        moved = demand + deviations.demand(shares, step)
         flow: Flow = wiring.sweep.run(moved)
         highest = np.maximum(highest, np.where(flow.solved, limits.values_at(flow, limit, columns), np.inf))
         with np.errstate(all="ignore"):
             slope = wiring.sweep.marginal(
                 moved, flow, limits.gradient(flow, limit, columns, np.ones(len(limit)))
             )
-        gains = np.nan_to_num((slope[deviations.node] * deviations.ends[:, :, step]).real)
+            ends = deviations.ends[:, :, step]
+            if wiring.feeder.voltage_dependent:
+                ends = scale_parts(
+                    ends, deviations.terminals.factor(np.abs(flow.voltage))[deviations.terminal]
+                )
+        gains = np.nan_to_num((slope[deviations.node] * ends).real)
         vertex = np.where(gains[1] >= gains[0], 1.0, -1.0) * within_budget(gains.max(axis=0), budget)
         if np.array_equal(vertex, shares):
             break

@@ -31,6 +31,7 @@ def test_model_matches_runpp(name, kept_share, monkeypatch):
     before = copy.deepcopy(net)
     plan = ems.optimize(ems.Case.from_pandapower(net, tariff=TARIFF), horizon_hours=2)
     assert pp.toolbox.nets_equal(net, before)
+    pp.set_user_pf_options(net, enforce_q_lims=True)
     solved(net)
     np.testing.assert_allclose(plan.vm_pu.iloc[0][net.bus.index], net.res_bus.vm_pu, atol=1e-8)
     assert plan.summary["ac_voltage_error_pu"] < 1e-6
