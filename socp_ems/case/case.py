@@ -14,8 +14,8 @@ import pandapower as pp
 import pandas as pd
 from scipy import sparse
 
-from socp_ems.case.net_devices import net_devices, net_tariff, unused_notes
-from socp_ems.case.profiles import PROFILE_KEYS, ElementKey, Profiles, element_signals
+from socp_ems.case.net_devices import cost_notes, net_devices, net_tariff
+from socp_ems.case.profiles import PROFILE_KEYS, ElementKey, Profiles, element_signals, profile_notes
 from socp_ems.case.settings import Settings
 from socp_ems.case.signals import Key, Signals
 from socp_ems.devices import DemandResponse, Device
@@ -27,6 +27,7 @@ from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import InputError, some
 from socp_ems.grid.circuit import Circuit
 from socp_ems.grid.elements import DRAW_SIGN, nominal_draws
+from socp_ems.grid.net_checks import fill_empty_cells, net_notes
 from socp_ems.grid.tree import refuse_loops
 
 TARIFF = "tariff"  # the owner of the tariff's varying values
@@ -54,8 +55,10 @@ class Case:
         refuse_loops(self.circuit, net)
         supplied = self.circuit.buses.index[self.circuit.buses.node >= 0]
         own = net_devices(net, supplied, element_signals)
-        self.notes = [*notes, *unused_notes(net, tariff is not None), *self.circuit.notes, *own.notes]
-        self.origins = own.origins
+        self.notes = [*notes, *net_notes(net), *self.circuit.notes, *own.notes]
+        self.notes += profile_notes(net, element_signals)
+        self.notes += cost_notes(net, tariff is not None, set(own.origins.values()))
+        self.origins, self._element_signals = own.origins, own.signals
         self.devices = [_placed(device, net, supplied) for device in [*own.devices, *devices]]
         reserved = [TARIFF, KNOWN, *(meter.name for meter in self.circuit.meters)]
         if twins := [name for name, count in Counter([*reserved, *self.device_names]).items() if count > 1]:
@@ -79,7 +82,7 @@ class Case:
             self.notes.append(f"No external grid supplies {names}, so they are left out.")
         self.draws = draws.drop(dark.index).assign(load_class="")
         self._assign_load_classes()
-        self._build_signals(element_signals, known_ahead)
+        self._build_signals(self._element_signals, known_ahead)
 
     @classmethod
     def from_pandapower(
@@ -117,7 +120,7 @@ class Case:
             inputs,
             Settings(**settings),
             name or net.name or "case",
-            list(notes),
+            [*notes, *fill_empty_cells(own)],
         )
 
     def replace(
@@ -135,7 +138,7 @@ class Case:
     def reaching(self, second: int) -> Case:
         """A copy whose clock goes on to this second since 1970. Beyond its data, a series repeats its last day."""
         case = copy.copy(self)
-        case._build_signals(self._arguments[1], self._arguments[4], second)
+        case._build_signals(self._element_signals, self._arguments[4], second)
         return case
 
     def __repr__(self) -> str:

@@ -1,136 +1,237 @@
 """The devices and prices that a net prepared for pandapower's OPF already holds."""
 
 import math
-from dataclasses import dataclass, field, replace
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandapower as pp
 import pandas as pd
 
+from socp_ems.case.net_rows import UNLIMITED_MW, Row, rows_of
 from socp_ems.case.profiles import ElementKey
+from socp_ems.case.signal_math import clipped, extremes, leaves, scaled
 from socp_ems.devices import Battery, Device, Generator
-from socp_ems.devices.parameters import Daily, Scaled, Signal
+from socp_ems.devices.base import clip
+from socp_ems.devices.capability import between
+from socp_ems.devices.parameters import Signal
 from socp_ems.devices.tariff import Tariff
 from socp_ems.errors import InputError, some
 from socp_ems.grid.elements import column
 
-UNLIMITED_MW = 1e6
+DEVICE_TABLES = ("storage", "sgen", "load")
+FEED_SIGN = {"storage": -1, "sgen": 1, "load": -1}
+
+# Each follows the table's name and the indices of its rows.
+UNSCHEDULED = (
+    "follows its p_mw, as it has a profile or no max_e_mwh, and its charge is not tracked. "
+    "Give it max_e_mwh and set controllable to have it scheduled."
+)
+UNPAID = (
+    "draws its own p_mw, since no poly_cost pays for what it draws. "
+    "To have it dispatched, give it the value of its energy as a negative cost."
+)
+RESCHEDULED = "is controllable, so its schedule takes the place of its p_mw profile."
+CUT = "has a {} that its limits do not allow, and is held within them."
+OUTSIDE = "follows its own {0}, which leaves its min_{0} to max_{0}."
+OVERRATED = "follows its own power, which exceeds its sn_mva."
+UNSCALED = "has a scaling, which applies to its power and profiles but not to its limits, as in runopp."
+ONE_SIDED = "has no sn_mva and one limit of q_mvar. On the other side it goes no further than its own q_mvar."
+HALF_FULL = "has no soc_percent, and starts half full."
+COST_UNUSED = "has a poly_cost that is left out: the tariff prices its energy."
+CONSTANT_POWER = "is dispatched at constant power, whatever its const_z and const_i shares."
 
 
 @dataclass
 class NetDevices:
+    signals: dict[ElementKey, Signal]  # the profiles, and the values that a limit has changed
     devices: list[Device] = field(default_factory=list)
     origins: dict[str, tuple[str, int]] = field(default_factory=dict)  # the row behind each device
-    notes: list[str] = field(default_factory=list)
+    remarks: dict[tuple[str, str], list[int]] = field(default_factory=lambda: defaultdict(list))
 
+    def remark(self, row: Row, text: str) -> None:
+        self.remarks[row.table, text].append(row.element)
 
-def scaled(signal: Signal, factor: float) -> Signal:
-    if isinstance(signal, Scaled):
-        return replace(signal, scale=signal.scale * factor, offset=signal.offset * factor)
-    if isinstance(signal, Daily):
-        return signal.times(factor)
-    return signal * factor
+    @property
+    def notes(self) -> list[str]:
+        return [f"{table} {some(rows)} {text}" for (table, text), rows in self.remarks.items()]
+
+    def within(self, row: Row, name: str, signal: Signal, low: float, high: float) -> Signal:
+        """`signal` within these bounds, with a remark if that changes it."""
+        if (held := clipped(signal, low, high, f"{row}.{name}")) is not signal:
+            self.remark(row, CUT.format(name))
+        return held
 
 
 def net_devices(net: pp.pandapowerNet, supplied: pd.Index, signals: dict[ElementKey, Signal]) -> NetDevices:
     """`storage` rows become batteries, and controllable `sgen` and `load` rows generators."""
-    found, kept_fixed = NetDevices(), []
-    for table in ("storage", "sgen", "load"):
-        rows = net[table][net[table].in_service.astype(bool) & net[table].bus.isin(supplied)]
-        controllable = column(rows, "controllable", 0.0) > 0
-        for element, row in rows[controllable | (table == "storage")].iterrows():
-            values = row.dropna().to_dict()
-            profile = signals.get((table, element, "p_mw"))
-            if table == "storage" and not controllable[element] and (
-                profile is not None or not values.get("max_e_mwh", 0) > 0
-            ):  # fmt: skip
-                kept_fixed.append(element)
+    found = NetDevices(dict(signals))
+    names = Counter(name for table in DEVICE_TABLES for name in net[table].name if isinstance(name, str))
+    for table in (*DEVICE_TABLES, "gen"):
+        for row in rows_of(net, table, signals, supplied):
+            if not _is_dispatched(row):
+                _keep_fixed(row, found)
                 continue
-            label = f"{table} {element}"
-            name = values.get("name")
-            unique = (
-                isinstance(name, str)
-                and sum((net[t].name == name).sum() for t in ("storage", "sgen", "load")) == 1
-            )
-            common = {"name": name if unique and name else label, "bus": int(row.bus)}
-            costs = _costs(net, table, element)
+            name = row.cells.get("name")
+            unique = isinstance(name, str) and name and names[name] == 1
+            common = {"name": name if unique else str(row), "bus": int(row.cells["bus"])}
             try:
-                if table == "storage":
-                    device: Device = _battery(common, values, costs, found.notes)
-                else:
-                    device = _generator(common, values, costs, profile, 1 if table == "sgen" else -1)
+                device = (_battery if table == "storage" else _generator)(row, common, found)
             except InputError as error:
-                raise InputError(f"{label} cannot become a device. {error}") from None
+                raise InputError(f"{row} cannot become a device. {error}") from None
+            if row.scaling != 1 and any(map(math.isfinite, (*row.limits("p_mw"), *row.limits("q_mvar")))):
+                found.remark(row, UNSCALED)
             found.devices.append(device)
-            found.origins[device.name] = (table, element)
-    if kept_fixed:
-        found.notes.append(
-            f"storage {some(kept_fixed)} follows its p_mw, as it has a profile or no max_e_mwh. "
-            "Give it max_e_mwh and set controllable to have it scheduled."
-        )
+            found.origins[device.name] = (table, row.element)
     return found
 
 
-def _costs(net: pp.pandapowerNet, table: str, element: int) -> dict[str, float]:
-    if ((net.pwl_cost.et == table) & (net.pwl_cost.element == element)).any():
-        raise InputError(f"The pwl_cost of {table} {element} cannot be modelled. Replace it by a poly_cost.")
-    rows = net.poly_cost[(net.poly_cost.et == table) & (net.poly_cost.element == element)]
-    return rows.filter(regex="^c[pq][012]_").sum().to_dict()
+def _is_dispatched(row: Row) -> bool:
+    if row.table == "storage":
+        has_energy = row.cells.get("max_e_mwh", 0) > 0
+        return row.controllable or (has_energy and row.profile("p_mw") is None)
+    if row.table == "gen" or not row.controllable:
+        return False
+    return row.table == "sgen" or not _is_unpaid_load(row) or _chooses_reactive_power(row)
 
 
-def _battery(
-    common: dict[str, Any], row: dict[str, Any], costs: dict[str, float], notes: list[str]
-) -> Battery:
-    capacity = row.get("max_e_mwh", 0.0)
-    rating = row.get("sn_mva") or abs(row.get("p_mw", 0.0))
-    charge, discharge = row.get("max_p_mw", rating), -row.get("min_p_mw", -rating)
+def _is_unpaid_load(row: Row) -> bool:
+    """The cheapest plan would switch it off. An sgen that can only draw is a load too, as in MATPOWER."""
+    low, high = row.limits("p_mw")
+    is_load = row.table == "load" or (-math.inf < low < 0 and high <= 0)
+    return is_load and FEED_SIGN[row.table] * row.costs["cp1_eur_per_mw"] <= 0
+
+
+def _chooses_reactive_power(row: Row) -> bool:
+    """Whether plans set its Q, unless a profile does."""
+    low, high = row.limits("q_mvar")
+    stated = math.isfinite(low) or math.isfinite(high) or row.curve is not None
+    return (
+        row.controllable and low < high and (stated or (row.table != "load" and row.rating_mva is not None))
+    )
+
+
+def _keep_fixed(row: Row, found: NetDevices) -> None:
+    """A row that follows its own power. An inverter cannot pass its reactive limits; a load is never cut."""
+    if row.table == "gen" and row.cells.get("slack"):
+        return
+    if row.table == "storage":
+        found.remark(row, UNSCHEDULED)
+    if row.table == "load" and row.controllable:
+        found.remark(row, UNPAID)
+        for name, bounds in (("p_mw", (row.limits("p_mw")[0], math.inf)), ("q_mvar", row.limits("q_mvar"))):
+            power = row.power(name)
+            if row.scaling and (held := found.within(row, name, power, *bounds)) is not power:
+                found.signals[row.table, row.element, name] = scaled(held, 1 / row.scaling)
+    elif row.table in ("sgen", "storage") and (held := row.reactive_within_limits()) != row.unscaled(
+        "q_mvar"
+    ):
+        found.remark(row, CUT.format("q_mvar"))
+        found.signals[row.table, row.element, "q_mvar"] = held
+    row = Row(row.net, row.table, row.element, row.cells, found.signals)
+    for name in ("p_mw", "q_mvar") if row.table != "gen" else ("p_mw",):
+        if row.exceeds(name):
+            found.remark(row, OUTSIDE.format(name))
+    if row.table != "load" and row.exceeds_rating():
+        found.remark(row, OVERRATED)
+
+
+def _reactive(row: Row, rating_mva: float | None, found: NetDevices) -> dict[str, Any]:
+    """The fields of a device that say what reactive power it feeds."""
+    (low, high), own, to_kvar = row.limits("q_mvar"), row.power("q_mvar"), 1000.0 * FEED_SIGN[row.table]
+    if row.profile("q_mvar") is not None:
+        own = found.within(row, "q_mvar", own, low, high)
+        if not isinstance(own, float) or row.curve:
+            return {"q_kvar": scaled(own, to_kvar)}
+        low = high = own
+    elif row.curve:
+        low = max(low, min(point[1] for point in row.curve) / 1000)
+        high = min(high, max(point[2] for point in row.curve) / 1000)
+        if low > high:
+            raise InputError("Its capability curve lies outside min_q_mvar to max_q_mvar. Widen that range.")
+    elif rating_mva is None or row.table == "load":
+        if math.isfinite(low) != math.isfinite(high):
+            found.remark(row, ONE_SIDED)
+        nearest = clip(extremes(own)[0], low, high)
+        low, high = (end if math.isfinite(end) else nearest for end in (low, high))
+    most = rating_mva or UNLIMITED_MW
+    least_kvar, most_kvar = sorted(to_kvar * clip(end, -most, most) + 0.0 for end in (low, high))
+    return {"min_kvar": least_kvar, "max_kvar": most_kvar}
+
+
+def _battery(row: Row, common: dict[str, Any], found: NetDevices) -> Device:
+    cells, (low, high) = row.cells, row.limits("p_mw")
+    capacity = cells.get("max_e_mwh", 0.0)
+    rating = row.rating_mva or abs(cells.get("p_mw", 0.0) * row.scaling)
+    discharge, charge = (limit if math.isfinite(limit) else rating for limit in (-low, high))
     if not (0 < capacity < math.inf and discharge > 0 and charge >= 0):
         raise InputError("Give it max_e_mwh, and sn_mva or a negative min_p_mw and a positive max_p_mw.")
-    if any(costs.values()):
-        notes.append(f"The poly_cost of battery {common['name']} is left out: the tariff prices its energy.")
+    for applies, text in (
+        (any(row.costs.values()), COST_UNUSED),
+        (row.profile("p_mw") is not None, RESCHEDULED),
+        ("soc_percent" not in cells, HALF_FULL),
+    ):
+        if applies:
+            found.remark(row, text)
     # SimBench stores a share under this name.
-    efficiency = row.get("efficiency_percent", 100.0)
+    efficiency = cells.get("efficiency_percent", 100.0)
     efficiency = efficiency if efficiency <= 1 else efficiency / 100
-    reactive = max(abs(row.get("min_q_mvar", math.inf)), abs(row.get("max_q_mvar", math.inf)))
-    kva = row.get("sn_mva", 0.0)
-    if 0 < reactive < kva:
-        notes.append(
-            f"Battery {common['name']} gives no reactive power, as its range is narrower than its sn_mva."
-        )
+    lost_per_day = clip(cells.get("self-discharge_percent_per_day", 0.0) / 100, 0.0, 1.0)
+    kva = row.rating_mva and 1000 * row.rating_mva
+    reactive = _reactive(row, row.rating_mva, found)
+    if reactive == {"min_kvar": -(kva or 0.0), "max_kvar": kva or 0.0}:  # the rating says as much
+        reactive = {}
     return Battery(
         **common,
+        **reactive,
         power_kw=1000 * discharge,
         charge_kw=1000 * charge,
         capacity_kwh=1000 * capacity,
-        soc_initial=row.get("soc_percent", 50.0) / 100,
-        soc_min=row.get("min_e_mwh", 0.0) / capacity,
+        soc_initial=cells.get("soc_percent", 50.0) / 100,
+        soc_min=cells.get("min_e_mwh", 0.0) / capacity,
         charge_efficiency=efficiency,
         discharge_efficiency=efficiency,
-        rating_kva=1000 * kva if 0 < kva <= reactive else None,
+        self_discharge_per_hour=1 - (1 - lost_per_day) ** (1 / 24),
+        rating_kva=kva,
     )
 
 
-def _generator(
-    common: dict[str, Any], row: dict[str, Any], costs: dict[str, float], profile: Signal | None, sign: int
-) -> Generator:
-    """`sign` is -1 for a load. A profile takes the place of max_p_mw."""
-    most = row.get("max_p_mw", math.inf)
-    most = most if abs(most) < UNLIMITED_MW else row["p_mw"]
-    most = most if profile is None else scaled(profile, row.get("scaling", 1.0))
-    active = [scaled(signal, 1000.0 * sign) for signal in (row.get("min_p_mw", 0.0), most)][::sign]
-    kva = row.get("sn_mva") if sign > 0 else None
-    fixed_q = row.get("q_mvar", 0.0) * row.get("scaling", 1.0)
-    reactive = sorted(
-        1000.0 * sign * row.get(f"{end}_q_mvar", side * kva if kva else fixed_q)
-        for end, side in (("min", -1), ("max", 1))
-    )
+def _active_range(row: Row, found: NetDevices) -> tuple[Signal, Signal]:
+    """In MW, with the table's sign. A profile is the most, and so is p_mw where there is no max_p_mw."""
+    (low, high), own = row.limits("p_mw"), row.power("p_mw")
+    if _is_unpaid_load(row):
+        found.remark(row, UNPAID)
+        own = found.within(row, "p_mw", own, *((low, math.inf) if row.table == "load" else (-math.inf, high)))
+        if leaves(own, low, high):
+            found.remark(row, OUTSIDE.format("p_mw"))
+        return own, own
+    if row.profile("p_mw") is not None:
+        most = found.within(row, "p_mw", own, -math.inf, high)
+    else:
+        most = high if math.isfinite(high) else max(extremes(own)[1], low)
+    return low if math.isfinite(low) else min(0.0, most if isinstance(most, float) else 0.0), most
+
+
+def _generator(row: Row, common: dict[str, Any], found: NetDevices) -> Device:
+    sign, costs = FEED_SIGN[row.table], row.costs
+    least, most = [scaled(end, 1000.0 * sign) for end in _active_range(row, found)][::sign]
+    rating_mva = None if _is_unpaid_load(row) else row.rating_mva
+    if any(value for name, value in row.cells.items() if str(name).startswith(("const_z_", "const_i_"))):
+        found.remark(row, CONSTANT_POWER)
+    reactive, curve = _reactive(row, rating_mva, found), row.curve
+    if curve is not None:
+        # Live data may go beyond a profile, so the curve is not cut there.
+        last_kw = most if isinstance(most, float) else max(extremes(most)[1], curve[-1][0])
+        curve = between(curve, min(extremes(least)[0], extremes(most)[0]), last_kw)
+        if reactive == {"min_kvar": 0.0, "max_kvar": 0.0}:
+            curve = None
     return Generator(
         **common,
-        min_kw=active[0],
-        max_kw=active[1],
-        min_kvar=max(reactive[0], -1000.0 * (kva or UNLIMITED_MW)),
-        max_kvar=min(reactive[1], 1000.0 * (kva or UNLIMITED_MW)),
-        rating_kva=1000.0 * kva if kva else None,
+        **reactive,
+        min_kw=least,
+        max_kw=most,
+        capability_curve=curve,
+        rating_kva=rating_mva and 1000.0 * rating_mva,
         cost_per_hour=costs["cp0_eur"] + costs["cq0_eur"],
         fuel_per_kwh=sign * costs["cp1_eur_per_mw"] / 1e3,
         cost_per_kw2_h=costs["cp2_eur_per_mw2"] / 1e6,
@@ -139,9 +240,13 @@ def _generator(
     )
 
 
+def rows_choosing_reactive_power(net: pp.pandapowerNet, table: str) -> set[int]:
+    return {row.element for row in rows_of(net, table, {}, net.bus.index) if _chooses_reactive_power(row)}
+
+
 def net_tariff(net: pp.pandapowerNet) -> Tariff | None:
     """The one linear price that the external grids have, for buying and selling alike, if they have one."""
-    costs = net.poly_cost[net.poly_cost.et == "ext_grid"].filter(regex="^c[pq][12]_")
+    costs = _grid_costs(net).filter(regex="^c[pq][12]_").fillna(0.0)
     if (
         not len(costs)
         or costs.cp1_eur_per_mw.nunique() > 1
@@ -152,26 +257,32 @@ def net_tariff(net: pp.pandapowerNet) -> Tariff | None:
     return Tariff(buy=price, sell=price)
 
 
-def unused_notes(net: pp.pandapowerNet, has_tariff: bool) -> list[str]:
-    """What the net holds that has no effect on a schedule."""
-    read = net.get("reader_notes", [])
-    notes = [read] if isinstance(read, str) else list(read)  # pandapower unwraps a list of one
-    free = net.gen.index[(column(net.gen, "controllable", 0.0) > 0) & ~net.gen.slack.astype(bool)]
-    if len(free):
-        notes.append(
-            f"gen {some(free)} keeps its p_mw and vm_pu. To dispatch it, make it a controllable sgen."
-        )
-    if len(free := net.ext_grid.index[column(net.ext_grid, "controllable", 0.0) > 0]):
-        notes.append(f"ext_grid {some(free)} keeps its vm_pu, though it is marked controllable.")
-    for table in ("poly_cost", "pwl_cost"):
+def _grid_costs(net: pp.pandapowerNet) -> pd.DataFrame:
+    grids = net.ext_grid.index[net.ext_grid.in_service.astype(bool)]
+    return net.poly_cost[(net.poly_cost.et == "ext_grid") & net.poly_cost.element.isin(grids)]
+
+
+def cost_notes(net: pp.pandapowerNet, has_tariff: bool, dispatched: set[tuple[str, int]]) -> list[str]:
+    """The costs in the net that are no part of the bill."""
+    notes, priced = [], set()
+    if not has_tariff:
+        costs = _grid_costs(net)
+        priced = {("ext_grid", element) for element in costs.element}
+        if len(fixed := costs.element[column(costs, "cp0_eur", 0.0) + column(costs, "cq0_eur", 0.0) != 0]):
+            notes.append(
+                f"The constant term in the poly_cost of ext_grid {some(fixed)} is no part of the bill."
+            )
+        grids = net.ext_grid.index[net.ext_grid.in_service.astype(bool)]
+        if len(unpriced := grids.difference(costs.element)):
+            notes.append(f"ext_grid {some(unpriced)} has no poly_cost, and takes the price of the others.")
+    for table, used in (("poly_cost", dispatched | priced), ("pwl_cost", dispatched)):
         unused = [
             f"{row.et} {row.element}"
             for row in net[table].itertuples()
-            if row.et in net and (
-                has_tariff if row.et == "ext_grid"
-                else row.et == "gen" or not column(net[row.et], "controllable", 0.0).get(row.element, 0.0)
-            )
-        ]  # fmt: skip
+            if (row.et, row.element) not in used
+            and row.et in net
+            and column(net[row.et], "in_service", 1.0).get(row.element, 1.0)
+        ]
         if unused:
             notes.append(
                 f"The {table} of {some(unused)} is left out: only the tariff and devices have costs."

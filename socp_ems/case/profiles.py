@@ -9,6 +9,7 @@ import pandas as pd
 
 from socp_ems.devices.parameters import Scaled, Signal, to_signal
 from socp_ems.errors import InputError, some
+from socp_ems.grid.elements import column, in_service
 
 PROFILE_KEYS = [
     *((table, field) for table in ("load", "sgen", "storage") for field in ("p_mw", "q_mvar")),
@@ -45,6 +46,27 @@ def element_signals(net: pp.pandapowerNet, profiles: Profiles) -> dict[ElementKe
         else:
             signals |= {(table, element, field): to_signal(value) for element, value in given.items()}
     return signals
+
+
+def profile_notes(net: pp.pandapowerNet, signals: dict[ElementKey, Signal]) -> list[str]:
+    """The profiles that cannot act, and those that a SimBench net names but that were not given."""
+    notes = []
+    for name in dict.fromkeys(table for table, _ in PROFILE_KEYS):
+        table = net[name]
+        given = table.index.isin([element for owner, element, _ in signals if owner == name])
+        active, slack = in_service(table), column(table, "slack", 0.0) != 0
+        named = table["profile"].notna() if "profile" in table else False
+        for rows, text in (
+            (given & ~active, "is out of service, so its profile is left out."),
+            (given & active & slack, "is a slack and closes the balance, so its profile is left out."),
+            (
+                ~given & active & ~slack & named,
+                "names a profile, but was given none. simbench.get_absolute_values makes SimBench's.",
+            ),
+        ):
+            if rows.any():
+                notes.append(f"{name} {some(table.index[rows])} {text}")
+    return notes
 
 
 class _Shapes:

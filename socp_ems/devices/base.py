@@ -4,12 +4,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
-from typing import Annotated, Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 import cvxpy as cp
-from pydantic import Field
+import numpy as np
+from pydantic import Field, model_validator
 
-from socp_ems.devices.parameters import Parameters
+from socp_ems.devices.capability import Curve, nearest_part, parts_within
+from socp_ems.devices.parameters import AnySignal, Parameters, Role, Varies
 from socp_ems.devices.scope import Scope
 from socp_ems.devices.view import State, View
 from socp_ems.modelling.model import Expression
@@ -18,6 +20,7 @@ ROUNDING_KW = 1e-3  # less than this is the solver's rounding
 
 Command = dict[str, float]
 Priority = Annotated[int, Field(ge=1, le=10)]
+Setpoint = Annotated[AnySignal, Varies(Role.GENERATION)]
 
 
 class Carrier(IntEnum):
@@ -73,6 +76,7 @@ class Headroom:
     q_kvar: tuple[float, float] = (0.0, 0.0)
     kva: float | None = None
     kvar_per_kw: float = 0.0  # reactive power that comes with active power, on top of `q_kvar`
+    curve: Curve | None = None  # narrows `q_kvar` at each P
 
 
 class Device(Parameters):
@@ -142,35 +146,89 @@ class Device(Parameters):
 
 
 class Inverter(Device):
-    """With a rating S, it keeps P² + Q² <= S²; without one, it gives no reactive power."""
+    """With a rating S, it keeps P² + Q² <= S². It gives reactive power only with a rating, a range or a setpoint."""
 
     rating_kva: float | None = Field(None, gt=0)
     """The inverter's rating. Set it to get reactive power."""
+    min_kvar: float | None = None
+    """The least reactive power that it feeds. If unset, what its rating allows; without one it absorbs none."""
+    max_kvar: float | None = None
+    """The most reactive power that it feeds, likewise."""
+    q_kvar: Setpoint = None
+    """Reactive power that it always feeds, in place of a range."""
+
+    @model_validator(mode="after")
+    def _check_reactive_range(self) -> Self:
+        if self.min_kvar is not None and self.max_kvar is not None and self.min_kvar > self.max_kvar:
+            raise ValueError("min_kvar is above max_kvar. Swap them")
+        if self.q_kvar is not None and self._has_range:
+            raise ValueError("both q_kvar and a range of kvar are given. Keep one")
+        if self.rating_kva is not None and abs(clip(0.0, *self._range_kvar)) >= self.rating_kva:
+            raise ValueError("the range of kvar lies outside rating_kva. Raise the rating")
+        return self
 
     @property
     def gives_reactive_power(self) -> bool:
-        return self.rating_kva is not None
+        return self.q_kvar is not None or any(self._range_kvar)
+
+    @property
+    def _has_range(self) -> bool:
+        return self.min_kvar is not None or self.max_kvar is not None
+
+    @property
+    def _range_kvar(self) -> tuple[float, float]:
+        kva = self.rating_kva or 0.0
+        low = min(-kva, self.max_kvar or 0.0) if self.min_kvar is None else self.min_kvar
+        return low, max(kva, low) if self.max_kvar is None else self.max_kvar
+
+    def _least_kvar(self, view: View) -> Any:
+        """The reactive power nearest to zero that it may feed in each step."""
+        if self.q_kvar is None:
+            return clip(0.0, *self._range_kvar)
+        kva = self.rating_kva or math.inf
+        return np.clip(view["q_kvar"], -kva, kva)
+
+    def _most_kw(self, view: View) -> Any:
+        """What its rating leaves beside that."""
+        return spare(self.rating_kva, self._least_kvar(view))
 
     def _inject(self, scope: Scope, p_kw: Expression) -> None:
-        q_kvar = None
+        q_kvar, (low, high) = None, self._range_kvar
+        if self.q_kvar is not None:
+            q_kvar = scope.given(self._least_kvar)
+        elif self._has_range and (low or high):
+            q_kvar = low + (high - low) * scope.variable(1.0, low=0.0, high=1.0)
+        elif high:
+            q_kvar = scope.variable(high)
         if self.rating_kva is not None:
-            q_kvar = scope.variable(self.rating_kva)
-            scope.require(cp.SOC(scope.given(self.rating_kva), cp.vstack([p_kw, q_kvar]), axis=0))
+            powers = cp.vstack([p_kw, scope.given(0.0) if q_kvar is None else q_kvar])
+            scope.require(cp.SOC(scope.given(self.rating_kva), powers, axis=0))
         scope.inject(p_kw, q_kvar)
 
-    def _headroom(self, low_kw: float, high_kw: float) -> Headroom:
+    def _headroom(self, low_kw: float, high_kw: float, now: View) -> Headroom:
+        kvar = self._range_kvar if self.q_kvar is None else (float(self._least_kvar(now)[0]),) * 2
         if (kva := self.rating_kva) is None:
-            return Headroom((low_kw, high_kw))
-        return Headroom((clip(low_kw, -kva, kva), clip(high_kw, -kva, kva)), (-kva, kva), kva)
+            return Headroom((low_kw, high_kw), kvar)
+        most = math.sqrt(kva**2 - clip(0.0, *kvar) ** 2)
+        return Headroom((clip(low_kw, -most, most), clip(high_kw, -most, most)), kvar, kva)
 
 
 def clip(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
 
 
+def spare(kva: float | None, used: Any) -> Any:
+    """The P that a rating leaves beside a Q, or the Q beside a P."""
+    return math.inf if kva is None else np.sqrt(np.maximum(kva**2 - used**2, 0.0))
+
+
 def nearest(command: Command, room: Headroom) -> tuple[float, float]:
     """The commanded P and Q, brought within `room`. Active power has priority."""
     p_kw = clip(command.get("p_kw", 0.0), *room.p_kw)
-    spare = math.inf if room.kva is None else math.sqrt(max(room.kva**2 - p_kw**2, 0.0))
-    q_kvar = clip(clip(command.get("q_kvar", 0.0), -spare, spare), *room.q_kvar)
+    most = math.inf if room.kva is None else math.sqrt(max(room.kva**2 - p_kw**2, 0.0))
+    q_kvar = clip(clip(command.get("q_kvar", 0.0), -most, most), *room.q_kvar)
+    if room.curve is not None:
+        part = nearest_part(parts_within(room.curve, room.p_kw), p_kw, q_kvar)
+        p_kw = clip(p_kw, *part.p_kw)
+        q_kvar = clip(q_kvar, *part.kvar_range(p_kw))
     return p_kw, q_kvar + room.kvar_per_kw * p_kw

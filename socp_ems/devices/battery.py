@@ -39,7 +39,7 @@ class Battery(Store, Inverter):
         self._inject(scope, self._exchange(scope))
 
     def headroom(self, now: View) -> Headroom:
-        return self._headroom(*self._range_kw(now))
+        return self._headroom(*self._range_kw(now), now)
 
     def step(self, command: Command, now: View) -> Outcome:
         p_kw, q_kvar = nearest(command, self.headroom(now))
@@ -56,7 +56,7 @@ class Battery(Store, Inverter):
     ) -> tuple[np.ndarray, Outcome]:
         """Its power in each second under the PID loop, and what that comes to over the step."""
         assert self.pid is not None
-        room = self._headroom(-self._charge_kw, self.power_kw)
+        room = self._headroom(-self._charge_kw, self.power_kw, now)
         low, high = max(room.p_kw[0], range_kw[0]), min(room.p_kw[1], range_kw[1])
         kw_seconds = 3600 * self.capacity_kwh
         level = [now.state["soc"] * self._kept(now.hours)]

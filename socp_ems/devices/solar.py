@@ -33,7 +33,7 @@ class Solar(Inverter):
     """Whether the controller may hold it below that."""
 
     def _available(self, view: View) -> np.ndarray:
-        return np.minimum(view["available_kw"], self.rating_kva or math.inf)
+        return np.minimum(view["available_kw"], self._most_kw(view))
 
     def reach_kw(self, view: View) -> tuple[float, float]:
         return 0.0, float(self._available(view).max())
@@ -49,7 +49,7 @@ class Solar(Inverter):
 
     def headroom(self, now: View) -> Headroom:
         available = now.now("available_kw")
-        return self._headroom(0.0 if self.curtailable else available, available)
+        return self._headroom(0.0 if self.curtailable else available, available, now)
 
     def _sets_cap(self, command: Command) -> bool:
         p_kw, curtailed_kw = command["p_kw"], command.get("curtailed_kw", math.inf)

@@ -16,7 +16,7 @@ from pandapower.pypower.makeYbus import branch_vectors
 
 from socp_ems.errors import InputError, some
 from socp_ems.grid.couplers import Couplers
-from socp_ems.grid.elements import column, refuse_unsupported
+from socp_ems.grid.elements import column, refuse_unsupported, voltage_limits
 from socp_ems.grid.gens import Gen, limited_gens
 from socp_ems.grid.ratings import branch_elements, complete_ratings, end_ratings, loading_names
 from socp_ems.grid.zip_loads import voltage_shares, zip_notes
@@ -64,14 +64,8 @@ class Circuit:
         case = _internal_case(net)
         bus, branch, gen = case["bus"].real, case["branch"], case["gen"].real
         nodes = net._pd2ppc_lookups["bus"][net.bus.index]
-        # pandapower writes 0 and 2 for a limit that was not given.
-        buses = pd.DataFrame(
-            {
-                "node": np.where((nodes < len(bus)) & net.bus.in_service.to_numpy(bool), nodes, -1),
-                "min_vm_pu": column(net.bus, "min_vm_pu", 0.0).replace(0.0, 0.9),
-                "max_vm_pu": column(net.bus, "max_vm_pu", 2.0).replace(2.0, 1.1),
-            }
-        )
+        buses = voltage_limits(net)
+        buses.insert(0, "node", np.where((nodes < len(bus)) & net.bus.in_service.to_numpy(bool), nodes, -1))
         if len(crossed := buses.index[buses.min_vm_pu > buses.max_vm_pu]):
             raise InputError(f"bus {some(crossed)}: min_vm_pu is above max_vm_pu. Correct the limits.")
         ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(int)

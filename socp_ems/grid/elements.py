@@ -5,6 +5,8 @@ import pandapower as pp
 import pandas as pd
 
 from socp_ems.errors import InputError, some
+from socp_ems.grid.decisions import Treatment
+from socp_ems.grid.net_format import COLUMNS, ENTRIES, OPTIONS, UNKNOWN_ELEMENT
 
 BRANCH_BUSES = {
     "line": ("from_bus", "to_bus"),
@@ -19,10 +21,9 @@ DRAW_SIGN = {
 }  # fmt: skip
 CONSUMERS = ("load", "motor", "ward", "xward", "asymmetric_load")
 MODELLED = {"bus", "switch", "shunt", "ext_grid", *BRANCH_BUSES, *DRAW_SIGN}
-UNSUPPORTED_OPTIONS = ("distributed_slack", "tdpf", "enforce_q_lims", "enforce_p_lims")
 
 
-def column(table: pd.DataFrame, name: str, default: float) -> pd.Series:
+def column(table: pd.DataFrame, name: str, default: float, table_name: str = "The net") -> pd.Series:
     """An optional numeric column, with `default` where it is absent or empty."""
     if name not in table:
         return pd.Series(default, table.index, float)
@@ -30,8 +31,12 @@ def column(table: pd.DataFrame, name: str, default: float) -> pd.Series:
         return pd.Series(table[name].to_numpy(float, na_value=np.nan), table.index).fillna(default)
     except (TypeError, ValueError) as error:
         raise InputError(
-            f"The net's column {name} holds something that is not a number ({error}). Correct it."
+            f"{table_name}'s column {name} holds something that is not a number ({error}). Correct it."
         ) from None
+
+
+def in_service(table: pd.DataFrame) -> pd.Series:
+    return column(table, "in_service", 1.0) != 0
 
 
 def refuse_unsupported(net: pp.pandapowerNet) -> None:
@@ -40,21 +45,14 @@ def refuse_unsupported(net: pp.pandapowerNet) -> None:
         raise InputError(f"The network must be a pandapower net, not {type(net).__name__}.")
     for name, table in net.items():
         is_element = isinstance(table, pd.DataFrame) and "in_service" in table and not name.startswith("_")
-        if is_element and name not in MODELLED and len(active := table[table.in_service.astype(bool)]):
-            remedy = (
-                "Run it once with runpp(net, run_control=True) to keep its setting, then take it out of service."
-                if name == "controller"
-                else "Take it out of service, or replace it by a load or an sgen."
-            )
-            if name != "protection":  # relays do not act in a power flow
-                raise InputError(f"{name} {some(active.index)} cannot be modelled. {remedy}")
-    options = net.get("user_pf_options", {})
-    refused = [name for name in UNSUPPORTED_OPTIONS if options.get(name)]
-    refused += ["trafo_loading"] if options.get("trafo_loading", "current") != "current" else []
-    if refused:
-        raise InputError(
-            f"The power flow option {some(refused)} cannot be modelled. Remove it from user_pf_options."
-        )
+        decision = ENTRIES.get(name, UNKNOWN_ELEMENT)
+        is_refused = is_element and name not in COLUMNS and decision.treatment is Treatment.REFUSED
+        if is_refused and len(active := table.index[in_service(table)]):
+            raise InputError(f"{name} {some(active)} cannot be modelled. {decision.text}")
+    for name, value in net.get("user_pf_options", {}).items():
+        option = OPTIONS.get(name)
+        if option and option.treatment is Treatment.REFUSED and (option.is_set or bool)(value):
+            raise InputError(f"The power flow option {name}={value!r} cannot be modelled. {option.text}")
     for name in sorted(MODELLED - {"bus"}):
         for field in BRANCH_BUSES.get(name, ("bus",)):
             if len(lost := net[name].index[~net[name][field].isin(net.bus.index)]):
@@ -62,6 +60,17 @@ def refuse_unsupported(net: pp.pandapowerNet) -> None:
     slack = net.gen.slack.astype(bool) & net.gen.in_service.astype(bool)
     if not (net.ext_grid.in_service.any() or slack.any()):
         raise InputError("The net has no external grid in service. Add one with pandapower.create_ext_grid.")
+
+
+def voltage_limits(net: pp.pandapowerNet) -> pd.DataFrame:
+    """min_vm_pu and max_vm_pu of each bus, narrowed by those of its gens."""
+    limits, gens = {}, net.gen[in_service(net.gen)]
+    # pandapower writes 0 and 2 for a limit that was not given.
+    for name, absent, default, tightest in (("min_vm_pu", 0.0, 0.9, "max"), ("max_vm_pu", 2.0, 1.1, "min")):
+        of_buses = column(net.bus, name, absent).replace(absent, default)
+        of_gens = column(gens, name, absent).set_axis(gens.bus.astype(int))
+        limits[name] = pd.concat([of_buses, of_gens[of_gens != absent]]).groupby(level=0).agg(tightest)
+    return pd.DataFrame(limits).reindex(net.bus.index)
 
 
 def nominal_draws(net: pp.pandapowerNet) -> pd.DataFrame:

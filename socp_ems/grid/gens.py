@@ -7,6 +7,7 @@ import pandapower as pp
 import pandas as pd
 
 from socp_ems.errors import InputError, some
+from socp_ems.grid.curves import capability_curve
 from socp_ems.grid.elements import column
 
 UNLIMITED_MVAR = 1e6  # MATPOWER and pandapower's OPF write huge numbers for no limit
@@ -45,7 +46,9 @@ def voltage_gens(net: pp.pandapowerNet) -> list[Gen]:
     rating, scaling = column(table, "sn_mva", 0.0), column(table, "scaling", 1.0)
     curved, gens = column(table, "reactive_capability_curve", 0.0) > 0, []
     for index, bus in table.bus.items():
-        curve = _curve(net, index) if curved[index] else np.array([[0.0], [least[index]], [most[index]]])
+        curve = np.array([[0.0], [least[index]], [most[index]]])
+        if curved[index]:
+            curve = capability_curve(net, "gen", index).T
         gens.append(
             Gen(index, int(bus), scaling[index], rating[index] if rating[index] > 0 else np.inf, curve)
         )
@@ -55,20 +58,6 @@ def voltage_gens(net: pp.pandapowerNet) -> list[Gen]:
             "Correct min_q_mvar and max_q_mvar, or its capability curve."
         )
     return gens
-
-
-def _curve(net: pp.pandapowerNet, index: int) -> np.ndarray:
-    fields = ["id_q_capability_curve", "p_mw", "q_min_mvar", "q_max_mvar"]
-    points = net.get("q_capability_curve_table", pd.DataFrame()).reindex(columns=fields)
-    wanted = column(net.gen, "id_q_capability_characteristic", np.nan)[index]
-    points = points[column(points, fields[0], np.nan) == wanted].sort_values("p_mw", kind="stable")
-    curve = np.array([column(points, field, np.nan) for field in fields[1:]])
-    if not len(points) or not np.isfinite(curve).all():
-        raise InputError(
-            f"gen {index}: q_capability_curve_table has no complete curve for its id_q_capability_characteristic. "
-            "Add the curve, or set reactive_capability_curve to False."
-        )
-    return curve
 
 
 def limited_gens(net: pp.pandapowerNet, node_of: pd.Series, held: dict[int, float]) -> dict[int, list[Gen]]:

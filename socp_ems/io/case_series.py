@@ -9,7 +9,8 @@ import pandapower as pp
 import pandas as pd
 
 from socp_ems.case.case import select_rows
-from socp_ems.case.net_devices import scaled
+from socp_ems.case.net_devices import rows_choosing_reactive_power
+from socp_ems.case.signal_math import scaled
 from socp_ems.devices.parameters import Scaled, Signal
 from socp_ems.errors import InputError, some, suggest
 from socp_ems.forecasting.profiles import builtin_profiles
@@ -100,6 +101,10 @@ def add_profiles(
     reactive = {row: scaled(signal, ratio[row]) for row, signal in active.items()}
     if group.shape is not None and group.power_factor is None:
         reactive = {row: scaled(group.shape, q_mvar) for row, q_mvar in table.q_mvar.items()}
+    if group.power_factor is None:  # no Q is stated, so a row that has a range for it keeps that
+        for row in rows_choosing_reactive_power(net, kind) & set(reactive):
+            del reactive[row]
+            profiles.get((kind, "q_mvar"), {}).pop(row, None)
     if group.q_table is not None:
         reactive |= _by_row(files(group.q_table, wide=True), table, group, f"{field}.q_table")
     elif group.q_kvar is not None:

@@ -5,17 +5,32 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 from pandapower.converter.pypower import from_ppc
-from pandapower.pypower.idx_brch import BR_B, BR_R, BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
-from pandapower.pypower.idx_bus import BASE_KV, BUS_I, BUS_TYPE, REF
-from pandapower.pypower.idx_cost import COST, MODEL, NCOST, POLYNOMIAL
-from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, PMAX, PMIN, QMAX, QMIN
+from pandapower.pypower.idx_brch import (
+    BR_B,
+    BR_R,
+    BR_STATUS,
+    BR_X,
+    F_BUS,
+    RATE_A,
+    RATE_B,
+    RATE_C,
+    SHIFT,
+    T_BUS,
+    TAP,
+)  # fmt: skip
+from pandapower.pypower.idx_bus import BASE_KV, BUS_I, BUS_TYPE, PQ, PV, REF
+from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, MBASE, PMAX, PMIN, QMAX, QMIN
 
 from socp_ems.errors import InputError, some
+from socp_ems.io.matpower_format import FIELDS, format_notes
+from socp_ems.io.matpower_units import add_capability_curves, add_costs, is_dispatchable_load
 
 # pandapower's stand-in for "no limit", in kA or MVA.
 _UNLIMITED = 99999.0
+# Version 1 of the format has these columns, and results after them.
 _LEAST_COLUMNS = {"bus": 13, "gen": 10, "branch": 11}
-_USED_FIELDS = {"version", "baseMVA", "bus", "gen", "branch", "gencost", "bus_name", "dcline"}
+_INPUT_COLUMNS = {"bus": 13, "gen": 21, "branch": 13}
+_RATINGS = [RATE_A, RATE_B, RATE_C]
 
 
 def net_from_matpower(variables: dict[str, Any]) -> pp.pandapowerNet:
@@ -24,13 +39,12 @@ def net_from_matpower(variables: dict[str, Any]) -> pp.pandapowerNet:
     base_mva = fields.get("baseMVA")
     if not isinstance(base_mva, np.ndarray) or base_mva.size != 1 or not 0 < base_mva.item() < np.inf:
         raise InputError("mpc.baseMVA is missing or not a positive number. Set it.")
-    if np.size(fields.get("dcline", [])):
-        raise InputError("mpc.dcline: DC lines cannot be modelled. Replace each with a load and a generator.")
     _check_buses(bus, gen, branch)
 
     notes = ["Buses keep the numbers that they have in the MATPOWER file."]
-    if unused := sorted(fields.keys() - _USED_FIELDS):
-        notes.append(f"Not used from the MATPOWER file: {some(unused)}.")
+    notes += format_notes(fields | {"bus": bus, "gen": gen, "branch": branch})
+    for rating in (RATE_B, RATE_C):  # what may not flow for a short time may not flow for long
+        branch[:, RATE_A] = np.where(branch[:, RATE_A] == 0, branch[:, rating], branch[:, RATE_A])
     if (unrated := bus[:, BASE_KV] <= 0).any():
         bus[unrated, BASE_KV] = 1.0
         notes.append(
@@ -40,18 +54,19 @@ def net_from_matpower(variables: dict[str, Any]) -> pp.pandapowerNet:
     kv = dict(zip(bus[:, BUS_I], bus[:, BASE_KV], strict=True))
     same_level = np.array([kv[row[F_BUS]] == kv[row[T_BUS]] for row in branch], dtype=bool)
     is_line = same_level & np.isin(branch[:, TAP], (0, 1)) & (branch[:, SHIFT] == 0)
-    # from_ppc gives control of a bus to its first generator, even one that is out of service.
-    order = np.argsort(gen[:, GEN_STATUS] <= 0, kind="stable")
-    case = {"baseMVA": base_mva.item(), "bus": bus, "gen": gen[order], "branch": branch[is_line]}
+    gen[:, MBASE] = np.nan  # from_ppc would make it a rating
+    # from_ppc gives control of a bus to its first generator, even a load or one that is out of service.
+    is_load = is_dispatchable_load(gen)
+    order = np.lexsort((is_load, gen[:, GEN_STATUS] <= 0))
+    held = gen[~is_load & (gen[:, GEN_STATUS] > 0), GEN_BUS]
+    only_loads = np.isin(bus[:, BUS_I], gen[is_load, GEN_BUS]) & ~np.isin(bus[:, BUS_I], held)
+    bus[only_loads & (bus[:, BUS_TYPE] == PV), BUS_TYPE] = PQ
+    net = from_ppc({"baseMVA": base_mva.item(), "bus": bus, "gen": gen[order], "branch": branch[is_line]})
+    made = net["_from_ppc_lookups"]["gen"].set_axis(order).sort_index()
+    units = {row: (table, int(made.element[row])) for row, table in made.element_type.items() if table}
+    notes += add_capability_curves(net, gen, units)
     if np.size(costs := fields.get("gencost", [])):
-        if len(costs) not in (len(gen), 2 * len(gen)):
-            raise InputError(f"mpc.gencost has {len(costs)} rows for {len(gen)} generators. Give each a row.")
-        if costs.shape[1] <= COST:
-            raise InputError("mpc.gencost has no coefficients. Add them, or delete the table.")
-        if ((costs[:, MODEL] == POLYNOMIAL) & (costs[:, NCOST] > 3)).any():
-            notes.append("Terms of mpc.gencost above the second order were left out.")
-        case["gencost"] = np.vstack([block[order] for block in np.split(costs, len(costs) // len(gen))])
-    net = from_ppc(case)
+        add_costs(net, costs, len(gen), units)
 
     names = fields.get("bus_name")
     named = isinstance(names, list) and len(names) == len(bus)
@@ -71,7 +86,7 @@ def _case_fields(variables: dict[str, Any]) -> dict[str, Any]:
             f"holds several cases ({some(name[:-1] for name in structs)}). Name one of them mpc."
         )
     if not structs:  # version 1 of the format has plain variables
-        return {name: value for name, value in variables.items() if name in _USED_FIELDS}
+        return {name: value for name, value in variables.items() if name in FIELDS} | {"version": "1"}
     prefix = "mpc." if "mpc." in structs else structs[0]
     return {name.removeprefix(prefix): value for name, value in variables.items() if name.startswith(prefix)}
 
@@ -82,15 +97,19 @@ def _table(fields: dict[str, Any], name: str) -> np.ndarray:
         raise InputError(
             f"mpc.{name} is missing or has fewer than {width} columns. Use MATPOWER's case format."
         )
-    table = table[:, :width].copy()
+    is_version_1 = str(np.ravel(fields.get("version", "2"))[:1].tolist()) in ("['1']", "[1.0]")
+    table = table[:, : width if is_version_1 else _INPUT_COLUMNS[name]]
+    table = np.pad(table, ((0, 0), (0, _INPUT_COLUMNS[name] - table.shape[1])))
     bad = ~np.isfinite(table)
-    limits = {"gen": [QMAX, QMIN, PMAX, PMIN], "branch": [RATE_A]}.get(name, [])
+    limits = {"gen": [QMAX, QMIN, PMAX, PMIN], "branch": _RATINGS}.get(name, [])
     bad[:, limits] = np.isnan(table[:, limits])
+    bad[:, width:] = False
+    table[:, width:] = np.nan_to_num(table[:, width:])  # an empty optional cell states nothing
     if bad.any():
         row, column = np.argwhere(bad)[0] + 1
         raise InputError(f"mpc.{name}, row {row}, column {column}: not a finite number. Correct it.")
     if name == "branch":
-        table[np.isinf(table[:, RATE_A]), RATE_A] = 0
+        table[:, _RATINGS] = np.nan_to_num(table[:, _RATINGS], posinf=0, neginf=0)
     return table
 
 

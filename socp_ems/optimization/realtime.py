@@ -4,6 +4,7 @@ import numpy as np
 
 from socp_ems.case.wiring import Wiring
 from socp_ems.devices.base import Headroom
+from socp_ems.devices.capability import nearest_part, parts_within
 from socp_ems.devices.view import Window
 from socp_ems.errors import SolverError
 from socp_ems.modelling.conic import ConicSolver
@@ -67,10 +68,16 @@ def _least_move(wiring: Wiring, scales: Scales, planned: np.ndarray, rooms: dict
     columns = problem.add_columns(-weight * planned / unit)
     problem.p.append(Entries.of(columns, columns, weight))
 
+    def at_most(terms: dict[int, float], limit: float, kind: Row = Row.NONNEGATIVE) -> None:
+        row = problem.add_rows(np.array([limit]), kind)
+        problem.put(row, columns[list(terms)], unit[list(terms)] * list(terms.values()))
+
     def between(terms: dict[int, float], low: float, high: float) -> None:
-        for sign, limit in ((1.0, high),) if high - low < 1e-9 else ((1.0, high), (-1.0, -low)):
-            row = problem.add_rows(np.array([limit]), Row.ZERO if high - low < 1e-9 else Row.NONNEGATIVE)
-            problem.put(row, columns[list(terms)], sign * unit[list(terms)] * list(terms.values()))
+        if high - low < 1e-9:
+            at_most(terms, high, Row.ZERO)
+        else:
+            at_most(terms, high)
+            at_most({control: -factor for control, factor in terms.items()}, -low)
 
     for control, (name, power) in enumerate(wiring.controls):
         room = rooms.get(name)
@@ -80,6 +87,12 @@ def _least_move(wiring: Wiring, scales: Scales, planned: np.ndarray, rooms: dict
             between({control: 1.0}, *room.p_kw)
         else:
             between({control: 1.0, control - 1: -room.kvar_per_kw}, *room.q_kvar)
+            if room.curve is not None:
+                part = nearest_part(parts_within(room.curve, room.p_kw), *planned[control - 1 : control + 1])
+                between({control - 1: 1.0}, *part.p_kw)
+                for sign, lines in ((-1.0, part.lower), (1.0, part.upper)):
+                    for slope, at_zero in lines:
+                        at_most({control: sign, control - 1: -sign * slope}, sign * at_zero)
             if room.kva is not None:
                 rows = problem.add_rows(np.array([room.kva, 0, 0]), np.array([Row.HEAD, Row.TAIL, Row.TAIL]))
                 problem.put(rows[1:], columns[control - 1 : control + 1], unit[control - 1 : control + 1])
