@@ -5,20 +5,23 @@ import json
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from filelock import FileLock, Timeout
 
 from socp_ems.case.case import Case
-from socp_ems.control.live import LiveSite
+from socp_ems.control.live import LiveSite, without_nan
+from socp_ems.control.live_state import LiveState
 from socp_ems.control.loop import configured
 from socp_ems.errors import EmsError, InputError
 from socp_ems.io.archive import read_archive, write_archive
 from socp_ems.io.atomic import make_folder
 
-FORMAT = 1
+FORMAT = 2
 KIND = "controller state"
 STATE_FILE = "state.zip"
 LOCK_SECONDS = 120
@@ -44,29 +47,30 @@ class Controller:
         case = configured(case, None, None, demand_response, settings)
         self._site = LiveSite(case, {"policy": policy, "network": network, "forecast": forecast})
         self._folder, self._threads = None if state is None else Path(state), threading.Lock()
-        timeline = case.signals.timeline
+        self._timeline = case.signals.timeline
         # What the state's numbers refer to. Ratings, prices and data may change from call to call.
         self._layout = {
             "buses": [len(case.net.bus), len(case.circuit.branches)],
             "devices": [[device.name, device.kind, device.gives_reactive_power] for device in case.devices],
-            "series": case.signals.labels,
-            "steps": [timeline.first_second, timeline.tick_seconds],
+            "steps": self._timeline.tick_seconds,
         }
 
     def step(self, message: Mapping[str, Any]) -> dict[str, Any]:
         """The setpoints of the step that holds `message["time"]`. docs/live-control.md lists the keys."""
         with self._threads, self._locked():
             self._load()
-            before = self._site.saved, self._site.tables
+            before = self._site.state
             answer, changed = self._site.step(message)
-            if changed and self._folder is not None:
+            if changed:
+                state = self._site.state
+                self._site.state = replace(
+                    state, saved=json.loads(json.dumps(state.saved))
+                )  # as if read back
                 try:
-                    header = {"layout": self._layout, "state": self._site.saved}
-                    write_archive(self._folder / STATE_FILE, KIND, FORMAT, header, self._site.tables)
+                    self._save()
                 except EmsError:
-                    self._site.restore(*before)
+                    self._site.restore(before)
                     raise
-            self._site.saved = json.loads(json.dumps(self._site.saved))  # as it would be read back
             return copy.deepcopy(answer)
 
     @contextmanager
@@ -87,8 +91,35 @@ class Controller:
         if self._folder is None or not (path := self._folder / STATE_FILE).exists():
             return
         header, tables = read_archive(path, KIND, FORMAT)
-        if differing := [part for part, value in self._layout.items() if header["layout"][part] != value]:
+        if header["format"] == 1:
+            header, tables = _from_format_1(header, tables)
+        differing = {part for part, value in self._layout.items() if header["layout"][part] != value}
+        if (header["state"]["origin"] - self._timeline.first_second) % self._timeline.tick_seconds:
+            differing.add("steps")
+        if differing:
             raise InputError(
-                f"{path}: belongs to a case with other {' and '.join(differing)}. Use that case, or a new folder."
+                f"{path}: belongs to a case with other {' and '.join(sorted(differing))}. "
+                "Use that case, or a new folder."
             )
-        self._site.restore(header["state"], tables)
+        self._site.restore(LiveState(header["state"], **tables))
+
+    def _save(self) -> None:
+        if self._folder is not None:
+            state = self._site.state
+            header = {"layout": self._layout, "state": state.saved}
+            tables = {"observed": state.observed, "told": state.told}
+            write_archive(self._folder / STATE_FILE, KIND, FORMAT, header, tables)
+
+
+def _from_format_1(
+    header: dict[str, Any], tables: dict[str, pd.DataFrame]
+) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    """Format 1 knew series by their position, let NaN into answers, and kept no record of the last call."""
+    layout, saved, observed, told = header["layout"], header["state"], tables["observed"], tables["told"]
+    (origin, tick_seconds), labels = layout["steps"], layout["series"]
+    call = {"second": origin + saved["tick"] * tick_seconds, "series": observed.iloc[-1].to_dict()}
+    answer = saved["answer"] | {"setpoints": without_nan(saved["answer"]["setpoints"])}
+    saved = saved | {"origin": origin, "call": call, "answer": answer}
+    series = pd.Series([labels[int(column)] for column in told["column"]], dtype=object)
+    told = pd.DataFrame({"series": series, "tick": told.tick.astype(int), "value": told.value})
+    return {"layout": layout | {"steps": tick_seconds}, "state": saved}, {"observed": observed, "told": told}

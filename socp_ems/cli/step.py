@@ -33,7 +33,7 @@ def step(
     from socp_ems.live import Controller
 
     answer = Controller(CaseBuilder(document).case(), state, policy, network, forecast).step(content)
-    print(json.dumps(answer, indent=2))
+    print(json.dumps(answer, indent=2, allow_nan=False))
     for warning in answer["warnings"]:
         typer.echo(f"Warning: {warning}", err=True)
     raise typer.Exit(0 if answer["secure"] else 3)

@@ -1,5 +1,6 @@
 """The policy of `simulate`, fed by messages from a real site."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,174 +8,297 @@ import numpy as np
 import pandas as pd
 
 from socp_ems.case.case import Case
-from socp_ems.case.timeline import DAY, local_time
-from socp_ems.control import measurements
-from socp_ems.control.plant import advance
-from socp_ems.control.policy import Memory, Policy
+from socp_ems.case.own_series import shared_names, with_own_series
+from socp_ems.case.timeline import DAY
+from socp_ems.control import live_clock, measurements
+from socp_ems.control.device_reports import measured_states
+from socp_ems.control.live_state import LiveState
+from socp_ems.control.message import Message
+from socp_ems.control.plant import Tick, advance, respond, rule_commands
+from socp_ems.control.policy import Action, Memory, Policy
 from socp_ems.control.summary import causes
-from socp_ems.errors import InputError, some, suggest
+from socp_ems.devices.view import State, Window
+from socp_ems.errors import InputError, some
 
 CLOCK_AHEAD_DAYS = 45
 LONGEST_JUMP_DAYS = 31  # a later time is believed only if the wall clock agrees
 MOST_WARNINGS = 20
 
+Answer = dict[str, Any]
+
 
 class LiveSite:
-    """`saved` and `tables` are its whole state: plain JSON, and what it has measured and been told."""
+    """`state` is all that it carries from one call to the next."""
 
     def __init__(self, case: Case, options: dict[str, Any]) -> None:
-        self._case, self._options = case, options
-        self.saved: dict[str, Any] = {}
-        self.tables: dict[str, pd.DataFrame] = {}
+        self._case, self._options, self._shared = case, options, shared_names(case)
+        self.state = LiveState()
         self._policy: Policy | None = None
         self._reach = 0  # the second up to which the policy's clock goes
 
-    def restore(self, saved: dict[str, Any], tables: dict[str, pd.DataFrame]) -> None:
-        if saved != self.saved:
-            self.saved, self.tables, self._policy = saved, tables, None
+    def restore(self, state: LiveState) -> None:
+        state = state.on(self._case.signals) if state.saved else state
+        if state.saved != self.state.saved:
+            self.state, self._policy = state, None
 
-    def step(self, message: Mapping[str, Any]) -> tuple[dict[str, Any], bool]:
+    def step(self, content: Mapping[str, Any]) -> tuple[Answer, bool]:
         """The answer, and whether the state has changed."""
-        if not isinstance(message, Mapping):
-            raise InputError(f"A message is a JSON object with the keys {some(measurements.KEYS)}.")
-        tick, last = self._tick_of(message.get("time")), self.saved.get("tick")
-        if last is not None and tick <= last:
-            answer = self.saved["answer"]
-            late = f"This message is late: the step from {answer['time']} has begun. These are its setpoints."
-            return (answer if tick == last else {**answer, "warnings": [late]}), False
+        message, state, timeline = Message(content), self.state, self._case.signals.timeline
+        last, call = state.saved.get("tick", -math.inf), state.saved.get("call", {})
+        repeats = message.repeats(call)
+        second = live_clock.time_of_call(content.get("time"), timeline, call.get("second"), repeats)
+        tick = self._checked_tick(second)
+        if tick == last and (repeats or not (message.digest or message.discarded)):
+            return state.saved["answer"], False
+        if tick < last or (tick == last and "states" not in call):
+            return _too_late(state.saved["answer"], message), False
         try:
-            return self._decide(message, tick), True
+            return self._decide(message, second), self.state is not state
         except BaseException:
             self._policy = None  # it may be half way through the step
             raise
 
-    def _tick_of(self, time: Any) -> int:
-        timeline, now = self._case.signals.timeline, pd.Timestamp.now("UTC")
-        time = now if time is None else local_time(time, timeline.tz, "time")
-        tick = (int(time.timestamp()) - timeline.first_second) // timeline.tick_seconds
-        latest = self.saved.get("tick", timeline.length)
-        if tick < self._case.signals.covered[0] or (
+    def _checked_tick(self, second: int) -> int:
+        signals, timeline = self._case.signals, self._case.signals.timeline
+        tick = live_clock.tick_at(timeline, second)
+        saved = self.state.saved
+        has_rolled_past = saved and saved["start"] is None  # the data begins after the last call
+        latest = signals.covered[1] if has_rolled_past else saved.get("tick", timeline.length)
+        if tick < signals.covered[0] or (
             tick > latest + LONGEST_JUMP_DAYS * timeline.ticks_per_day
-            and abs(time - now) > pd.Timedelta(days=1)
+            and abs(second - live_clock.wall_clock()) > DAY
         ):
             raise InputError(
-                f"time: {time} lies before the case's data, or over {LONGEST_JUMP_DAYS} days after all that the "
-                "controller knows. Check the sender's clock."
+                f"time: {live_clock.local(second, timeline.tz)} lies before the case's data, or over "
+                f"{LONGEST_JUMP_DAYS} days after all that the controller knows. Check the sender's clock."
             )
         return tick
 
-    def _policy_at(self, tick: int) -> Policy:
-        """Rebuilt from the state when there is none, or when its clock runs out."""
-        timeline, policy = self._case.signals.timeline, self._policy
+    def _policy_at(self, tick: int, own: set[str], message: Message) -> Policy:
+        """Rebuilt from the state when there is none, when its clock runs out, or when it lacks a series."""
+        timeline, policy, saved = self._case.signals.timeline, self._policy, self.state.saved
         second = timeline.first_second + tick * timeline.tick_seconds
-        if policy is None or second + 7 * DAY > self._reach:
-            self._reach = second + CLOCK_AHEAD_DAYS * DAY
-            start = self.saved.get("start", tick)
-            policy = Policy(self._case.reaching(self._reach), start=start, **self._options)
-            if self.saved:
-                policy.memory = Memory.from_json(self.saved["memory"])
-                policy.outlook.observe(start, self.tables["observed"].to_numpy().T)
-                for column, told in self.tables["told"].groupby("column"):
-                    policy.outlook.announce(column, told.tick.to_numpy(), told.value.to_numpy())
-        self._policy = policy
+        if policy and second + 7 * DAY <= self._reach and own == self._shared & {*policy.case.signals.labels}:
+            return policy
+        self._reach = second + CLOCK_AHEAD_DAYS * DAY
+        case, start = with_own_series(self._case, own).reaching(self._reach), self._start(tick)
+        self.state.write_observed(case.signals)
+        try:
+            self._policy = policy = Policy(case, start=start, live=True, **self._options)
+        except InputError:
+            raise
+        except Exception as error:  # a forecaster that cannot be fitted; the next call tries it again
+            self._policy = None
+            policy = Policy(case, start=start, live=True, **self._options | {"forecast": "persistence"})
+            message.warn(f"The forecast failed ({_describe(error)}). It fell back to the day before.")
+        if saved:
+            policy.memory = Memory.from_json(saved["memory"])
+            policy.outlook.observe(start, case.signals.values[:, start : max(saved["tick"] + 1, start)])
+            _announce(policy, self.state.told)
         return policy
 
-    def _decide(self, message: Mapping[str, Any], tick: int) -> dict[str, Any]:
-        policy = self._policy_at(tick)
-        case, outlook, signals = policy.case, policy.outlook, policy.outlook.signals
-        timeline, start = signals.timeline, self.saved.get("start", tick)
-        keys = measurements.KEYS
-        warnings = [f"'{key}' was ignored. {suggest(key, keys)}" for key in message if key not in keys]
-        self._bridge_gap(policy, tick, warnings)
-        told = self._announce(policy, message, tick, warnings)
+    def _start(self, tick: int) -> int:
+        return tick if (start := self.state.saved.get("start")) is None else start
 
-        edges = np.array([tick, tick + 1])
-        expected = outlook.at(edges).window.columns[:, 0]
-        columns = measurements.measured_columns(message, signals, tick, expected, warnings)
-        states = measurements.measured_states(
-            message, self.saved.get("states") or case.initial_states(), warnings
+    def _decide(self, message: Message, second: int) -> Answer:
+        saved, tick = self.state.saved, live_clock.tick_at(self._case.signals.timeline, second)
+        own = self._shared & {*saved.get("own", ()), *message.names()}
+        policy = self._policy_at(tick, own, message)
+        case, signals = policy.case, policy.outlook.signals
+        # A further call within a step adds to the one before it, and the step is decided again.
+        earlier = saved["call"] if saved.get("tick") == tick else {}
+        self._bridge_gap(policy, tick, message)
+        told = self._with_prices(policy, message, tick)
+
+        series = earlier.get("series", {}) | measurements.measured_series(
+            message, signals, tick, lambda series: _has_power_flow(policy, _present(policy, tick, series))
         )
-        now = signals.window(edges, columns[:, None])
-        action = policy.act(tick, states, now)
-        happened = advance(policy.wiring, action.commands, states, now)
-        outlook.observe(tick, now.columns)
+        now = _present(policy, tick, series)
+        if missing := [signals.labels[c] for c in signals.uncertain if signals.labels[c] not in series]:
+            message.warn(f"There is no measurement of {some(missing)}. The forecast was used.")
+        stored = earlier.get("states") or saved.get("states", {})
+        estimates = {name: state | stored.get(name, {}) for name, state in case.initial_states().items()}
+        readings = self._reading_names(policy, estimates, now) if "devices" in message.content else {}
+        since = second if earlier else int(now.clock.seconds[0])
+        states = measured_states(message, case, estimates, readings, now, since)
+        message.inherit(earlier.get("lacking", {}))
 
-        wiring, times = policy.wiring, timeline.times[tick : tick + 1]
-        flow = wiring.sweep.run(wiring.injection(now).demand(happened.controls[:, None]))
-        broken = causes(wiring.limits.violations(flow, wiring.bounds(now), times))
-        outcomes = happened.outcomes
-        broken += [
-            f"{name}: {limit} is broken." for name, outcome in outcomes.items() for limit in outcome.broken
-        ]
-        warnings += [
-            f"{name}: {need} is not met." for name, outcome in outcomes.items() for need in outcome.unmet
-        ]
-        warnings += [f"There is no new plan. It fell back to the {action.fallback}"] * bool(action.fallback)
-        setpoints = {
-            name: {"p_kw": outcomes[name].p_kw, "q_kvar": outcomes[name].q_kvar, **outcomes[name].readings}
-            for name in case.device_names
-        }
-        answer = {
-            "time": times[0].isoformat(),
-            "until": timeline.times[tick + 1].isoformat(),
-            "setpoints": {
-                name: {k: float(v) for k, v in values.items()} for name, values in setpoints.items()
-            },
-            "secure": not broken,
-            "causes": broken,
-            "corrected": bool(action.corrected_kw),
-            "warnings": warnings[:MOST_WARNINGS],
-        }
-        memory = policy.memory.to_json()
-        self.saved = {
-            "start": start,
+        new_prices = not told.equals(self.state.told)
+        if earlier and not new_prices and self._still_holds(policy, message, series, states, now):
+            return saved["answer"]
+        has_news = any(device.is_news(estimates[device.name], states[device.name]) for device in case.devices)
+        if has_news or (policy.name == "mpc" and (new_prices or states != earlier.get("states", states))):
+            policy.memory.due = tick
+        action = _act(policy, tick, states, now)
+        happened = advance(policy.wiring, action.commands, states, now)
+        policy.outlook.observe(tick, measurements.as_history(now.columns, signals, tick))
+
+        answer = _answer(policy, tick, now, action, happened, message)
+        call = {"second": second, "digest": message.digest, "series": series, "states": states}
+        saved = {
+            "origin": signals.timeline.first_second,
+            "start": self._start(tick),
             "tick": tick,
-            "states": happened.states,
-            "memory": memory,
             "answer": answer,
+            "call": call | {"commands": action.commands, "lacking": message.lacking},
+            "states": happened.states,
+            "memory": policy.memory.to_json(),
+            "own": sorted(own & {*saved.get("own", ()), *series, *told.series}),
         }
-        observed = pd.DataFrame(signals.values[:, start : tick + 1].T, columns=signals.labels)
-        self.tables = {"observed": observed, "told": told}
+        self.state = self.state.followed_by(saved, signals, told)
         return answer
 
-    def _bridge_gap(self, policy: Policy, tick: int, warnings: list[str]) -> None:
-        """Steps that had no call take the values of a day earlier."""
-        signals = policy.outlook.signals
-        timeline, first = signals.timeline, self.saved.get("tick", tick - 1) + 1
+    def _still_holds(
+        self,
+        policy: Policy,
+        message: Message,
+        series: dict[str, float],
+        states: dict[str, State],
+        now: Window,
+    ) -> bool:
+        """Whether only the values of series differ from the last call's, and its answer is secure on them."""
+        answer, call = self.state.saved["answer"], self.state.saved["call"]
+        if message.discarded or not answer["secure"]:
+            return False
+        if states != call["states"] or series.keys() != call["series"].keys():
+            return False
+        return not _broken_limits(policy, now, advance(policy.wiring, call["commands"], states, now))
+
+    def _reading_names(self, policy: Policy, states: dict[str, State], now: Window) -> dict[str, list[str]]:
+        """All that an answer reports for each device."""
+        happened = respond(policy.wiring, rule_commands(policy.wiring, states, now), states, now)
+        last = self.state.saved.get("answer", {}).get("setpoints", {})
+        return {name: [*values, *last.get(name, ())] for name, values in _setpoints(policy, happened).items()}
+
+    def _bridge_gap(self, policy: Policy, tick: int, message: Message) -> None:
+        """Steps that had no call take the case's data, and beyond it the values of a day earlier."""
+        signals, saved = policy.outlook.signals, self.state.saved
+        timeline, first = signals.timeline, saved.get("tick", tick - 1) + 1
         data_end = min((signals.spans[column][1] for column in signals.uncertain), default=tick)
-        if not self.saved and data_end < tick:
-            warnings.append(
+        if not saved and data_end < tick:
+            message.warn(
                 f"The case's history ends at {timeline.times[data_end]}. Its last day stands in for the rest."
             )
-        if first < tick:
-            day = signals.values[:, max(first - timeline.ticks_per_day, signals.history_start) : first]
-            policy.outlook.observe(first, day[:, np.arange(tick - first) % day.shape[1]])
-            warnings.append(
-                f"{tick - first} steps passed without a call. The day before them stands in for them."
-            )
+        if first >= tick:
+            return
+        message.warn(
+            f"{tick - first} steps passed without a call. The case's data, or the day before, stands in for them."
+        )
+        first = max(first, self._start(tick))
+        beyond = min(max(first, data_end), tick)
+        policy.outlook.observe(first, policy.case.signals.values[:, first:beyond])
+        if beyond < tick:
+            day = signals.values[:, max(beyond - timeline.ticks_per_day, signals.history_start) : beyond]
+            policy.outlook.observe(beyond, day[:, np.arange(tick - beyond) % day.shape[1]])
 
-    def _announce(
-        self, policy: Policy, message: Mapping[str, Any], tick: int, warnings: list[str]
-    ) -> pd.DataFrame:
+    def _with_prices(self, policy: Policy, message: Message, tick: int) -> pd.DataFrame:
         """Apply the message's prices. Returns all that have been told."""
-        signals = policy.outlook.signals
-        told = self.tables.get("told", pd.DataFrame({"column": [], "tick": [], "value": []}))
-        for column, first, values in measurements.price_updates(message, signals, tick, warnings):
-            new = pd.DataFrame({"column": column, "tick": first + np.arange(len(values)), "value": values})
+        signals, told = policy.outlook.signals, self.state.told
+        for label, first, values in measurements.price_updates(message, signals, tick):
+            new = pd.DataFrame({"series": label, "tick": first + np.arange(len(values)), "value": values})
             told = pd.concat([told, new] if len(told) else [new]).drop_duplicates(
-                ["column", "tick"], keep="last"
+                ["series", "tick"], keep="last"
             )
-            own = told[told["column"] == column]
-            policy.outlook.announce(column, own.tick.to_numpy(), own.value.to_numpy())
+            told = told.sort_values(["series", "tick"], ignore_index=True)
+            _announce(policy, told[told.series == label])
+        present = set(told.series[told.tick == tick])
         for column, (label, role) in enumerate(zip(signals.labels, signals.roles, strict=True)):
-            is_told = ((told["column"] == column) & (told.tick == tick)).any()
-            if (
-                role.known_ahead
-                and signals.dated[column]
-                and tick >= signals.spans[column][1]
-                and not is_told
-            ):
-                warnings.append(
+            has_ended = signals.dated[column] and tick >= signals.spans[column][1]
+            if role.known_ahead and has_ended and label not in present:
+                message.warn(
                     f"{label} is not known for this step. Its last day stands in. Send it under 'prices'."
                 )
-        return told.reset_index(drop=True)
+        return told
+
+
+def _announce(policy: Policy, told: pd.DataFrame) -> None:
+    labels = policy.outlook.signals.labels
+    for label, rows in told[told.series.isin(labels)].groupby("series"):
+        policy.outlook.announce(labels.index(label), rows.tick.to_numpy(), rows.value.to_numpy())
+
+
+def _present(policy: Policy, tick: int, series: dict[str, float]) -> Window:
+    """This step, as measured. The forecast stands in for what is not."""
+    signals, edges = policy.outlook.signals, np.array([tick, tick + 1])
+    columns = signals.mean(edges)
+    if len(series) < len(signals.uncertain):
+        try:
+            columns = policy.outlook.at(edges).window.columns.copy()
+        except Exception:  # the plan meets the same failure, and reports it
+            day_before = max(tick - signals.timeline.ticks_per_day, signals.history_start)
+            columns[signals.uncertain, 0] = signals.values[signals.uncertain, day_before]
+    for column in signals.uncertain:
+        columns[column] = series.get(signals.labels[column], columns[column])
+    return signals.window(edges, columns)
+
+
+def _has_power_flow(policy: Policy, now: Window) -> bool:
+    """With every device idle."""
+    wiring = policy.wiring
+    return bool(
+        wiring.sweep.run(wiring.injection(now).demand(np.zeros((len(wiring.controls), 1)))).solved.all()
+    )
+
+
+def _act(policy: Policy, tick: int, states: dict[str, State], now: Window) -> Action:
+    try:
+        return policy.act(tick, states, now)
+    except InputError:
+        raise
+    except Exception as error:  # the site needs setpoints even if the real-time layer fails
+        return Action(rule_commands(policy.wiring, states, now), fallback=f"rule: {_describe(error)}")
+
+
+def _describe(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+def _broken_limits(policy: Policy, now: Window, happened: Tick) -> list[str]:
+    wiring, timeline = policy.wiring, policy.case.signals.timeline
+    tick = live_clock.tick_at(timeline, int(now.clock.seconds[0]))
+    flow = wiring.sweep.run(wiring.injection(now).demand(happened.controls[:, None]))
+    broken = causes(wiring.limits.violations(flow, wiring.bounds(now), timeline.times[tick : tick + 1]))
+    outcomes = happened.outcomes.items()
+    return broken + [f"{name}: {limit} is broken." for name, outcome in outcomes for limit in outcome.broken]
+
+
+def _setpoints(policy: Policy, happened: Tick) -> dict[str, dict[str, float | None]]:
+    outcomes = {name: happened.outcomes[name] for name in policy.case.device_names}
+    return without_nan(
+        {name: {"p_kw": o.p_kw, "q_kvar": o.q_kvar, **o.readings} for name, o in outcomes.items()}
+    )
+
+
+def without_nan(setpoints: dict[str, dict[str, float]]) -> dict[str, dict[str, float | None]]:
+    """JSON has null for a reading that does not exist, such as the charge of a car that is away."""
+    return {
+        name: {key: float(value) if math.isfinite(value) else None for key, value in values.items()}
+        for name, values in setpoints.items()
+    }
+
+
+def _answer(
+    policy: Policy, tick: int, now: Window, action: Action, happened: Tick, message: Message
+) -> Answer:
+    times, outcomes = policy.case.signals.timeline.times, happened.outcomes.items()
+    reasons = _broken_limits(policy, now, happened) + message.discarded[:MOST_WARNINGS]
+    warnings = [f"There is no new plan. It fell back to the {action.fallback}"] if action.fallback else []
+    warnings += message.warnings
+    warnings += [f"{name}: {need} is not met." for name, outcome in outcomes for need in outcome.unmet]
+    return {
+        "time": times[tick].isoformat(),
+        "until": times[tick + 1].isoformat(),
+        "setpoints": _setpoints(policy, happened),
+        "secure": not reasons,
+        "causes": reasons,
+        "corrected": bool(action.corrected_kw),
+        "warnings": warnings[:MOST_WARNINGS],
+    }
+
+
+def _too_late(answer: Answer, message: Message) -> Answer:
+    late = f"This message is late: the step from {answer['time']} has begun. These are its setpoints."
+    if not message.digest and not message.discarded:
+        return answer | {"warnings": [late]}
+    unused = "The values of this late message were not used. Send them again with the present time."
+    return answer | {"secure": False, "causes": [*answer["causes"], unused], "warnings": [late, unused]}

@@ -1,128 +1,120 @@
-"""Reads a live message. Whatever in it is missing or absurd is replaced by an estimate, with a warning."""
+"""The series and prices of a live message. A value is believed, however unusual, unless it cannot be true."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
 from socp_ems.case.signals import Signals
-from socp_ems.case.timeline import local_time
+from socp_ems.control.live_clock import start_of_update
+from socp_ems.control.message import Message, number
 from socp_ems.devices.parameters import Role
-from socp_ems.devices.view import State
-from socp_ems.errors import some, suggest
 
-KEYS = ("time", "series", "devices", "prices")
-ABSURD_FACTOR = 10.0  # times the largest value of a series so far
-SOC_SLACK = 0.05
-LARGEST_JUMP_C = 40.0
-
-
-def _number(value: Any) -> float:
-    try:
-        return float(value) if not isinstance(value, bool | str) else math.nan
-    except (TypeError, ValueError, OverflowError):
-        return math.nan
+# Each is a multiple of the largest value of a series so far.
+PEAK_FACTOR = 10.0
+SPIKE_FACTOR = 30.0
+ERROR_CODE_FACTOR = 1e6  # instruments report a fault as 9.9e37 and the like
+NIGHT_FACTOR = -0.1  # meters record a little negative sun
 
 
-def section(message: Mapping[str, Any], key: str, known: Any, warnings: list[str]) -> dict[str, Any]:
-    """The entries of one part of the message that have a known name."""
-    entries = message.get(key, {})
-    if not hasattr(entries, "items"):
-        warnings.append(f"{key} is not a table of values by name, and was ignored.")
-        return {}
-    warnings += [
-        f"{key}: '{name}' was ignored. {suggest(name, known)}"
-        for name, _ in entries.items()
-        if name not in known
-    ]
-    return {name: value for name, value in entries.items() if name in known}
+def largest_before(signals: Signals, tick: int) -> np.ndarray:
+    """Of each column."""
+    return np.fmax.reduce(np.abs(signals.values[:, :tick]), axis=1, initial=0.0)
 
 
-def measured_columns(
-    message: Mapping[str, Any], signals: Signals, tick: int, expected: np.ndarray, warnings: list[str]
-) -> np.ndarray:
-    """The value of each column in this tick. `expected` stands in where there is no sound measurement."""
-    given, columns, missing = section(message, "series", signals.labels, warnings), expected.copy(), []
-    for column in signals.uncertain:
-        label = signals.labels[column]
-        if given.get(label) is None:
-            missing.append(label)
-            continue
-        value, largest = _number(given[label]), np.nanmax(np.abs(signals.values[column, :tick]), initial=0.0)
-        most = ABSURD_FACTOR * largest or math.inf
-        least = -0.1 * largest if signals.roles[column] in (Role.SOLAR, Role.HEAT) else -most
-        if math.isfinite(value) and least <= value <= most:
-            columns[column] = value
-        else:
-            warnings.append(
-                f"series.{label} = {given[label]!r:.30} is not plausible beside its history, which reaches "
-                f"{largest:.4g}. Its forecast was used. Check the sensor and the unit."
-            )
-    if missing:
-        warnings.append(f"There is no measurement of {some(missing)}. The forecast was used.")
-    return columns
+def measured_series(
+    message: Message, signals: Signals, tick: int, carries: Callable[[dict[str, float]], bool]
+) -> dict[str, float]:
+    """The sound measurements by label. `carries` says whether the network has a power flow with them."""
+    columns = {signals.labels[column]: column for column in signals.uncertain}
+    given, largest, measured, peaks = (
+        message.section("series", columns),
+        largest_before(signals, tick),
+        {},
+        [],
+    )
 
-
-def measured_states(
-    message: Mapping[str, Any], estimates: dict[str, State], warnings: list[str]
-) -> dict[str, State]:
-    """The controller's own estimates, with what the message says in their place."""
-    states, given = dict(estimates), section(message, "devices", list(estimates), warnings)
-    for name in given:
-        estimate, numeric = (
-            estimates[name],
-            [k for k, v in estimates[name].items() if not isinstance(v, list | dict)],
+    def discard(label: str) -> None:
+        message.discard(
+            f"series.{label} = {given[label]!r:.30} is not plausible beside its history, which reaches "
+            f"{largest[columns[label]]:.4g}. Its forecast was used. Check the sensor and the unit.",
+            f"series.{label}",
         )
-        for key, value in section(given, name, numeric, warnings).items():
-            number = _number(value)
-            if key == "soc":
-                sound = -SOC_SLACK <= number <= 1 + SOC_SLACK
-                number = min(max(number, 0.0), 1.0)
-            else:
-                sound = math.isfinite(number) and not (
-                    key.endswith("_c") and abs(number - estimate[key]) > LARGEST_JUMP_C
-                )
-            if sound:
-                states[name] = {**states[name], key: number}
-            else:
-                warnings.append(
-                    f"devices.{name}.{key} = {value!r:.30} is not plausible. The estimate {estimate[key]} was used."
-                )
-    return states
+
+    for label in given:
+        value, usual = number(given[label]), largest[columns[label]]
+        most = ERROR_CODE_FACTOR * (usual or 1.0)
+        one_sided = usual and signals.roles[columns[label]] in (Role.SOLAR, Role.HEAT)
+        if (NIGHT_FACTOR * usual if one_sided else -most) <= value <= most:
+            measured[label] = value
+            peaks += [label] if 0 < PEAK_FACTOR * usual < abs(value) else []
+        else:
+            discard(label)
+    possible = not peaks or carries(measured)
+    for label in peaks:
+        if possible:
+            message.warn(
+                f"series.{label} = {measured[label]:.4g} is far above its history, which reaches "
+                f"{largest[columns[label]]:.4g}. It was believed. Check the unit."
+            )
+        else:
+            discard(label)
+            del measured[label]
+    return measured
 
 
-def price_updates(
-    message: Mapping[str, Any], signals: Signals, tick: int, warnings: list[str]
-) -> list[tuple[int, int, np.ndarray]]:
-    """For each sound update of a series that is known ahead: its column, its first tick, and its values."""
+def as_history(columns: np.ndarray, signals: Signals, tick: int) -> np.ndarray:
+    """Peaks are capped, so that one wrong value cannot spoil weeks of forecasts. Lasting ones lift the cap."""
+    largest = largest_before(signals, tick)[:, None]
+    cap = np.where(largest > 0, PEAK_FACTOR * largest, np.inf)
+    return np.clip(columns, -cap, cap)
+
+
+def price_updates(message: Message, signals: Signals, tick: int) -> list[tuple[str, int, np.ndarray]]:
+    """For each sound update of a series that is known ahead: its label, its first tick, and its values."""
     timeline, updates = signals.timeline, []
     known = [
         label for label, role in zip(signals.labels[1:], signals.roles[1:], strict=True) if role.known_ahead
     ]
-    for label, update in section(message, "prices", known, warnings).items():
+    for label, update in message.section("prices", known).items():
+        row = signals.values[signals.labels.index(label)]
+        largest = np.nanmax(np.abs(row))
         try:
-            second = int(local_time(update["start"], timeline.tz, "start").timestamp())
             step = round(60 * update.get("minutes", 60))
-            values = np.array([_number(value) for value in update["values"]])
-            if step <= 0 or not len(values) or not np.isfinite(values).all():
-                raise ValueError("minutes must be positive, and each value a number")
+            values = np.array([number(value) for value in update["values"]])
+            if (
+                step <= 0
+                or not len(values)
+                or not (np.abs(values) <= ERROR_CODE_FACTOR * (largest or 1)).all()
+            ):
+                raise ValueError("minutes must be positive, and each value a plausible number")
+            now = int(timeline.seconds[tick])
+            second = start_of_update(update["start"], timeline.tz, now, step * len(values))
+            on_ticks = _on_ticks(signals, row, values, second, step)
         except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
-            warnings.append(
+            message.discard(
                 f'prices.{label} was ignored ({error}). Write it like {{"start": "2016-06-14T00:00", '
-                '"minutes": 60, "values": [0.21, 0.19]}.'
+                '"minutes": 60, "values": [0.21, 0.19]}.',
+                f"prices.{label}",
             )
             continue
-        column = signals.labels.index(label)
-        largest = np.nanmax(np.abs(signals.values[column]))
-        if largest and np.median(np.abs(values)) > 3 * ABSURD_FACTOR * largest:
-            warnings.append(
-                f"prices.{label} was ignored: it is far above all values so far. Give prices per kWh."
-            )
+        if not len(ticks := tick + np.flatnonzero(np.isfinite(on_ticks[tick:]))):
+            message.warn(f"prices.{label} was ignored: it covers no step from now on.")
             continue
-        on_ticks = timeline.resample(values, second, step, len(timeline.seconds))
-        if len(ticks := tick + np.flatnonzero(np.isfinite(on_ticks[tick:]))):
-            updates.append((column, int(ticks[0]), on_ticks[ticks]))
-        else:
-            warnings.append(f"prices.{label} was ignored: it covers no step from now on.")
+        updates.append((label, int(ticks[0]), on_ticks[ticks]))
+        if 0 < SPIKE_FACTOR * largest < np.median(np.abs(values)):
+            message.warn(
+                f"prices.{label} is far above all values so far. It was believed, as a price per kWh."
+            )
     return updates
+
+
+def _on_ticks(signals: Signals, row: np.ndarray, values: np.ndarray, second: int, step: int) -> np.ndarray:
+    """NaN where `values` do not reach. A tick that they cover in part keeps `row` for the rest."""
+    timeline = signals.timeline
+    pad = math.ceil(timeline.tick_seconds / step)
+    total, share = (
+        timeline.resample(np.pad(part, pad), second - pad * step, step, len(row))
+        for part in (values, np.ones(len(values)))
+    )
+    return np.where(share > 0, total + np.round(1 - share, 12) * row, np.nan)

@@ -81,6 +81,13 @@ class Appliance(Device):
         """`running` holds the start, end and key of a request; `settled` the key and end of past ones."""
         return {"running": None, "times": [], "kwh": 0.0, "settled": []}
 
+    def measured(self, values: Mapping[str, float], now: View) -> State:
+        if values.get("running") or (
+            values.get("phase") and not (now.state["running"] or now.state["settled"])
+        ):
+            raise ValueError("it reports a cycle that the controller has not started")
+        return now.state | {"kwh": values.get("kwh", now.state["kwh"])}
+
     def _cycle(self, tick_seconds: int) -> Cycle:
         return _cycle(self.phases, self.profile_kw, self.profile_minutes, tick_seconds)
 

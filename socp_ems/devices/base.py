@@ -84,6 +84,7 @@ class Device(Parameters):
 
     kind: ClassVar[str]  # its `type` in a case file
     category: ClassVar[str]  # "storage", "generation" or "load", for totals and plots
+    accepts: ClassVar[tuple[str, ...]] = ()  # what a live site may report besides its state and its readings
 
     name: str = Field(min_length=1)
     """Unique in the case."""
@@ -119,6 +120,17 @@ class Device(Parameters):
 
     def initial_state(self) -> State:
         return {}
+
+    def measured(self, values: Mapping[str, float], now: View) -> State:
+        """Its state, given what a live site reports. Raises a ValueError that says why it cannot use that.
+
+        A reading that is no state, such as the power of the step that is over, changes nothing.
+        """
+        return now.state | {key: value for key, value in values.items() if key in now.state}
+
+    def is_news(self, expected: State, measured: State) -> bool:
+        """Whether this measurement outdates a plan."""
+        return False
 
     def formulate(self, scope: Scope) -> None:
         """Write its variables, constraints and cost, and call `scope.inject`."""

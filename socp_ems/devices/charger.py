@@ -1,5 +1,7 @@
 """What electric vehicles and flexible loads have in common: an amount of energy by a deadline."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -13,6 +15,8 @@ from socp_ems.devices.scope import Scope, once
 from socp_ems.devices.view import State, View
 
 LEVEL_TOLERANCE = 1e-3  # of the target
+NEWS_SHARE = 0.02  # of the reservoir: a measured level that is further off calls for a new plan
+LEVEL_SLACK, LARGEST_LEVEL = 0.05, 2.0  # of the reservoir: a measured level beyond these is a fault
 
 
 @dataclass(frozen=True)
@@ -79,15 +83,34 @@ class Charger(Device):
     def initial_state(self) -> State:
         return {"request": 0.0, "kwh": 0.0}
 
+    def is_news(self, expected: State, measured: State) -> bool:
+        off_kwh = abs(measured["kwh"] - expected["kwh"])
+        return (
+            off_kwh > NEWS_SHARE * self._reservoir.most_kwh or measured | {"kwh": expected["kwh"]} != expected
+        )
+
+    def _plausible(self, level_kwh: float) -> float:
+        most = self._reservoir.most_kwh
+        if not -LEVEL_SLACK * most <= level_kwh <= LARGEST_LEVEL * most:
+            raise ValueError(f"{level_kwh:g} kWh is not plausible beside its {most:g} kWh")
+        return clip(level_kwh, 0.0, most)
+
+    def _at_level(self, level_kwh: float, now: View) -> State:
+        """Its state with this level in the present window. Outside a window there is no level."""
+        if (present := self._present(now)) is None or math.isclose(level_kwh, present[1]):
+            return now.state
+        return now.state | {"request": present[0].key, "kwh": level_kwh}
+
+    def _requested(self, view: View) -> Iterator[Occurrence]:
+        return occurrences(self.requests, view)
+
     def _least_kw(self, view: View) -> np.ndarray:
         return np.minimum(view["min_kw"], self.max_kw)
 
     def _open(self, view: View) -> list[tuple[Occurrence, float, float]]:
         """Each window, with its present level and its target."""
         now, found = float(view.clock.seconds[0]), []
-        for window in sorted(
-            (on_ticks(o, view) for o in occurrences(self.requests, view)), key=lambda o: o[:3]
-        ):
+        for window in sorted((on_ticks(o, view) for o in self._requested(view)), key=lambda o: o[:3]):
             level, target = self._levels_kwh(window, now)
             found.append(
                 (window, view.state["kwh"] if view.state["request"] == window.key else level, target)
@@ -183,7 +206,9 @@ class Charger(Device):
                 if window.end <= window.start and window.opened >= now.clock.seconds[0]
             )
             unmet = {"energy_kwh": short} if short > 0 else {}
-            return Outcome(0.0, state=self.initial_state(), readings=self._readings(None), unmet=unmet)
+            return Outcome(
+                0.0, state=now.state | self.initial_state(), readings=self._readings(None), unmet=unmet
+            )
         (window, level, target), reservoir = present, self._reservoir
         if command.get("request", window.key) != window.key:  # the plan is older than the request
             command = self.rule(now, 0.0)
@@ -197,7 +222,7 @@ class Charger(Device):
         return Outcome(
             kw,
             cost=reservoir.wear_per_kwh * abs(kw) * now.hours,
-            state={"request": window.key, "kwh": level},
+            state=now.state | {"request": window.key, "kwh": level},
             readings=self._readings(level),
             unmet={"energy_kwh": short} if short > LEVEL_TOLERANCE * target + ROUNDING_KW else {},
         )

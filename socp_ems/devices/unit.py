@@ -1,6 +1,7 @@
 """What heat pumps, boilers and CHP units have in common."""
 
 import math
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -40,6 +41,14 @@ class Unit(Device):
     def initial_state(self) -> State:
         """Before the first step its power is not known, so the ramp does not bind."""
         return {"kw": None, "runs_until": 0.0}
+
+    def measured(self, values: Mapping[str, float], now: View) -> State:
+        """The ramp starts from its measured power. Far below min_kw it is on standby."""
+        state = super().measured(values, now)
+        names = ("kw", "p_kw") if self.electric else ("kw", "output_kw", "heat_kw")
+        if (kw := next((abs(values[name]) for name in names if name in values), None)) is None:
+            return state
+        return state | {"kw": clip(kw, self.min_kw, self.max_kw) if 2 * kw > self.min_kw else 0.0}
 
     def _ramp_kw(self, hours: Any) -> Any:
         return np.minimum((self.ramp_kw_per_hour or math.inf) * hours, self.max_kw)

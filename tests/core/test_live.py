@@ -12,8 +12,8 @@ from tests.core.building import battery, line_net, noisy_days, site
 LOAD = "load 0.p_mw"
 
 
-def feeder(days=20):
-    load = noisy_days(20)[: 24 * days]
+def feeder(days=20, first_hour=0):
+    load = noisy_days(20)[first_hour : 24 * days]
     store = battery(bus=2, power_kw=60, capacity_kwh=500, soc_initial=0.2, charge_efficiency=0.95)
     prices = [0.1 if time.hour < 8 else 0.4 for time in load.index]
     return site(load, prices, devices=[store], net=line_net(3, r_ohm=0.02, max_i_ka=0.1))
@@ -43,31 +43,39 @@ def test_repeated_and_late_calls_change_nothing(tmp_path):
     controller.step(message(0))
     answer, saved = controller.step(message(1)), (tmp_path / "state.zip").read_bytes()
     assert controller.step(message(1)) == answer
+    assert controller.step(message(1, series={LOAD: 0.03})) == answer  # it is secure on that value too
     late = controller.step(message(0))
     assert late["setpoints"] == answer["setpoints"] and "late" in late["warnings"][0]
+    assert not late["secure"] and "not used" in late["causes"][0]
+    assert controller.step({"time": "2016-06-18T00:00"})["secure"]
     assert (tmp_path / "state.zip").read_bytes() == saved
 
 
 @pytest.mark.parametrize(
-    ("more", "warning"),
+    ("more", "warning", "secure"),
     [
-        ({"series": {}}, "no measurement of load 0.p_mw"),
-        ({"series": {LOAD: 35.0}}, "not plausible beside its history"),
-        ({"series": {LOAD: float("nan")}}, "not plausible"),
-        ({"series": [1]}, "not a table"),
-        ({"devices": {"b": {"soc": 55}}}, "devices.b.soc = 55 is not plausible"),
-        ({"devices": {"c": {"soc": 0.5}}}, "'c' was ignored"),
-        ({"prices": {"tariff.buy": {"values": [1]}}}, "prices.tariff.buy was ignored"),
-        ({"prices": {"tariff.buy": {"start": "2016-06-18", "values": [250] * 5}}}, "per kWh"),
-        ({"time": "2016-06-18T05:10"}, "4 steps passed without a call"),
+        ({"series": {}}, "no measurement of load 0.p_mw", True),
+        ({"series": {LOAD: None}}, "no measurement of load 0.p_mw", True),
+        ({"time": "2016-06-18T05:10"}, "4 steps passed without a call", True),
+        ({"site": "north"}, "'site' was ignored", True),
+        ({"serie": {LOAD: 0.06}}, "'serie' was ignored", False),
+        ({"series": {LOAD: 35.0}}, "not plausible beside its history", False),
+        ({"series": {LOAD: float("nan")}}, "not plausible", False),
+        ({"series": [1]}, "not a table", False),
+        ({"devices": {"b": {"soc": 55}}}, "devices.b.soc = 55 is not plausible", False),
+        ({"devices": {"c": {"soc": 0.5}}}, "'c' was ignored", False),
+        ({"prices": {"tariff.buy": {"values": [1]}}}, "prices.tariff.buy was ignored", False),
+        ({"prices": {"tariff.buy": {"start": "2016-06-18", "values": [9.9e37] * 5}}}, "plausible", False),
     ],
 )
-def test_bad_measurements_get_a_safe_answer_and_a_warning(more, warning):
-    controller = ems.Controller(feeder())
+def test_bad_values_get_safe_setpoints_and_no_verdict_rests_on_a_discarded_one(more, warning, secure):
+    controller = ems.Controller(feeder(), forecast="persistence")
     controller.step(message(0))
     answer = controller.step(message(1, **more))
     assert any(warning in text for text in answer["warnings"])
-    assert answer["secure"] and -60 <= answer["setpoints"]["b"]["p_kw"] < 0
+    assert -60 <= answer["setpoints"]["b"]["p_kw"] < 0
+    assert answer["secure"] == secure and any(warning in text for text in answer["causes"]) != secure
+    json.dumps(answer, allow_nan=False)
 
 
 def test_measured_charge_and_new_prices_change_the_plan_beyond_the_data(tmp_path):
@@ -83,7 +91,7 @@ def test_calls_at_once_agree(tmp_path):
     controllers = [ems.Controller(feeder(), tmp_path) for _ in range(3)]
     with ThreadPoolExecutor(3) as pool:
         answers = list(
-            pool.map(lambda n: controllers[n].step(message(0, series={LOAD: 0.03 + n / 100})), range(3))
+            pool.map(lambda n: controllers[n].step(message(0, series={LOAD: 0.035 - n / 1000})), range(3))
         )
     assert answers[0] == answers[1] == answers[2] == ems.Controller(feeder(), tmp_path).step(message(0))
 

@@ -1,0 +1,39 @@
+"""Values that share a series in a case, and are given one of their own when a site reports them apart."""
+
+from collections.abc import Collection
+from typing import Any
+
+from socp_ems.case.case import TARIFF, Case
+from socp_ems.devices.parameters import Scaled
+
+
+def shared_names(case: Case) -> set[str]:
+    """Such as "load 1.p_mw" while its profile is a multiple of another, or "tariff.sell" while it is `buy`."""
+    _, profiles, tariff, devices, *_ = case._arguments
+    signals = {f"{table} {element}.{field}": signal for (table, element, field), signal in profiles.items()}
+    for owner, holder in [(TARIFF, tariff or ()), *((device.name, device) for device in devices)]:
+        signals |= {f"{owner}.{field}": value for field, value in holder}
+    return {name for name, signal in signals.items() if isinstance(signal, Scaled)} - set(case.signals.labels)
+
+
+def with_own_series(case: Case, names: Collection[str]) -> Case:
+    """The same case, in which each of these values is a series with that name as its label."""
+
+    def own(name: str, signal: Any) -> Any:
+        if name not in names or not isinstance(signal, Scaled):
+            return signal
+        series = signal.scale * signal.series + signal.offset
+        series.attrs = {"label": name}
+        return Scaled(series)
+
+    def with_own(owner: str, holder: Any) -> Any:
+        fields = {field: own(f"{owner}.{field}", value) for field, value in holder}
+        return holder.model_copy(update={k: v for k, v in fields.items() if v is not getattr(holder, k)})
+
+    if not names:
+        return case
+    arguments: tuple[Any, ...] = case._arguments
+    net, profiles, tariff, devices, *rest = arguments
+    profiles = {key: own("{} {}.{}".format(*key), signal) for key, signal in profiles.items()}
+    devices = [with_own(device.name, device) for device in devices]
+    return Case(net, profiles, tariff and with_own(TARIFF, tariff), devices, *rest)
