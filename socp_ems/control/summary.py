@@ -20,6 +20,7 @@ WORDING = {
 }
 WITHOUT_VALUE = {
     "power_flow": "The AC power flow has no solution: the load is more than the network can carry",
+    "phase_flow": "The three-phase power flow has no solution: a phase has more load than it can carry",
     "pandapower_audit": "pandapower's power flow does not confirm ours",
 }
 

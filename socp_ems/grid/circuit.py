@@ -19,6 +19,7 @@ from socp_ems.grid.couplers import Couplers
 from socp_ems.grid.elements import column, refuse_unsupported, voltage_limits
 from socp_ems.grid.gens import Gen, limited_gens
 from socp_ems.grid.ratings import branch_elements, complete_ratings, end_ratings, loading_names
+from socp_ems.grid.sequences import SequenceNetworks, sequence_networks
 from socp_ems.grid.zip_loads import voltage_shares, zip_notes
 
 
@@ -51,6 +52,7 @@ class Circuit:
     ratings: pd.DataFrame  # as `end_ratings`, with the loading per unit of current, percent_per_pu
     loading_names: list[str]  # all that may have a loading, also out of service
     couplers: Couplers
+    sequences: SequenceNetworks | None  # if it has per-phase elements, and the data to solve its phases
     notes: list[str]  # what the verdict assumes
     reactive: bool = True
 
@@ -60,6 +62,7 @@ class Circuit:
         net = copy.deepcopy(net)
         complete_ratings(net)
         couplers = Couplers.of(net)
+        fused_z_ohm = column(net.switch, "z_ohm", 0.0)
         couplers.split_radial(net)
         case = _internal_case(net)
         bus, branch, gen = case["bus"].real, case["branch"], case["gen"].real
@@ -75,6 +78,8 @@ class Circuit:
         held = bus[gen[:, idx_gen.GEN_BUS].astype(int), idx_bus.BUS_TYPE] == idx_bus.PV
         held_vm = {int(row[idx_gen.GEN_BUS]): row[idx_gen.VG] for row in gen[held]}
         shares = voltage_shares(net)
+        net.switch["z_ohm"] = fused_z_ohm
+        sequences, phase_notes = sequence_networks(net, buses.index[buses.node >= 0], branches)
         return Circuit(
             base_kva=1000.0 * case["baseMVA"],
             buses=buses,
@@ -91,7 +96,8 @@ class Circuit:
             ),
             loading_names=loading_names(net),
             couplers=couplers,
-            notes=[*_notes(net, unrated), *couplers.notes()],
+            sequences=sequences,
+            notes=[*_notes(net, unrated), *couplers.notes(), *phase_notes],
         )
 
     def lumped(self, area: np.ndarray) -> Circuit:

@@ -11,12 +11,18 @@ which the next solve has other states. Where the optimum lies on the border of t
 it back and forth for ever. So each further crossing of a gen and step costs more.
 """
 
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
 import numpy as np
 
+from socp_ems.case.wiring import incidence
+from socp_ems.errors import SolverError
+from socp_ems.grid.limits import Kind
 from socp_ems.grid.sweep import Flow
 from socp_ems.modelling.problem import Problem, Row
 from socp_ems.optimization.branch_flow import Placed
-from socp_ems.optimization.task import Task
+from socp_ems.optimization.task import Answer, NetworkModel, Task, Work
 
 FREE_CROSSINGS = 2
 FIRST_PRICE = 0.1  # of the largest price, for each kvarh beyond the border
@@ -85,3 +91,31 @@ class GenLimits:
             (self._q, -ones, np.where(holds, -self._least, np.inf)),
             (self._v, per_v, np.where(can_leave, per_v * self._v_set, np.inf)),
         ]
+
+
+@dataclass(frozen=True)
+class PastTheLimits:
+    """A further start for a plan that breaks a voltage limit.
+
+    While a gen holds its voltage, it cancels what the devices do, and a descent finds no slope. With the devices
+    at full power it may be at its limit, where they do act.
+    """
+
+    model: NetworkModel
+
+    def solve(self, task: Task, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Answer:
+        first, wiring = self.model.solve(task, fixed, guess, work), task.wiring
+        limits, feeder = wiring.limits, wiring.feeder
+        broken = (task.bounds.excess(limits.values(first.flow)) > 1) & (limits.kind <= Kind.MAX_VM)[:, None]
+        broken &= limits.controllable[:, None]
+        # By supply area and step: 1 to raise the voltage, -1 to lower it.
+        wanted = np.sign(incidence(limits.area, feeder.roots) @ (-limits.sign[:, None] * broken))
+        push = np.zeros(guess.shape)
+        push[wiring.link_control] = wanted[feeder.area[wiring.link_node]]
+        if push.any():
+            start = np.where(push != 0, push * task.scales.control_kva[:, None], task.powers(first.x)[1])
+            with suppress(SolverError):
+                second = self.model.solve(task, fixed, start, work)
+                if second.settled and second.objective < first.objective:
+                    return replace(second, bound=first.bound)
+        return first

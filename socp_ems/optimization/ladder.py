@@ -10,6 +10,7 @@ import numpy as np
 from socp_ems.case.wiring import Wiring
 from socp_ems.errors import SolverError
 from socp_ems.grid.skeleton import Skeleton
+from socp_ems.optimization.gen_limits import PastTheLimits
 from socp_ems.optimization.prices import LEAST_PRICE, current_price, flat_current_price
 from socp_ems.optimization.reduced import ReducedModel
 from socp_ems.optimization.restarts import Restarted
@@ -73,4 +74,5 @@ def network_model(wiring: Wiring, scales: Scales, steps: int, reduced: bool, tho
             builders.insert(0, lambda: Bounded(small(), whole))
     if reduced and steps * len(wiring.controls) ** 2 <= MOST_REDUCED_ENTRIES:
         builders.insert(0, ReducedModel)
-    return Restarted(Ladder(builders))
+    ladder = Ladder(builders)
+    return Restarted(PastTheLimits(ladder) if feeder.held_is_limited.any() else ladder)
