@@ -25,7 +25,9 @@ METHODS = {
     "SOCP day-ahead": ("day-ahead", "socp"),
     "SOCP MPC": ("mpc", "socp"),
 }
-COMMON_KEYS = ["cost", "secure", "violations", "self_supply", "energy_independence"]
+COST_KEYS = ["cost", "stored_change_kwh", "adjusted_cost"]
+VERDICT_KEYS = ["secure", "violations", "unserved_kwh"]
+COMMON_KEYS = [*COST_KEYS, *VERDICT_KEYS, "self_supply", "energy_independence"]
 NETWORK_KEYS = ["vm_min_pu", "max_loading_percent"]
 CURVE_POINTS = 7
 
@@ -55,14 +57,14 @@ def method_study(case: Case, forecast: str, form: bool | str, announce: Announce
         announce(name)
         options = {"policy": policy, "network": network, "forecast": forecast, "price_security": False}
         result = results[name] = simulate(case, **options, demand_response=form)  # type: ignore[arg-type]
-        columns[name] = _figures(result, ["cost", "step_seconds", "secure", "violations", *NETWORK_KEYS])
+        columns[name] = _figures(result, [*COST_KEYS, "step_seconds", *VERDICT_KEYS, *NETWORK_KEYS])
         if responds:
             without, steps = simulate(case, **options, demand_response=False), result.steps  # type: ignore[arg-type]
             mean_price = np.average(steps.buy_price, weights=steps.base_load_kw.abs() + 1e-12)
             columns[name] |= _figures(result, ["load_energy_change_percent", "payment_change"]) | {
                 "cost_without_dr": without.cost,
                 "secure_without_dr": without.secure,
-                "dr_saving": without.cost - result.cost,
+                "dr_saving": without.summary["adjusted_cost"] - result.summary["adjusted_cost"],
                 "of_which_load_not_served": float(-mean_price * (steps.load_change_kw @ steps.hours)),
             }
     return Study(_table(columns), results)
@@ -103,7 +105,7 @@ def robustness_study(case: Case, keys: list[str], draws: int, announce: Announce
         plan = optimize(case, uncertainty=box.model_copy(update=changes))
         evidence = asdict(monte_carlo(case, plan, box, draws, nominal=nominal))
         low, high = evidence.pop("interval")
-        figures = _figures(plan, ["cost", "guaranteed_cost", "self_supply", "energy_independence", *keys])
+        figures = _figures(plan, [*COST_KEYS, "guaranteed_cost", "self_supply", "energy_independence", *keys])
         rate = {
             "violation_rate": evidence["violation_rate"],
             "violation_rate_low": low,

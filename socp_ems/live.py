@@ -44,7 +44,7 @@ class Controller:
         demand_response: bool | str = True,
         **settings: Any,
     ) -> None:
-        case = configured(case, None, None, demand_response, settings)
+        case = configured(case, None, None, demand_response, settings | {"step_means": True})
         self._site = LiveSite(case, {"policy": policy, "network": network, "forecast": forecast})
         self._folder, self._threads = None if state is None else Path(state), threading.Lock()
         self._timeline = case.signals.timeline

@@ -8,10 +8,11 @@ import pandas as pd
 
 from socp_ems.authoring.case_warnings import case_warnings
 from socp_ems.authoring.series_warnings import series_uses, series_warnings
+from socp_ems.case.assumptions import assumptions_of
 from socp_ems.case.case import Case
 from socp_ems.case.timeline import local_time
 from socp_ems.control.loop import run_span
-from socp_ems.errors import InputError
+from socp_ems.errors import InputError, some
 from socp_ems.io.case_document import Document
 from socp_ems.io.case_file import CaseBuilder
 from socp_ems.io.case_series import target_unit
@@ -140,17 +141,21 @@ def _check_run(case: Case, findings: Findings) -> None:
     first, end = run_span(case)
     kinds = pd.Series([device.kind for device in case.devices], dtype=object).value_counts()
     findings.read["run"] = [
-        f"{end - first:,} steps of {timeline.tick_seconds / 60:g} minutes "
+        f"{(end - first) // timeline.ticks_per_row:,} steps of {timeline.row_seconds / 60:g} minutes "
         f"from {timeline.times[first]:{STAMP}} to {timeline.times[end]:{STAMP}} ({timeline.tz}).",
         f"Devices: {', '.join(f'{count} {kind}' for kind, count in kinds.items()) or 'none'}.",
-        *case.notes,
     ]
+    findings.read["the verdict assumes"] = assumptions_of(case)
     history_days = (first - signals.history_start) / timeline.ticks_per_day
     if len(signals.uncertain) and history_days < LEAST_HISTORY_DAYS:
         effect = "Forecasts will be poor" if history_days > 0 else "Nothing can be forecast"
         findings.warnings.append(
             f"The series hold {max(history_days, 0):.3g} days before the start. {effect}: "
             "start later, or run with --forecast perfect."
+        )
+    if dark := case.dark_loads.names:
+        findings.warnings.append(
+            f"No external grid supplies {some(dark)}, so no run is secure. Connect them, or take them out of service."
         )
     if not case.devices:
         findings.warnings.append("There is nothing to schedule. Add a device, such as a battery.")

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import copy
 import fnmatch
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,8 +20,9 @@ from socp_ems.case.net_devices import cost_notes, net_devices, net_tariff
 from socp_ems.case.profiles import PROFILE_KEYS, ElementKey, Profiles, element_signals, profile_notes
 from socp_ems.case.settings import Settings
 from socp_ems.case.signals import Key, Signals
-from socp_ems.devices import DemandResponse, Device
-from socp_ems.devices.calendar import is_news
+from socp_ems.case.unserved import UNSERVED, DarkLoads
+from socp_ems.devices import Appliance, DemandResponse, Device
+from socp_ems.devices.calendar import Event, announcements
 from socp_ems.devices.carriers import check_connections, members_of
 from socp_ems.devices.parameters import Role, Scaled, Signal, Varying, to_signal
 from socp_ems.devices.tariff import Tariff
@@ -60,7 +63,7 @@ class Case:
         self.notes += cost_notes(net, tariff is not None, set(own.origins.values()))
         self.origins, self._element_signals = own.origins, own.signals
         self.devices = [_placed(device, net, supplied) for device in [*own.devices, *devices]]
-        reserved = [TARIFF, KNOWN, *(meter.name for meter in self.circuit.meters)]
+        reserved = [TARIFF, KNOWN, UNSERVED, *(meter.name for meter in self.circuit.meters)]
         if twins := [name for name, count in Counter([*reserved, *self.device_names]).items() if count > 1]:
             raise InputError(
                 f"The device name {some(map(repr, twins))} is taken. Give each device its own name."
@@ -79,9 +82,10 @@ class Case:
         dark = draws[~draws.bus.isin(supplied)]
         if len(dark):
             names = some(f"{table} {element}" for table, element in dark.index)
-            self.notes.append(f"No external grid supplies {names}, so they are left out.")
+            self.notes.append(f"No external grid supplies {names}, so they are left out of the power flow.")
         self.draws = draws.drop(dark.index).assign(load_class="")
         self._assign_load_classes()
+        self._dark_draws = dark
         self._build_signals(self._element_signals, known_ahead)
 
     @classmethod
@@ -156,11 +160,29 @@ class Case:
         meters = {meter.name: self.tariff.initial_state() for meter in self.circuit.meters}
         return {**meters, **{device.name: device.initial_state() for device in self.devices}}
 
-    def has_news(self, now: Window) -> bool:
-        """Whether a request, a signal or an outage has just been announced."""
+    @property
+    def events(self) -> list[Event]:
+        """Its requests, signals and outages."""
         requests = [request for device in self.devices for request in getattr(device, "requests", ())]
-        return any(
-            is_news(event, now.clock) for event in (*requests, *self.tariff.signals, *self.tariff.outages)
+        return [*requests, *self.tariff.signals, *self.tariff.outages]
+
+    def has_news(self, now: Window) -> bool:
+        """Whether an event has just been announced. An appliance starts with a row, so its news waits for one."""
+        clock, second = now.clock, now.clock.seconds[0]
+        slow = [
+            request for device in self.devices if isinstance(device, Appliance) for request in device.requests
+        ]
+        looks = [(event, clock.tick_seconds) for event in self.events if not any(event is r for r in slow)]
+        looks += [(request, clock.row_seconds) for request in slow if not clock.into_row[0]]
+        return any(announcements(event, second - back, second, clock.tz) for event, back in looks)
+
+    @cached_property
+    def unserved_price(self) -> float:
+        """What a result's cost includes for each kWh of load that is cut off."""
+        signals = self.signals
+        buy, sell = (signals.weights([(TARIFF, price)]) @ signals.values for price in ("buy", "sell"))
+        return self.tariff.unserved_price(
+            np.nan_to_num(buy), np.nan_to_num(sell), signals.timeline.row_seconds / 3600
         )
 
     def price_scale(self, window: Window) -> float:
@@ -221,7 +243,14 @@ class Case:
             (owner, field): item for owner, holder in owners for field, item in holder.varying().items()
         }
         fields |= {(KNOWN, name): Varying(signal, Role.SCHEDULE) for name, signal in known_ahead.items()}
-        self.signals = signals = Signals(varying | fields, self.settings, until)
+        self.signals = signals = Signals(
+            varying | fields,
+            self.settings,
+            until,
+            self.events,
+            lambda row: math.gcd(row, *(device.detail_seconds(row) for device in self.devices)),
+        )
+        self.dark_loads = DarkLoads(self._dark_draws, given, signals)
         signals.expose(list(fields), signals.weights(list(fields)))
 
         p_mw, q_mvar = (signals.weights(field_keys) for field_keys in keys.values())

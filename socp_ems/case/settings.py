@@ -21,8 +21,10 @@ class Settings(Parameters):
     """The length of a run."""
     step_minutes: int | None = Field(None, ge=1, le=1440)
     """The step of forecasts and plans. That of the finest series if unset, and at most an hour."""
+    step_means: bool = False
+    """Judge and bill the mean of each step, not the finest resolution of the inputs. The verdict says so."""
     decision_minutes: int | None = Field(None, ge=1)
-    """Decide this often, within the steps. The plant then runs at the resolution of the data."""
+    """Decide this often, within the steps. The results then have a row for each decision at least."""
     horizon_hours: float = Field(24, gt=0)
     """How far a plan looks ahead."""
     fine_minutes: int = Field(0, ge=0, le=1440)

@@ -1,76 +1,83 @@
 """Every varying value of a case on one time grid, with each distinct series stored once."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from socp_ems.case.settings import Settings
-from socp_ems.case.timeline import Timeline, seconds_of
-from socp_ems.devices.parameters import Daily, Role, Scaled, Varying
+from socp_ems.case.sources import Source, checked_series, daily_on_timeline
+from socp_ems.case.timeline import REDUCERS, Timeline
+from socp_ems.devices.calendar import Event, announcements
+from socp_ems.devices.parameters import Daily, Over, Role, Scaled, Signal, Varying
 from socp_ems.devices.view import Window
 from socp_ems.errors import InputError
 
 Key = tuple[str, str]  # owner, field
-
-
-@dataclass(frozen=True)
-class _Source:
-    label: str
-    role: Role
-    values: np.ndarray
-    first_second: int
-    step: int
+ColumnKey = tuple[object, Role, Over]
 
 
 class Signals:
     """`values` is column x tick, and column 0 is all ones. A field is a weighted sum of columns."""
 
-    def __init__(self, varying: dict[Key, Varying], settings: Settings, until: int = 0) -> None:
+    def __init__(
+        self,
+        varying: dict[Key, Varying],
+        settings: Settings,
+        until: int = 0,
+        events: Sequence[Event] = (),
+        detail_seconds: Callable[[int], int] = int,
+    ) -> None:
         """The clock reaches to the second `until`, even if the data does not."""
-        daily_labels: dict[tuple[object, Role], str] = {}
-        sources: dict[tuple[object, Role], _Source | Daily] = {}
-        zone = settings.tz
-        for (owner, field), (signal, role, _) in varying.items():
+        daily_labels: dict[ColumnKey, str] = {}
+        sources: dict[ColumnKey, Source | Daily] = {}
+        zone, self._events, self._naive_zone = settings.tz, events, settings.tz
+        for (owner, field), item in varying.items():
+            signal, key = item.signal, _column_key(item)
             if isinstance(signal, Daily):
-                sources[signal, role] = signal
-                daily_labels.setdefault((signal, role), f"{owner}.{field}")
-            elif isinstance(signal, Scaled) and (id(signal.series), role) not in sources:
-                label = f"{owner}.{field}"
-                sources[id(signal.series), role] = _checked(signal.series, label, role, settings.tz)
+                sources[key] = signal
+                daily_labels.setdefault(key, f"{owner}.{field}")
+            elif isinstance(signal, Scaled) and key not in sources:
+                sources[key] = checked_series(signal.series, f"{owner}.{field}", settings.tz)
                 zone = zone or signal.series.index.tz
         spans = [
             (source.first_second, source.first_second + source.step * len(source.values), source.step)
             for source in sources.values()
-            if isinstance(source, _Source)
+            if isinstance(source, Source)
         ]
-        self.timeline = timeline = Timeline(spans, zone or "UTC", settings, until)
+        calendars: list[Event | Daily] = [
+            *events,
+            *(source for source in sources.values() if isinstance(source, Daily)),
+        ]
+        edges = {edge for calendar in calendars for edge in calendar.sample_edges(zone or "UTC")}
+        self.timeline = timeline = Timeline(spans, zone or "UTC", settings, until, edges, detail_seconds)
 
         self.labels, self.roles = ["constant"], [Role.SCHEDULE]
         self.spans = [(0, timeline.length)]
         rows = [np.ones(len(timeline.seconds))]
-        for (identity, role), source in sources.items():
+        for key, source in sources.items():
+            _, role, over = key
             if isinstance(source, Daily):
-                label, role, row, span = (
-                    daily_labels[identity, role],
-                    _scheduled(role),
-                    source.at(timeline.seconds, timeline.hour_of_day, timeline.tz),
-                    self.spans[0],
-                )
+                label, role, span = daily_labels[key], _scheduled(role), self.spans[0]
+                row = daily_on_timeline(source, timeline, over)
             else:
-                label, (row, span) = source.label, _on_timeline(source, timeline)
+                label, (row, span) = source.label, source.on(timeline, over)
             self.labels.append(label if label not in self.labels else f"{label} {len(self.labels)}")
             self.roles.append(role)
             self.spans.append(span)
             rows.append(row)
-        self.values = np.array(rows)
-        self.dated = [False, *(isinstance(source, _Source) for source in sources.values())]
+        self.values, self.sources = np.array(rows), list(sources.values())
+        self.dated = [False, *(isinstance(source, Source) for source in sources.values())]
         self._finer = {
             column: item
             for column, item in enumerate(sources.values(), start=1)
-            if isinstance(item, _Source) and item.step < timeline.tick_seconds
+            if isinstance(item, Source) and item.step < timeline.tick_seconds
         }
+        self._limits = [
+            (column, key[2]) for column, key in enumerate(sources, start=1) if key[2] != Over.MEAN
+        ]
         self.uncertain = np.flatnonzero([not role.known_ahead for role in self.roles])
 
         column_of = {key: column for column, key in enumerate(sources, start=1)}
@@ -80,15 +87,13 @@ class Signals:
         self._minimum, self._prices = np.zeros(0), np.zeros(0, bool)
         self._varying, self.row_of, self.field_roles = varying, dict[Key, int](), list[Role]()
 
-    def _terms(
-        self, key: Key, item: Varying, column_of: dict[tuple[object, Role], int]
-    ) -> tuple[int, float, float]:
+    def _terms(self, key: Key, item: Varying, column_of: dict[ColumnKey, int]) -> tuple[int, float, float]:
         signal = item.signal
         if isinstance(signal, Scaled):
-            column, scale, offset = column_of[id(signal.series), item.role], signal.scale, signal.offset
+            column, scale, offset = column_of[_column_key(item)], signal.scale, signal.offset
         else:
             column, scale, offset = (
-                (column_of[signal, item.role], 1.0, 0.0) if isinstance(signal, Daily) else (0, signal, 0.0)
+                (column_of[_column_key(item)], 1.0, 0.0) if isinstance(signal, Daily) else (0, signal, 0.0)
             )
         if np.isfinite(item.minimum):
             values = scale * self.values[column] + offset
@@ -123,9 +128,59 @@ class Signals:
         self.field_roles = [*self.field_roles, *(item.role for item in items)]
 
     def mean(self, edges: np.ndarray) -> np.ndarray:
-        """Column x step."""
-        ticks = self.values[:, edges[0] : edges[-1]]
-        return np.add.reduceat(ticks, edges[:-1] - edges[0], axis=1) / np.diff(edges)
+        """Column x step. A limit takes its tightest value instead."""
+        ticks, starts = self.values[:, edges[0] : edges[-1]], edges[:-1] - edges[0]
+        columns = np.add.reduceat(ticks, starts, axis=1) / np.diff(edges)
+        for column, over in self._limits:
+            columns[column] = REDUCERS[over].reduceat(ticks[column], starts)
+        return columns
+
+    def intervals(self, edges: np.ndarray, known_only: bool = False) -> np.ndarray:
+        """`edges`, and the ticks between them at which an input changes or an event is announced.
+
+        With `known_only`, the series that are forecast are not looked at.
+        """
+        timeline, first, end = self.timeline, int(edges[0]), int(edges[-1])
+        if end - first == len(edges) - 1:
+            return edges
+        values = self.values[:, first:end]
+        values = np.delete(values, self.uncertain, axis=0) if known_only else values
+        changes = first + 1 + np.flatnonzero((values[:, 1:] != values[:, :-1]).any(axis=0))
+        begins, ends = timeline.seconds[first], timeline.seconds[end]
+        seconds = [edge for e in self._events for span in e.spans(begins, ends, timeline.tz) for edge in span]
+        seconds += [second for e in self._events for second in announcements(e, begins, ends, timeline.tz)]
+        of_events = np.ceil((np.array(seconds) - timeline.first_second) / timeline.tick_seconds).astype(int)
+        ticks = np.concatenate([edges, changes, of_events.clip(first, end)])
+        if timeline.detail_seconds < timeline.row_seconds:
+            every = max(timeline.detail_seconds // timeline.tick_seconds, 1)
+            ticks = np.append(ticks, np.arange(first + -first % every, end, every))
+        return np.unique(ticks)
+
+    def plant_edges(self, first: int, end: int) -> np.ndarray:
+        """The ticks between which the plant's intervals lie. `first` and `end` are starts of rows."""
+        return self.intervals(np.arange(first, end + 1, self.timeline.ticks_per_row))
+
+    def with_intervals(self, window: Window) -> Window:
+        """Add what is known to change within its steps. A forecast holds for the whole of its step."""
+        coarse = self.timeline.edges_of(window.clock)
+        edges = self.intervals(coarse, known_only=not window.certain)
+        if len(edges) == len(coarse):
+            return window
+        step, columns = np.searchsorted(coarse, edges[:-1], side="right") - 1, self.mean(edges)
+        if not window.certain:
+            columns[self.uncertain] = window.columns[self.uncertain][:, step]
+        day_ends = window.day_ends[step] & np.isin(edges[1:], coarse)
+        clock, fields = self.timeline.clock(edges), self.fields(columns)
+        return replace(
+            window, intervals=replace(window, clock=clock, columns=columns, fields=fields, day_ends=day_ends)
+        )
+
+    def sample(self, signal: Signal, label: str) -> np.ndarray | float:
+        """The value in each tick of something that is no column. NaN before its data."""
+        if isinstance(signal, Scaled):
+            values = checked_series(signal.series, label, self._naive_zone).on(self.timeline)[0]
+            return signal.scale * values + signal.offset
+        return daily_on_timeline(signal, self.timeline) if isinstance(signal, Daily) else signal
 
     def fields(self, columns: np.ndarray) -> np.ndarray:
         return np.maximum(self._weights @ columns, self._minimum[:, None])
@@ -194,51 +249,7 @@ def _scheduled(role: Role) -> Role:
     return role if role.known_ahead else Role.SCHEDULE
 
 
-def _on_timeline(source: _Source, timeline: Timeline) -> tuple[np.ndarray, tuple[int, int]]:
-    """Its values at each tick, and the ticks that it covers. Beyond its end, its last day repeats."""
-    known = timeline.resample(source.values, source.first_second, source.step, timeline.length)
-    ticks = np.flatnonzero(np.isfinite(known))
-    if not len(ticks):
-        raise InputError(f"{source.label} is too short: it does not fill one step. Give a longer series.")
-    first, end = int(ticks[0]), int(ticks[-1]) + 1
-    last_day = known[max(first, end - timeline.ticks_per_day) : end]
-    return np.concatenate([known[:end], np.resize(last_day, len(timeline.seconds) - end)]), (first, end)
-
-
-def _checked(series: pd.Series, field: str, role: Role, tz: str | None) -> _Source:
-    label = series.attrs.get("label", field)
-    index = series.index
-    if not isinstance(index, pd.DatetimeIndex):
-        raise InputError(f"{label} has no time index. Give it a DatetimeIndex with a time zone.")
-    if index.tz is None:
-        if tz is None:
-            raise InputError(
-                f"{label} has no time zone. Call tz_localize on it, or pass tz='Europe/Berlin', say."
-            )
-        try:
-            index = index.tz_localize(tz, ambiguous="infer")
-        except Exception as error:  # the type depends on the library that holds the zones
-            raise InputError(
-                f"{label} does not follow the clock of {tz} at {error}. Give it its own zone."
-            ) from None
-    if not len(index) or index.hasnans:
-        raise InputError(f"{label} is empty, or lacks a time stamp. Give it one value for each step.")
-    try:
-        values = series.to_numpy(float, na_value=np.nan)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{label} holds something that is not a number ({error}). Correct it.") from None
-    if len(bad := np.flatnonzero(~np.isfinite(values))):
-        raise InputError(
-            f"{label} has {len(bad)} values that are NaN or not numbers, the first at {index[bad[0]]}. "
-            "Fill or remove them."
-        )
-    seconds = seconds_of(index)
-    steps = np.diff(seconds)
-    lone_step = pd.Timedelta(index.freq).total_seconds() if isinstance(index.freq, pd.offsets.Tick) else 3600
-    step = int(np.median(steps) if len(steps) else lone_step)
-    if len(uneven := np.flatnonzero((steps != step) | (steps <= 0))):
-        raise InputError(
-            f"{label} goes from {index[uneven[0]]} to {index[uneven[0] + 1]}. Its stamps must rise in even "
-            "steps: sort it, and fill the gap or drop the repeat."
-        )
-    return _Source(label, role, values, int(seconds[0]), step)
+def _column_key(item: Varying) -> ColumnKey:
+    if not isinstance(signal := item.signal, Scaled):
+        return signal, item.role, item.over
+    return id(signal.series), item.role, item.over if signal.scale >= 0 else Over(-item.over.value)

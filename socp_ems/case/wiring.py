@@ -51,7 +51,7 @@ class Wiring:
         self.feeder = feeder = Feeder(
             circuit, circuit.buses.index[circuit.buses.node >= 0] if every_bus else buses
         )
-        self.sweep, self.limits = Sweep(feeder), Limits(feeder)
+        self.sweep, self.limits = Sweep(feeder), Limits(feeder, bool(case.tariff.outages))
         self.controls = [
             (device.name, power)
             for device in case.electric_devices
@@ -97,7 +97,10 @@ class Wiring:
         return Injection(self, self._fixed @ window.columns, weights)
 
     def bounds(self, window: Window) -> Bounds:
-        return self.limits.bounds(*self.case.tariff.limits_kw(View(window, TARIFF, {})))
+        tariff, view = self.case.tariff, View(window, TARIFF, {})
+        return self.limits.bounds(
+            *tariff.limits_kw(view), tariff.outage_share(view) > 0 if tariff.outages else None
+        )
 
     def metered_kw(self, demand: np.ndarray, flow: Flow) -> np.ndarray:
         """Meter x step. Where the flow has no solution, the demand without losses stands in."""

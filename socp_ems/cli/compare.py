@@ -26,6 +26,9 @@ if TYPE_CHECKING:
     from socp_ems.comparison import Study
 
 LABELS = {
+    "stored_change_kwh": "Left in stores (kWh)",
+    "adjusted_cost": "Cost, adjusted for that",
+    "unserved_kwh": "Unserved load (kWh)",
     "step_seconds": "Time per step (s)",
     "vm_min_pu": "Lowest voltage (pu)",
     "max_loading_percent": "Worst loading (%)",
@@ -102,7 +105,7 @@ def _cell(key: str, value: Any) -> str:
         return "-" if value is None else str(value)
     if key.endswith(SHARES):
         return f"{value:.2%}"
-    return f"{value:.3f}" if key.endswith(("_pu", "_seconds", "change_percent")) else f"{value:,.2f}"
+    return f"{value:.3f}" if key.endswith(("_pu", "_seconds", "change_percent")) else f"{value:z,.2f}"
 
 
 def _print(study: "Study") -> None:
@@ -122,6 +125,10 @@ def _print(study: "Study") -> None:
     for name, result in study.results.items():
         for line in [*result.summary["causes"], *result.summary["unmet"]][:3]:
             console.print(f"{name}: {line}")
+    for line in dict.fromkeys(
+        line for result in study.results.values() for line in result.summary["assumptions"]
+    ):
+        console.print(f"Assumes: {line}")
 
 
 def _write(study: "Study", folder: Path) -> None:

@@ -42,6 +42,9 @@ def run(
     no_margins: Annotated[bool, typer.Option("--no-margins", help="Plan right up to the limits.")] = False,
     no_realtime: Annotated[bool, typer.Option("--no-realtime", help="Never correct a plan.")] = False,
     decision_minutes: DecisionOption = None,
+    step_means: Annotated[
+        bool, typer.Option("--step-means", help="Judge and bill the mean of each step.")
+    ] = False,
     uncertainty: UncertaintyOption = None,
     budget: BudgetOption = None,
     start: StartOption = None,
@@ -67,12 +70,15 @@ def run(
     settings: dict = {name: on for name, on in switches.items() if not on}
     if decision_minutes is not None:
         settings["decision_minutes"] = decision_minutes
+    if step_means:
+        settings["step_means"] = True
     built = configured(CaseBuilder(document).case(), start, days, not no_dr and (dr or True), settings)
     simulation = Run(built, policy, network, forecast)
     with explaining_interrupt(), Checkpoints(simulation, out, resume) as checkpoints:
-        first = simulation.start
-        with progress(built.name, simulation.end - first, simulation.tick - first) as on_tick:
-            result = checkpoints.finish_run(on_tick)
+        with progress(
+            built.name, simulation.rows_until(simulation.end), simulation.rows_until(simulation.tick)
+        ) as on_row:
+            result = checkpoints.finish_run(on_row)
         if out is not None:
             write_outputs(result, out)
     if as_json:

@@ -51,7 +51,7 @@ def print_summary(summary: dict[str, Any]) -> None:
         ("Not met", "yellow", s["unmet"]),
         ("Notice", "cyan", s["notices"]),
         ("Fallback", "yellow", fallbacks),
-        ("Note", "dim", s["notes"]),
+        ("Assumes", "dim", s["assumptions"]),
     ):
         for line in lines:
             console.print(Text(f"{label}:", style), line)
@@ -59,6 +59,11 @@ def print_summary(summary: dict[str, Any]) -> None:
 
 def _rows(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Cost", f"{s['cost']:,.2f}"
+    if s["unserved_kwh"]:
+        yield "Unserved load", f"{s['unserved_kwh']:,.2f} kWh, which is {s['unserved_cost']:,.2f} of the cost"
+    if abs(s["stored_value"] or 0.0) >= 0.005:
+        left = f"{s['stored_change_kwh']:+,.1f} kWh left in stores and vehicles"
+        yield "Adjusted cost", f"{s['adjusted_cost']:,.2f}, with {left}"
     lost = figure(s["losses_kwh"], "{:,.0f}")
     yield "Grid", f"{s['import_kwh']:,.0f} kWh imported, {s['export_kwh']:,.0f} exported, {lost} lost"
     if s["generation_kwh"] or s["curtailed_kwh"]:

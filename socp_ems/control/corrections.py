@@ -56,7 +56,8 @@ def balance_meters(
     sign loses money, while in a battery it is only a kWh to be planned for again.
     """
     tariff = View(now, TARIFF, {})
-    if now.day_ends[0] or tariff.now("buy") <= tariff.now("sell"):  # the day's last step is for soc_final
+    ends_day = now.day_ends[0] or round(3600 * now.clock.hours_left_today[0]) < now.clock.row_seconds
+    if ends_day or tariff.now("buy") <= tariff.now("sell"):  # the day's last step is for soc_final
         return
     rounding, outcomes = ROUNDING_SHARE * scales.site_kva, respond(wiring, commands, states, now)
     metered_kw = meters_kw(wiring, outcomes.controls, now)

@@ -3,14 +3,17 @@
 import time
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress, pairwise
 
 import numpy as np
 import pandas as pd
 
 from socp_ems.case.case import TARIFF
+from socp_ems.case.unserved import UNSERVED
 from socp_ems.case.wiring import Wiring
 from socp_ems.control.audit import Audit
 from socp_ems.control.plant import Tick
+from socp_ems.control.rows import Rows
 from socp_ems.control.tables import Tables, add_violations
 from socp_ems.control.validator import Intent, Validator
 from socp_ems.devices.view import View, Window
@@ -19,7 +22,7 @@ from socp_ems.grid.sweep import Flow
 
 AUDITED_STEPS = 48  # pandapower checks the first steps of a run,
 AUDIT_EVERY = 97  # then a sample that drifts through the hours of the day,
-NEAR_TOLERANCES = 2.0  # and every step this near a limit or beyond it
+NEAR_TOLERANCES = 2.0  # and every step this near a limit or beyond it, each in its worst interval
 
 
 @dataclass(frozen=True)
@@ -54,11 +57,46 @@ class Ledger:
     def _audit(self) -> Audit:
         return Audit(self._case, self.fixed_tables)
 
-    def close(self, first: int, entries: list[Entry]) -> Tables:
-        """The tables of the ticks from `first` on."""
-        began, wiring, case = time.perf_counter(), self._wiring, self._case
-        edges = first + np.arange(len(entries) + 1)
-        times, window = case.signals.timeline.times[edges[:-1]], case.signals.window(edges)
+    def close(self, edges: np.ndarray, entries: list[Entry]) -> Tables:
+        """The tables of whole rows, from the entries of the intervals between the ticks `edges`."""
+        began, signals, timeline = time.perf_counter(), self._case.signals, self._case.signals.timeline
+        row_edges = edges[edges % timeline.ticks_per_row == 0]
+        starts, window = timeline.times[row_edges[:-1]], signals.window(edges)
+        rows = Rows(timeline.times[edges[:-1]], window.clock.hours, starts)
+        fine, nearness = self._play_back(window, timeline.times[edges[:-1]], entries)
+
+        worst, since_start = rows.worst(np.nan_to_num(nearness, nan=-np.inf)), row_edges[:-1] - self._start
+        since_start //= timeline.ticks_per_row
+        sampled = (since_start < AUDITED_STEPS) | (since_start % AUDIT_EVERY == 0)
+        has_flow = ~np.isnan(nearness[worst]) & bool(len(self._case.circuit.branches))  # not without branches
+        fine["validation"] = pd.DataFrame(index=fine["steps"].index)
+        self._audit.check(fine, worst[(sampled | (nearness[worst] > -NEAR_TOLERANCES)) & has_flow])
+
+        tables = rows.of_plant(fine) | self._intents(edges, row_edges, entries)
+        tables["validation"] = tables["validation"].join(rows.gather(fine["validation"], "max"))
+        if len(row_edges) == len(edges):
+            tables |= {name: fine[name] for name in ("vm_pu", "loading_percent")}
+        else:  # the flow of the net that `Result.to_pandapower` gives
+            controls = rows.gather(pd.DataFrame([entry.tick.controls for entry in entries]), "mean")
+            demand = self._wiring.injection(signals.window(row_edges)).demand(controls.to_numpy(float).T)
+            tables |= self._network_tables(self._wiring.sweep.run(demand), starts)
+        if timeline.ticks_per_row > 1:
+            tables |= rows.details(fine)
+        tables["steps"]["plant_seconds"] += (time.perf_counter() - began) / len(starts)
+        return tables
+
+    def _intents(self, edges: np.ndarray, row_edges: np.ndarray, entries: list[Entry]) -> Tables:
+        """What the plans meant. Intervals that share a row and a step of a plan are looked at as one."""
+        timeline, intents = self._case.signals.timeline, [entry.intent for entry in entries]
+        begins = np.isin(edges, row_edges) | [True, *(a is not b for a, b in pairwise(intents)), True]
+        edges, intents = edges[begins], list(compress(intents, begins))
+        times = timeline.times[edges[:-1]]
+        rows = Rows(times, np.diff(edges), timeline.times[row_edges[:-1]])
+        return rows.of_plans(self._validator.tables(edges, times, intents))
+
+    def _play_back(self, window: Window, times: pd.Index, entries: list[Entry]) -> tuple[Tables, np.ndarray]:
+        """Tables by interval, and how near each comes to a limit of the network: NaN without a power flow."""
+        wiring, case = self._wiring, self._case
         demand = wiring.injection(window).demand(np.array([entry.tick.controls for entry in entries]).T)
         flow, bounds = wiring.sweep.run(demand), wiring.bounds(window)
         outcomes = [entry.tick.outcomes for entry in entries]
@@ -81,20 +119,24 @@ class Ledger:
             "series": pd.DataFrame(window.columns.T, times, case.signals.labels),
             "violations": wiring.limits.violations(flow, bounds, times),
             **self._network_tables(flow, times),
-            **self._validator.tables(edges, times, [entry.intent for entry in entries]),
         }
+        if any(entry.tick.unserved_kw for entry in entries):
+            tables["costs"][UNSERVED] = [entry.tick.unserved_cost for entry in entries]
         steps = self._steps(window, flow, tables, by_owner(case.device_names, "p_kw"))
+        steps["unserved_kw"] = [float(sum(entry.tick.unserved_kw.values())) for entry in entries]
         tables["steps"] = steps.join(pd.DataFrame([entry.facts for entry in entries], times))
-        near = bounds.excess(wiring.limits.values(flow))[wiring.limits.controllable & ~wiring.limits.on_meter]
-        since_start = edges[:-1] - self._start
-        sampled = (since_start < AUDITED_STEPS) | (since_start % AUDIT_EVERY == 0)
-        has_flow = flow.solved & bool(len(tables["loading_percent"].columns))  # not without branches
-        self._audit.check(
-            tables, np.flatnonzero((sampled | (near > -NEAR_TOLERANCES).any(axis=0)) & has_flow)
-        )
         self._note_unmet(tables, outcomes)
-        tables["steps"]["plant_seconds"] += (time.perf_counter() - began) / len(entries)
-        return tables
+        cut_off = zip(times, (entry.tick.unserved_kw for entry in entries), strict=True)
+        add_violations(
+            tables,
+            [
+                (when, name, "unserved_kw", kw, 0.0, kw)
+                for when, loads in cut_off
+                for name, kw in loads.items()
+            ],
+        )
+        near = bounds.excess(wiring.limits.values(flow))[wiring.limits.controllable & ~wiring.limits.on_meter]
+        return tables, np.where(flow.solved, near.max(axis=0, initial=-1e9), np.nan)
 
     def _network_tables(self, flow: Flow, times: pd.Index) -> Tables:
         feeder, blank = self._wiring.feeder, np.where(flow.solved, 1.0, np.nan)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from socp_ems.case.assumptions import assumptions_of
 from socp_ems.case.case import Case
 from socp_ems.case.own_series import shared_names, with_own_series
 from socp_ems.case.timeline import DAY
@@ -259,6 +260,7 @@ def _broken_limits(policy: Policy, now: Window, happened: Tick) -> list[str]:
     flow = wiring.sweep.run(wiring.injection(now).demand(happened.controls[:, None]))
     broken = causes(wiring.limits.violations(flow, wiring.bounds(now), timeline.times[tick : tick + 1]))
     outcomes = happened.outcomes.items()
+    broken += [f"{name}: {kw:.2f} kW of load is cut off." for name, kw in happened.unserved_kw.items()]
     return broken + [f"{name}: {limit} is broken." for name, outcome in outcomes for limit in outcome.broken]
 
 
@@ -291,6 +293,7 @@ def _answer(
         "setpoints": _setpoints(policy, happened),
         "secure": not reasons,
         "causes": reasons,
+        "assumptions": assumptions_of(policy.case, live=True),
         "corrected": bool(action.corrected_kw),
         "warnings": warnings[:MOST_WARNINGS],
     }

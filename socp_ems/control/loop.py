@@ -3,25 +3,25 @@
 import copy
 import time
 from collections.abc import Callable
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from socp_ems.case.case import Case
+from socp_ems.control.assembly import assemble
 from socp_ems.control.ledger import Entry, Ledger
 from socp_ems.control.notices import outage_notice
 from socp_ems.control.plant import Tick, advance
 from socp_ems.control.policy import Action, Memory, Policy
 from socp_ems.control.result import Result
-from socp_ems.control.summary import summarise
+from socp_ems.control.stored_energy import stored_energy
 from socp_ems.control.tables import Tables
 from socp_ems.control.validator import Intent
 from socp_ems.devices import DemandResponse
 from socp_ems.errors import InputError, suggest
 
 HISTORY_DAYS = 28
-ROW_TABLES = ("violations", "binding", "unmet")  # one row an event, not a step
 
 
 def simulate(
@@ -84,7 +84,8 @@ def run_span(case: Case) -> tuple[int, int]:
     return first, last
 
 
-def entry_of(action: Action, tick: Tick, plant_seconds: float) -> Entry:
+def entry_of(action: Action, tick: Tick, plant_seconds: float, intents: dict[int, Intent]) -> Entry:
+    """`intents` keeps those of the plan in force by step, so that the intervals of a step share one."""
     schedule = action.schedule
     fresh = schedule.work if schedule and not np.isnan(action.decide_seconds) else None
     facts: dict[str, float | str] = {
@@ -97,37 +98,17 @@ def entry_of(action: Action, tick: Tick, plant_seconds: float) -> Entry:
         "repairs": fresh.repairs if fresh else 0,
         "unsettled": bool(fresh and schedule and (fresh.unsettled or not schedule.answer.settled)),
         "uncovered": bool(schedule and not schedule.covered),
+        "split": action.split,
         "integer_gap": fresh.integer_gap if fresh and fresh.integer_solves else np.nan,
         "decide_seconds": action.decide_seconds,
         "forecast_seconds": action.forecast_seconds,
         "plant_seconds": plant_seconds,
     }
-    return Entry(tick, Intent.of(schedule, action.step) if schedule else None, facts)
-
-
-def assemble(
-    case: Case, ledger: Ledger, days: list[Tables], facts: dict[str, Any], forecast: Any = None
-) -> Result:
-    tables = {
-        name: pd.concat(
-            [day[name] for day in days if len(day[name])] or [days[0][name]], ignore_index=name in ROW_TABLES
-        )
-        for name in days[0]
-    }
-    tables |= ledger.fixed_tables
-    facts = {"case": case.name, **facts, "notes": case.notes, "settings": _keywords(case, forecast)}
-    return Result(summarise(tables, facts), tables, case.net, forecast)
-
-
-def _keywords(case: Case, forecast: Any) -> dict[str, Any]:
-    """What `optimize` or `simulate` needs to make the result again, as far as JSON can hold it."""
-    forms = {device.form for device in case.devices if isinstance(device, DemandResponse)}
-    keywords = case.settings.model_dump(mode="json")
-    keywords["demand_response"] = forms.pop() if len(forms) == 1 else bool(forms)
-    methods = forecast.values() if isinstance(forecast, dict) else [forecast]
-    if all(isinstance(method, str) for method in methods):
-        keywords["forecast"] = forecast
-    return keywords
+    if fresh:
+        intents.clear()
+    if schedule and action.step not in intents:
+        intents[action.step] = Intent.of(schedule, action.step)
+    return Entry(tick, intents[action.step] if schedule else None, facts)
 
 
 class Run:
@@ -147,41 +128,55 @@ class Run:
     def finished(self) -> bool:
         return self.tick >= self.end
 
-    def run_day(self, on_tick: Callable[[], None] = lambda: None) -> None:
-        """Up to the next local midnight."""
-        first, end = self.tick, min(int(self.case.signals.timeline.next_day[self.tick]), self.end)
-        memory, states = copy.deepcopy(self.policy.memory), self.states
-        entries = self._play(self.states, end, on_tick)
-        tables = self._ledger.close(first, entries)
-        if tables["steps"].corrected_kw.any() or (
-            self.policy.keeps_margins and tables["binding"].margin.any()
-        ):
-            priced = self.case.settings.price_security
-            unguarded = self._unguarded_costs(memory, states, end) if priced else np.nan
-            tables["steps"]["security_cost"] = tables["steps"].cost - unguarded
-        self.days.append(tables)
-        self.tick, self.states = end, entries[-1].tick.states
+    def rows_until(self, tick: int) -> int:
+        return (tick - self.start) // self.case.signals.timeline.ticks_per_row
 
-    def _play(self, states: dict, end: int, on_tick: Callable[[], None]) -> list[Entry]:
-        entries = []
-        for tick in range(self.tick, end):
-            now = self.case.signals.window(np.array([tick, tick + 1]))
+    def run_day(self, on_row: Callable[[], None] = lambda: None) -> None:
+        """Up to the next local midnight."""
+        signals = self.case.signals
+        edges = signals.plant_edges(self.tick, min(int(signals.timeline.next_day[self.tick]), self.end))
+        memory, states = copy.deepcopy(self.policy.memory), self.states
+        entries = self._play(states, edges, on_row)
+        tables = self._ledger.close(edges, entries)
+        steps = tables["steps"]
+        if steps.corrected_kw.any() or (self.policy.keeps_margins and tables["binding"].margin.any()):
+            priced = self.case.settings.price_security
+            steps["security_cost"] = (
+                self._security_costs(memory, states, edges, entries) if priced else np.nan
+            )
+        self.days.append(tables)
+        self.tick, self.states = int(edges[-1]), entries[-1].tick.states
+
+    def _play(self, states: dict, edges: np.ndarray, on_row: Callable[[], None]) -> list[Entry]:
+        signals, entries, intents = self.case.signals, [], dict[int, Intent]()
+        for tick, end in pairwise(edges.tolist()):
+            now = signals.window(np.array([tick, end]))
             action = self.policy.act(tick, states, now)
             began = time.perf_counter()
             happened = advance(self.policy.wiring, action.commands, states, now)
-            entries.append(entry_of(action, happened, time.perf_counter() - began))
+            entries.append(entry_of(action, happened, time.perf_counter() - began, intents))
             states = happened.states
-            self.policy.outlook.observe(tick, now.columns)
-            on_tick()
+            self.policy.outlook.observe(tick, signals.values[:, tick:end])
+            if now.clock.ends_row[0]:
+                on_row()
         return entries
 
-    def _unguarded_costs(self, memory: Memory, states: dict, end: int) -> np.ndarray:
-        """The same day from the same state, without margins and corrections."""
+    def _security_costs(
+        self, memory: Memory, states: dict, edges: np.ndarray, guarded: list[Entry]
+    ) -> np.ndarray:
+        """By row: against the same day from the same state, without margins and corrections."""
         policy, kept = self.policy, self.policy.memory
         policy.memory, policy.guarded = memory, False
-        entries = self._play(states, end, lambda: None)
+        bare = self._play(states, edges, lambda: None)
         policy.memory, policy.guarded = kept, True
-        return np.array([sum(outcome.cost for outcome in entry.tick.outcomes.values()) for entry in entries])
+        costs = np.array(
+            [ours.tick.cost - other.tick.cost for ours, other in zip(guarded, bare, strict=True)]
+        )
+        ours, other = (
+            stored_energy(self.case, edges[0], edges[-1], run[-1].tick.states) for run in (guarded, bare)
+        )
+        costs[-1] -= ours.value - other.value
+        return np.bincount((edges[:-1] - edges[0]) // self.case.signals.timeline.ticks_per_row, costs)
 
     def state(self) -> dict[str, Any]:
         return {"tick": self.tick, "states": self.states, "memory": self.policy.memory.to_json()}
@@ -192,4 +187,4 @@ class Run:
         self.policy.outlook.observe(self.start, self.case.signals.values[:, self.start : self.tick])
 
     def result(self) -> Result:
-        return assemble(self.case, self._ledger, self.days, self.facts, self._forecast)
+        return assemble(self.case, self._ledger, self.days, self.facts, self.states, self._forecast)

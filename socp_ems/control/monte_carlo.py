@@ -6,6 +6,7 @@ import numpy as np
 from scipy.stats import binomtest
 
 from socp_ems.case.case import Case
+from socp_ems.case.timeline import seconds_of
 from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.case.wiring import Wiring
 from socp_ems.control.loop import simulate
@@ -34,7 +35,7 @@ class Evidence:
     secure_at_corners: bool
     """With everything at its heaviest, and at its lightest."""
     price_of_robustness_percent: float
-    """How much dearer the plan is than the nominal one, with every value as expected."""
+    """How much dearer the plan is than the nominal one, with every value as expected, in `adjusted_cost`."""
 
 
 def monte_carlo(
@@ -61,8 +62,12 @@ def monte_carlo(
     nominal = nominal or _nominal(case, plan)
     return Evidence(
         draws, hits / draws, (float(interval.low), float(interval.high)), float(broken.mean()),
-        not trial.broken(2, None).any(), 100 * (plan.cost - nominal.cost) / max(abs(nominal.cost), 1e-9),
+        not trial.broken(2, None).any(), 100 * (_fair_cost(plan) - _fair_cost(nominal)) / max(abs(nominal.cost), 1e-9),
     )  # fmt: skip
+
+
+def _fair_cost(result: Result) -> float:
+    return result.cost - (result.summary["stored_value"] or 0.0)
 
 
 def _nominal(case: Case, plan: Result) -> Result:
@@ -89,21 +94,28 @@ def _nominal(case: Case, plan: Result) -> Result:
 
 class _Trial:
     def __init__(self, case: Case, plan: Result, uncertainty: Uncertainty) -> None:
-        self.wiring, self._plan = Wiring(case), plan
+        case = case.replace(step_means=not plan.fine)
+        self.wiring, self._tables = Wiring(case), plan.fine or plan.tables
         timeline, steps = case.signals.timeline, plan.steps
         if set(plan.p_kw) != {d.name for d in case.devices if d.bus is not None} or not np.allclose(
-            3600 * steps.hours, timeline.tick_seconds
+            3600 * steps.hours, timeline.row_seconds
         ):
             raise InputError(
                 "The plan has other devices or steps than the case. Pass the case that it came from."
             )
-        edges = timeline.tick_of(steps.index[0]) + np.arange(len(steps) + 1)
+        first = timeline.tick_of(steps.index[0])
+        starts = (seconds_of(self._tables["p_kw"].index) - timeline.first_second) // timeline.tick_seconds
+        edges = np.append(starts, first + len(steps) * timeline.ticks_per_row)
+        self._row = (starts - first) // timeline.ticks_per_row
         case.signals.require(edges[0], edges[-1])
         self.window = window = case.signals.window(edges)
         controls = self._controls(window)
         uncertain = UncertainWindow(self.wiring, uncertainty, window, None)
         curtailed, capped = (
-            {name: column.to_numpy() for name, column in readings_of(plan.readings, reading).items()}
+            {
+                name: column.to_numpy()
+                for name, column in readings_of(self._tables["readings"], reading).items()
+            }
             for reading in ("curtailed_kw", "capped")
         )
         self.electrical = uncertain.electrical(controls, curtailed, {k: v > 0 for k, v in capped.items()})
@@ -114,10 +126,10 @@ class _Trial:
         )
 
     def _controls(self, window: Window) -> np.ndarray:
-        plan, shares = self._plan, load_shares(self._plan.readings)
+        tables, shares = self._tables, load_shares(self._tables["readings"])
         rows = [
-            plan.tables[power][name].to_numpy()
-            if name in plan.p_kw
+            tables[power][name].to_numpy()
+            if name in tables["p_kw"]
             else (1 - np.asarray(shares.get(name, 1.0))) * View(window, name, {})["base_kw"]
             for name, power in self.wiring.controls
         ]
@@ -129,11 +141,10 @@ class _Trial:
         steps, corner = np.tile(np.arange(count), draws), np.repeat([1.0, -1.0], count)
 
         def shares(heaviest: np.ndarray) -> np.ndarray:
-            return (
-                corner * heaviest[:, steps]
-                if random is None
-                else random.uniform(-1, 1, (len(heaviest), len(steps)))
-            )
+            if random is None:
+                return corner * heaviest[:, steps]
+            by_row = random.uniform(-1, 1, (len(heaviest), draws, self._row[-1] + 1))
+            return by_row[:, :, self._row].reshape(len(heaviest), len(steps))
 
         added = self.electrical.demand(shares(self.electrical.heaviest()), steps)
         flow = wiring.sweep.run(self._demand[:, steps] + added, tolerance=1e-7)
@@ -145,13 +156,15 @@ class _Trial:
         for supply, kw in gas_kw.items():
             if (supply, "limit_kw") in self.window.row_of:
                 broken |= kw > View(self.window, supply, {})["limit_kw"][steps] + ROUNDING_KW
-        return broken.reshape(draws, count)
+        return np.logical_or.reduceat(
+            broken.reshape(draws, count), np.unique(self._row, return_index=True)[1], axis=1
+        )
 
     def _boiler_fails(
         self, circuit: HeatDeviations, shares: np.ndarray, steps: np.ndarray, gas_kw: dict
     ) -> np.ndarray:
         """Whether the boiler would have to leave its range. Adds what it burns to `gas_kw`."""
-        boiler, readings = circuit.boiler, self._plan.readings
+        boiler, readings = circuit.boiler, self._tables["readings"]
         change = (shares * np.where(shares < 0, circuit.less[:, steps], circuit.more[:, steps])).sum(axis=0)
         planned_gas = readings[f"{boiler.gas}.gas_kw"].to_numpy()[steps]
         gas_kw[boiler.gas] = gas_kw.get(boiler.gas, planned_gas) + change / boiler.efficiency

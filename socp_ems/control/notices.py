@@ -6,7 +6,6 @@ from socp_ems.case.case import TARIFF
 from socp_ems.devices.calendar import occurrences
 from socp_ems.devices.view import View
 from socp_ems.errors import some
-from socp_ems.grid.limits import METER_TOLERANCE_KW
 from socp_ems.optimization.planner import Schedule
 
 MISSED_KWH = 1e-3
@@ -16,7 +15,11 @@ def outage_notice(schedule: Schedule) -> str:
     """It has no amounts in it, so that it changes only when the verdict does."""
     window, sentences = schedule.task.window, []
     edges = window.clock.edges
-    for outage in occurrences(schedule.task.wiring.case.tariff.outages, View(window, TARIFF, {})):
+    wiring = schedule.task.wiring
+    for outage in occurrences(wiring.case.tariff.outages, View(window, TARIFF, {})):
+        excess = schedule.task.bounds.excess(wiring.limits.values(schedule.answer.flow))[
+            wiring.limits.on_meter
+        ]
         after = edges[1:] > outage.start
         shed = [
             name
@@ -24,7 +27,7 @@ def outage_notice(schedule: Schedule) -> str:
             if "missed_kwh" in command and command["missed_kwh"][after].sum() > MISSED_KWH
         ]
         verdict = f"can ride through only by shedding {some(shed)}" if shed else "can ride through"
-        if (abs(schedule.grid_kw[:, after & (edges[:-1] < outage.end)]) > METER_TOLERANCE_KW).any():
+        if (excess[:, after & (edges[:-1] < outage.end)] > 1).any():
             verdict = "cannot ride through, even with shedding"
         elif outage.end > edges[-1]:
             verdict += ", as far as the plan reaches"

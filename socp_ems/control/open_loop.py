@@ -1,21 +1,27 @@
 """One plan over one horizon, with the future known, played through the plant."""
 
 import time
+from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from socp_ems.case.case import Case
+from socp_ems.case.case import TARIFF, Case
 from socp_ems.case.wiring import Wiring
+from socp_ems.control.assembly import assemble
 from socp_ems.control.ledger import Entry, Ledger
-from socp_ems.control.loop import assemble, configured, entry_of
-from socp_ems.control.plant import advance, rule_commands
-from socp_ems.control.policy import Action, commands_at
+from socp_ems.control.loop import configured, entry_of
+from socp_ems.control.plant import advance, commands_at, rule_commands
+from socp_ems.control.policy import Action
 from socp_ems.control.result import Result
-from socp_ems.devices.view import State, Window
+from socp_ems.control.validator import Intent
+from socp_ems.control.within_steps import Solve, WithinSteps
+from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import SolverError
-from socp_ems.optimization.planner import Planner, Schedule, believed_wiring
-from socp_ems.optimization.robust import robust_planner
+from socp_ems.grid.limits import Bounds
+from socp_ems.optimization.planner import Planner, Schedule, Start, believed_wiring
+from socp_ems.optimization.robust import RobustPlanner, robust_planner
 
 
 def optimize(
@@ -34,38 +40,72 @@ def optimize(
     signals, wiring, edges = case.signals, Wiring(case), horizon_of(case)
     typical = signals.typical(edges[0], edges[-1])
     planner = Planner(believed_wiring(case, network, wiring), network, typical, thorough=True)
-    planner.compile(len(edges) - 1)
-    states, began = case.initial_states(), time.perf_counter()
+    planner.refuse_too_large(len(edges) - 1)
+    robust, states = robust_planner(planner), case.initial_states()
+
+    def prepare(edges: np.ndarray) -> tuple[Window, Solve]:
+        window = signals.with_intervals(signals.window(edges, end=edges[-1]))
+        return window, partial(_plan, planner, robust, window, states)
+
+    planner.compile(prepare(edges)[0])
+    began = time.perf_counter()
     try:
-        schedule, failure = _plan(planner, signals.window(edges, end=edges[-1]), states), ""
+        schedule, failure = WithinSteps(planner, robust, states, prepare).plan(edges, Start()), ""
     except SolverError as error:
         schedule, failure = None, f"rule: SolverError: {error}"
-    seconds, entries = time.perf_counter() - began, list[Entry]()
-    for tick in range(edges[0], edges[-1]):
-        now = signals.window(np.array([tick, tick + 1]), end=edges[-1])
-        step = int(np.searchsorted(edges, tick, side="right")) - 1
-        commands = commands_at(schedule.commands, step) if schedule else rule_commands(wiring, states, now)
-        action = Action(commands, schedule, step, failure, decide_seconds=np.nan if entries else seconds)
-        began = time.perf_counter()
-        entries.append(entry_of(action, advance(wiring, commands, states, now), time.perf_counter() - began))
-        states = entries[-1].tick.states
+    intervals = signals.plant_edges(edges[0], edges[-1])
+    entries = _play(wiring, schedule, intervals, failure, time.perf_counter() - began)
     ledger = Ledger(wiring, planner.wiring, edges[0])
     facts = {"policy": "plan", "network": network, "forecast": "perfect"}
-    result = assemble(case, ledger, [ledger.close(edges[0], entries)], facts)
-    bounds_cost = planner.wiring is wiring and case.settings.objective == "cost"
-    result.summary.update(_bound(result, schedule if bounds_cost else None))
+    result = assemble(case, ledger, [ledger.close(intervals, entries)], facts, entries[-1].tick.states)
+    bound = None
+    if schedule and result.secure and planner.wiring is wiring and case.settings.objective == "cost":
+        bound = _lower_bound(planner, robust, edges, schedule, result.cost)
+    result.summary["lower_bound"] = bound
+    result.summary["optimality_gap_percent"] = (
+        None if bound is None else 100 * (result.cost - bound) / max(abs(result.cost), 1e-9)
+    )
     result.summary["guaranteed_cost"] = result.cost + (schedule.price_risk if schedule else 0.0)
     return result
 
 
-def _plan(planner: Planner, window: Window, states: dict[str, State]) -> Schedule:
-    if (robust := robust_planner(planner)) is None:
-        return planner.plan(window, states)
+def _plan(
+    planner: Planner,
+    robust: RobustPlanner | None,
+    window: Window,
+    states: dict[str, State],
+    start: Start,
+    bounds: Bounds | None,
+) -> Schedule:
+    if robust is None:
+        return planner.plan(window, states, start, bounds=bounds)
+    if bounds is not None:
+        return robust.plan(window, states, start, bounds=bounds)
     robust.check_budgets(window)
     schedule = robust.plan(window, states)
     if not schedule.covered:
         robust.refuse_uncovered(window, states)
     return schedule
+
+
+def _play(
+    wiring: Wiring, schedule: Schedule | None, edges: np.ndarray, failure: str = "", seconds: float = 0.0
+) -> list[Entry]:
+    """Through the intervals between these ticks. Without a schedule, each device follows its rule."""
+    signals, states = wiring.case.signals, wiring.case.initial_states()
+    steps = signals.timeline.edges_of(schedule.task.window.clock) if schedule else edges[[0, -1]]
+    entries, intents = list[Entry](), dict[int, Intent]()
+    for tick, end in pairwise(edges.tolist()):
+        now = signals.window(np.array([tick, end]), end=edges[-1])
+        step = int(np.searchsorted(steps, tick, side="right")) - 1
+        commands = commands_at(schedule.commands, step) if schedule else rule_commands(wiring, states, now)
+        action = Action(commands, schedule, step, failure, decide_seconds=np.nan if entries else seconds)
+        action.split = bool(steps[step] % signals.timeline.ticks_per_row)
+        began = time.perf_counter()
+        happened = advance(wiring, commands, states, now)
+        entries.append(entry_of(action, happened, time.perf_counter() - began, intents))
+        states = happened.states
+    return entries
 
 
 def horizon_of(case: Case) -> np.ndarray:
@@ -78,12 +118,30 @@ def horizon_of(case: Case) -> np.ndarray:
     return edges
 
 
-def _bound(result: Result, schedule: Schedule | None) -> dict[str, float | None]:
-    if schedule is None or not result.secure or not np.isfinite(schedule.answer.bound):
-        return {"lower_bound": None, "optimality_gap_percent": None}
+def _lower_bound(
+    planner: Planner, robust: RobustPlanner | None, edges: np.ndarray, schedule: Schedule, cost: float
+) -> float | None:
+    """Where values change within steps, it is that of the plan on step means, which is a relaxation."""
+    case = planner.wiring.case
+    window, planned_cost = case.signals.window(edges, end=edges[-1]), cost
+    if (fine := case.signals.with_intervals(window)).intervals is not None:
+        if not _means_relax(case, fine):
+            return None
+        try:
+            schedule = (robust or planner).plan(window, case.initial_states())
+        except SolverError:
+            return None
+        planned_cost = sum(entry.tick.cost for entry in _play(planner.wiring, schedule, edges))
+    if not np.isfinite(schedule.answer.bound):
+        return None
     # Taken as a distance, so that values in the objective that are not money stay out of it.
-    gap = max(schedule.answer.objective - schedule.answer.bound, 0.0)
-    return {
-        "lower_bound": result.cost - gap,
-        "optimality_gap_percent": 100 * gap / max(abs(result.cost), 1e-9),
-    }
+    return min(planned_cost - max(schedule.answer.objective - schedule.answer.bound, 0.0), cost)
+
+
+def _means_relax(case: Case, window: Window) -> bool:
+    """Whether no schedule is cheaper than its own step means: the bill is convex, and only powers change in a step."""
+    signals, tariff, view = case.signals, case.tariff, View(window, TARIFF, {})
+    edges = signals.timeline.edges_of(window.clock)
+    only_powers = len(signals.intervals(edges, known_only=True)) == len(edges)
+    convex = (np.subtract(*tariff.prices(view)) >= 0).all() and not tariff.bands
+    return bool(only_powers and convex and signals.timeline.row_seconds == signals.timeline.step_seconds)

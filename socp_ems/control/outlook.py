@@ -15,13 +15,14 @@ from socp_ems.devices.view import Window
 from socp_ems.errors import InputError, suggest
 
 PERFECT = "perfect"
+SWING_DAYS = 7
 KINDS = {Role.LOAD: "load", Role.HEAT: "load", Role.SOLAR: "solar"}
 
 
 @dataclass(frozen=True)
 class Forecast:
     window: Window
-    low: np.ndarray  # column x step, like `window.columns`
+    low: np.ndarray  # column x step, like `window.columns`; with the usual swings within a step
     high: np.ndarray
 
 
@@ -35,12 +36,14 @@ class Outlook:
         self._level, self._per_step = case.settings.margin_level, signals.timeline.ticks_per_step
         self._first = signals.history_start // self._per_step
         self._times = signals.timeline.times[:: self._per_step]
+        self._charges_peaks = case.tariff.demand_charge_per_kw > 0
         self._groups: list[tuple[np.ndarray, Any]] = []
         signals.values = signals.values.copy()
         if self.perfect:
             return
         signals.values[signals.uncertain, start:] = np.nan
         self._by_step = np.full((len(signals.values), len(self._times)), np.nan)
+        self._swings = np.zeros((2, *self._by_step.shape)) if self._per_step > 1 else None
         self._average(0, start // self._per_step)
         self._known = self._known_ahead()
         for columns, forecaster in _forecasters(forecast, signals.labels, signals.roles):
@@ -54,7 +57,21 @@ class Outlook:
 
     def _average(self, first: int, end: int) -> None:
         ticks = self.signals.values[:, first * self._per_step : end * self._per_step]
-        self._by_step[:, first:end] = ticks.reshape(len(ticks), end - first, self._per_step).mean(axis=2)
+        ticks = ticks.reshape(len(ticks), end - first, self._per_step)
+        self._by_step[:, first:end] = mean = ticks.mean(axis=2)
+        if self._swings is not None:
+            self._swings[:, :, first:end] = ticks.min(axis=2) - mean, ticks.max(axis=2) - mean
+
+    def _usual_swings(self, steps: np.ndarray, now: int) -> np.ndarray:
+        """(Down, up) x column x step: how far each series strayed from its mean at that time of the last days."""
+        assert self._swings is not None
+        per_day = self.signals.timeline.ticks_per_day // self._per_step
+        past = (now + (steps - now) % per_day)[:, None] - per_day * np.arange(1, SWING_DAYS + 1)
+        known, swings = past >= self._first, np.zeros((*self._swings.shape[:2], len(steps)))
+        uncertain = self.signals.uncertain
+        seen = np.where(known, self._swings[:, uncertain[:, None, None], np.maximum(past, 0)], 0.0)
+        swings[:, uncertain] = seen.sum(axis=-1) / np.maximum(known.sum(axis=1), 1)
+        return swings
 
     def _known_ahead(self) -> pd.DataFrame | None:
         rows = {field: row for (owner, field), row in self.signals.row_of.items() if owner == KNOWN}
@@ -92,7 +109,7 @@ class Outlook:
         signals, mean = self.signals, self.signals.mean(edges)
         now = float(signals.timeline.seconds[edges[0]])  # no forecast tells of a request before it is made
         if self.perfect:
-            return Forecast(replace(signals.window(edges), known_at=now), mean, mean)
+            return Forecast(signals.with_intervals(replace(signals.window(edges), known_at=now)), mean, mean)
         step, into_step = divmod(int(edges[0]), self._per_step)
         lead = edges[:-1] // self._per_step - step  # fine steps share the forecast of their whole step
         low, high = mean.copy(), mean.copy()
@@ -111,7 +128,14 @@ class Outlook:
             change[signals.uncertain] = (signals.values[:, edges[0] - 1] - mean[:, 0])[signals.uncertain]
             for part in (mean, low, high):
                 part[:, lead == 0] += change[:, None]
-        return Forecast(replace(signals.window(edges, mean), known_at=now), low, high)
+        window = signals.with_intervals(replace(signals.window(edges, mean), known_at=now))
+        if self._swings is not None and len(signals.uncertain):
+            down, up = self._usual_swings(step + lead, step) * (np.diff(edges) > 1)
+            low, high = low + down, high + up
+            if self._charges_peaks:
+                draws = np.array([role == Role.LOAD for role in signals.roles])[:, None]
+                window = replace(window, heaviest=signals.window(edges, mean + np.where(draws, up, down)))
+        return Forecast(window, low, high)
 
 
 def _forecasters(choice: Any, labels: list[str], roles: list[Role]) -> list[tuple[np.ndarray, Any]]:

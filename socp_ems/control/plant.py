@@ -1,6 +1,6 @@
 """The plant: applies commands to the true series, and bills what the AC flow takes through the meters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,20 +11,31 @@ from socp_ems.devices import Battery
 from socp_ems.devices.base import Command, Outcome, clip
 from socp_ems.devices.site import Site
 from socp_ems.devices.view import State, View, Window
+from socp_ems.errors import some
 from socp_ems.grid.limits import METER_TOLERANCE_KW, METER_TOLERANCE_SHARE
 from socp_ems.optimization.site_rules import allowed_kw
 
 
 @dataclass(frozen=True)
 class Tick:
-    """What happened in one step of the plant."""
+    """What happened in one interval of the plant."""
 
     outcomes: dict[str, Outcome]  # of each device and meter
     controls: np.ndarray
+    unserved_kw: dict[str, float] = field(default_factory=dict)  # the load that was cut off, by place
+    unserved_cost: float = 0.0
+
+    @property
+    def cost(self) -> float:
+        return sum(outcome.cost for outcome in self.outcomes.values()) + self.unserved_cost
 
     @property
     def states(self) -> dict[str, State]:
         return {name: outcome.state for name, outcome in self.outcomes.items()}
+
+
+def commands_at(plan: dict[str, dict[str, np.ndarray]], step: int) -> dict[str, Command]:
+    return {name: {key: float(values[step]) for key, values in parts.items()} for name, parts in plan.items()}
 
 
 def respond(wiring: Wiring, commands: dict[str, Command], states: dict[str, State], now: Window) -> Tick:
@@ -87,11 +98,22 @@ def shed_to_contract(
 
 
 def advance(wiring: Wiring, commands: dict[str, Command], states: dict[str, State], now: Window) -> Tick:
-    """What the devices do, and what the meters bill."""
+    """What the devices do, what the meters bill, and what load is cut off."""
     tick = respond(wiring, commands, states, now)
     for meter, grid_kw in zip(wiring.case.circuit.meters, meters_kw(wiring, tick.controls, now), strict=True):
         tick.outcomes[meter.name] = wiring.case.tariff.settle(grid_kw, View(now, TARIFF, states[meter.name]))
-    return tick
+    case = wiring.case
+    unserved_kw = {
+        name: outcome.unserved_kw for name, outcome in tick.outcomes.items() if outcome.unserved_kw
+    }
+    if (dark := case.dark_loads).names and (
+        kw := dark.kw[slice(*case.signals.timeline.edges_of(now.clock))].mean()
+    ):
+        unserved_kw[some(dark.names, 3)] = float(kw)
+    if not unserved_kw:
+        return tick
+    cost = case.unserved_price * sum(unserved_kw.values()) * float(now.clock.hours[0])
+    return replace(tick, unserved_kw=unserved_kw, unserved_cost=cost)
 
 
 def rule_commands(

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from socp_ems.case.wiring import Wiring
 from socp_ems.control.corrections import balance_meters, keep_limits
 from socp_ems.control.margins import margins
 from socp_ems.control.outlook import PERFECT, Forecast, Outlook
-from socp_ems.control.plant import rule_commands, shed_to_contract
+from socp_ems.control.plant import commands_at, rule_commands, shed_to_contract
+from socp_ems.control.within_steps import Solve, WithinSteps
 from socp_ems.devices.base import Command
 from socp_ems.devices.view import State, Window
 from socp_ems.errors import InputError, SolverError, suggest
+from socp_ems.grid.limits import Bounds
 from socp_ems.optimization.planner import Planner, Schedule, Start, believed_wiring
 from socp_ems.optimization.robust import robust_planner
 
@@ -61,12 +64,9 @@ class Action:
     step: int = 0  # of that plan
     fallback: str = ""
     corrected_kw: float = 0.0
+    split: bool = False  # its step of the plan was split, so that setpoints change within a row
     decide_seconds: float = np.nan  # NaN between decisions
     forecast_seconds: float = np.nan
-
-
-def commands_at(plan: dict[str, dict[str, np.ndarray]], step: int) -> dict[str, Command]:
-    return {name: {key: float(values[step]) for key, values in parts.items()} for name, parts in plan.items()}
 
 
 class Policy:
@@ -98,7 +98,12 @@ class Policy:
         )
         self._schedule: Schedule | None = None
         if policy != "rule":
-            self.planner.compile(timeline.horizon_steps + timeline.fine_steps * (policy == "mpc"))
+            steps, fine = timeline.horizon_steps, timeline.fine_steps * (policy == "mpc")
+            self.planner.refuse_too_large(steps + fine)
+            if self.outlook.perfect or not len(case.signals.uncertain):
+                self.planner.compile(self.outlook.at(timeline.horizon(start, steps, fine)).window)
+            else:
+                self.planner.compile(case.signals.window(timeline.horizon(start, steps, fine)))
 
     def act(self, tick: int, states: dict[str, State], now: Window) -> Action:
         """`now` is the present measurement. Plans never see it; only rules and the real-time layer do."""
@@ -112,6 +117,7 @@ class Policy:
         if 0 <= step < len(memory.edges) - 1:
             commands = commands_at(memory.commands, step)
             action = Action(commands, self._schedule, step, memory.failure and f"last plan: {memory.failure}")
+            action.split = bool(memory.edges[step] % self._timeline.ticks_per_row)
         else:
             action = Action(
                 rule_commands(self.wiring, states, now), fallback=memory.failure and f"rule: {memory.failure}"
@@ -140,15 +146,17 @@ class Policy:
         if not rolling:
             due = int(timeline.next_day[tick])
             steps = max(steps, -(-due // timeline.ticks_per_step) - tick // timeline.ticks_per_step)
-        edges, began, seconds = (
-            timeline.horizon(tick, steps, timeline.fine_steps * rolling),
-            time.perf_counter(),
-            0.0,
-        )
+        edges, seconds = timeline.horizon(tick, steps, timeline.fine_steps * rolling), 0.0
+
+        def prepare(edges: np.ndarray) -> tuple[Window, Solve]:
+            nonlocal seconds
+            began, forecast = time.perf_counter(), self.outlook.at(edges)
+            seconds += time.perf_counter() - began
+            return forecast.window, partial(self._schedule_for, forecast, states)
+
         try:
-            forecast = self.outlook.at(edges)
-            seconds = time.perf_counter() - began
-            schedule = self._schedule_for(forecast, edges, states)
+            within = WithinSteps(self.planner, self._robust, states, prepare, rolling)
+            schedule = within.plan(edges, self._start(edges))
         except Exception as error:
             refused = isinstance(error, InputError) and tick == self._first_tick  # the user is still there
             if not isinstance(error, SolverError) and (refused or not self._live):
@@ -158,7 +166,7 @@ class Policy:
         watched = {limit: left - 1 for limit, left in memory.watched.items() if left > 1}
         watched |= dict.fromkeys(schedule.near_limits(), WATCH_DECISIONS)
         self.memory = Memory(
-            edges,
+            timeline.edges_of(schedule.task.window.clock),
             schedule.commands,
             schedule.controls,
             schedule.grid_kw,
@@ -170,29 +178,33 @@ class Policy:
         self._schedule = schedule
         return seconds
 
-    def _schedule_for(self, forecast: Forecast, edges: np.ndarray, states: dict[str, State]) -> Schedule:
-        window, start, rolling = forecast.window, self._start(edges), self.name == "mpc"
+    def _schedule_for(
+        self, forecast: Forecast, states: dict[str, State], start: Start, bounds: Bounds | None
+    ) -> Schedule:
+        window, rolling = forecast.window, self.name == "mpc"
         if self._robust is None:
             margin = None
-            if self.keeps_margins and not window.certain:
+            if self.keeps_margins:
                 if start.controls is None:  # a margin depends on which way the current flows
                     start = replace(
                         start, controls=self.planner.plan(window, states, rolling=rolling).controls
                     )
                 assert start.controls is not None
                 margin = margins(self.planner.wiring, forecast, start.controls, self.case.settings.realtime)
-            return self.planner.plan(window, states, start, margin, rolling=rolling)
-        interval, first = (forecast.low, forecast.high), edges[0] == self._first_tick
+            return self.planner.plan(window, states, start, margin, rolling=rolling, bounds=bounds)
+        interval = forecast.low, forecast.high
+        first = bounds is None and self._timeline.edges_of(window.clock)[0] == self._first_tick
         if first:
             self._robust.check_budgets(window, interval)
-        schedule = self._robust.plan(window, states, start, interval, rolling=rolling)
+        schedule = self._robust.plan(window, states, start, interval, rolling=rolling, bounds=bounds)
         if first and not schedule.covered:  # later steps do what they can, and are counted
             self._robust.refuse_uncovered(window, states)
         return schedule
 
     @property
     def keeps_margins(self) -> bool:
-        return self.guarded and self.case.settings.margins and self._robust is None
+        forecasts = not self.outlook.perfect and len(self.case.signals.uncertain) > 0
+        return self.guarded and forecasts and self.case.settings.margins and self._robust is None
 
     def _start(self, edges: np.ndarray) -> Start:
         memory = self.memory

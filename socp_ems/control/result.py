@@ -1,6 +1,6 @@
 """What `optimize` and `simulate` return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandapower as pp
@@ -23,18 +23,26 @@ class Result:
     summary: dict[str, Any]
     tables: Tables
     net: pp.pandapowerNet
+    fine: Tables = field(default_factory=dict)
+    """Where inputs are finer than steps: powers, voltages, loadings, series and readings for each interval."""
     _forecast: Any = None  # as given to `simulate`; an object cannot be saved
 
     p_kw = _table("p_kw", "Time x device. Positive feeds the grid.")
     q_kvar = _table("q_kvar", "Time x device. Positive feeds the grid.")
     grid_kw = _table("grid_kw", "Time x meter. Positive is import.")
-    vm_pu = _table("vm_pu", "Time x the user's bus index. NaN at a bus without supply.")
-    loading_percent = _table("loading_percent", "Time x branch, such as 'line 3', at its worse end.")
+    vm_pu = _table(
+        "vm_pu", "Time x the user's bus index, at the step's mean powers. NaN at a bus without supply."
+    )
+    loading_percent = _table(
+        "loading_percent", "Time x branch, such as 'line 3', at its worse end and the step's mean powers."
+    )
     prices = _table("prices", "Time x bus: the plan's marginal cost of one more kWh of load.")
     binding = _table(
         "binding", "The limits that bound the plan, and what one unit more would save in that step."
     )
-    violations = _table("violations", "Each broken limit: time, element, limit, value, bound and excess.")
+    violations = _table(
+        "violations", "Each broken limit: time, element, limit, value, bound, excess and worst_at."
+    )
     validation = _table(
         "validation", "Per step: the relaxation gap, and the model's errors against the AC flow."
     )
@@ -43,7 +51,7 @@ class Result:
 
     @property
     def cost(self) -> float:
-        """The bill at the meters, plus wear and fuel."""
+        """The bill at the meters, plus wear, fuel and the value of unserved load."""
         return self.summary["cost"]
 
     @property
@@ -65,14 +73,20 @@ class Result:
         """Time x load class: what is added to its price per kWh."""
         return readings_of(self.readings, "incentive")
 
-    def to_pandapower(self, time: Any) -> pp.pandapowerNet:
-        """A copy of the net with the loads and setpoints of the step that starts at `time`."""
-        times = self.steps.index
+    def to_pandapower(self, time: Any, fine: bool = False) -> pp.pandapowerNet:
+        """A copy of the net with the mean loads and setpoints of the step that starts at `time`.
+
+        With `fine`, those of the interval that starts then, such as the `worst_at` of a violation.
+        """
+        tables = self.fine if fine and self.fine else self.tables
+        times = tables["series"].index
         if (time := local_time(time, times.tz, "time")) not in times:
             raise InputError(f"No step starts at {time}. The steps run from {times[0]} to {times[-1]}.")
-        rows = [self.tables[name].loc[time] for name in ("series", "p_kw", "q_kvar")]
+        rows = [tables[name].loc[time] for name in ("series", "p_kw", "q_kvar")]
         snapshots = Snapshots(self.net, self.tables["elements"], self.tables["devices"])
-        snapshots.set(rows[0], rows[1], rows[2], load_shares(self.readings).loc[time], self.vm_pu.loc[time])
+        snapshots.set(
+            rows[0], rows[1], rows[2], load_shares(tables["readings"]).loc[time], tables["vm_pu"].loc[time]
+        )
         return snapshots.settled_net()
 
     def plot(self) -> Any:

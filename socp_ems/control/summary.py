@@ -5,7 +5,10 @@ from typing import Any
 
 import pandas as pd
 
+from socp_ems.case.unserved import UNSERVED
+from socp_ems.control.stored_energy import StoredEnergy
 from socp_ems.control.tables import Tables, readings_of
+from socp_ems.report.source import extreme
 
 MOST_CAUSES = 5
 WORDING = {
@@ -25,7 +28,7 @@ WITHOUT_VALUE = {
 }
 
 
-def summarise(tables: Tables, facts: dict[str, Any]) -> dict[str, Any]:
+def summarise(tables: Tables, fine: Tables, left: StoredEnergy, facts: dict[str, Any]) -> dict[str, Any]:
     """Plain numbers, lists and text. A figure that does not apply is None."""
     steps, validation, readings = tables["steps"], tables["validation"], tables["readings"]
 
@@ -37,9 +40,6 @@ def summarise(tables: Tables, facts: dict[str, Any]) -> dict[str, Any]:
 
     def total(reading: str) -> float:
         return float(readings_of(readings, reading).to_numpy().sum())
-
-    def extreme(table: str, pick: str) -> float:
-        return getattr(getattr(tables[table], pick)(), pick)()
 
     def rms(reading: str) -> float:
         return math.sqrt((readings_of(readings, reading) ** 2).mean().mean())
@@ -53,18 +53,23 @@ def summarise(tables: Tables, facts: dict[str, Any]) -> dict[str, Any]:
         "start": steps.index[0].isoformat(),
         "steps": len(steps),
         "cost": steps.cost.sum(),
+        "stored_change_kwh": left.kwh,
+        "stored_value": left.value,
+        "adjusted_cost": steps.cost.sum() - left.value,
         "secure": not len(tables["violations"]),
         "violations": len(tables["violations"]),
         "causes": causes(tables["violations"]),
+        "unserved_kwh": energy("unserved_kw"),
+        "unserved_cost": float(tables["costs"].get(UNSERVED, pd.Series()).sum()),
         "unmet": unmet_needs(tables["unmet"]),
         "notices": notices(steps.notice),
-        "vm_min_pu": extreme("vm_pu", "min"),
-        "vm_max_pu": extreme("vm_pu", "max"),
-        "max_loading_percent": extreme("loading_percent", "max"),
+        "vm_min_pu": extreme(tables, "vm_min_pu").min().min(),
+        "vm_max_pu": extreme(tables, "vm_max_pu").max().max(),
+        "max_loading_percent": extreme(tables, "max_loading_percent").max().max(),
         "losses_kwh": energy("losses_kw"),
         "import_kwh": energy("import_kw"),
         "export_kwh": energy("export_kw"),
-        "peak_import_kw": tables["grid_kw"].to_numpy().max(initial=0.0),
+        "peak_import_kw": (fine or tables)["grid_kw"].to_numpy().max(initial=0.0),
         "load_kwh": energy("load_kw"),
         "generation_kwh": energy("generation_kw"),
         "curtailed_kwh": read_kwh("curtailed_kw"),
@@ -110,13 +115,19 @@ def causes(violations: pd.DataFrame) -> list[str]:
     sentences = []
     for limit, rows in violations.groupby("limit", sort=False):
         worst = rows.loc[rows.excess.fillna(0.0).idxmax()]
-        when, count = f"{worst.time:%Y-%m-%d %H:%M}", rows.time.nunique()
+        when, count = f"{worst.get('worst_at', worst.time):%Y-%m-%d %H:%M}", rows.time.nunique()
         extent = f"{count} step{'s' * (count > 1)}"
         if limit in WITHOUT_VALUE:
             sentences.append(f"{WITHOUT_VALUE[limit]}, in {extent} from {when}.")
             continue
-        quantity, side, unit, digits = WORDING[limit]
         others = rows.element.nunique() - 1
+        if limit == "unserved_kw":
+            sentences.append(
+                f"{worst.element}: {worst.value:.2f} kW of load is cut off at {when}. Load is unserved in {extent}"
+                + (f", also at {others} other place{'s' * (others > 1)}." if others else ".")
+            )
+            continue
+        quantity, side, unit, digits = WORDING[limit]
         sentences.append(
             f"{worst.element}: {quantity} {worst.value:.{digits}f} {unit} at {when}, "
             f"{worst.excess:.{digits}f} {side} its limit of {worst.bound:g} ({limit}). Broken in {extent}"

@@ -4,6 +4,14 @@ import pandas as pd
 
 Tables = dict[str, pd.DataFrame]
 
+FINE = "fine."  # marks the tables that have a row for each interval, while they are stored beside the others
+
+
+def split_fine(stored: Tables) -> tuple[Tables, Tables]:
+    """The tables by step, and those by interval."""
+    fine = {name.removeprefix(FINE): table for name, table in stored.items() if name.startswith(FINE)}
+    return {name: table for name, table in stored.items() if not name.startswith(FINE)}, fine
+
 
 def load_shares(readings: pd.DataFrame) -> pd.DataFrame:
     """Time x load class: the load served, as a share of the load without demand response."""

@@ -96,10 +96,6 @@ class Validator:
             margin[priced],
             (limit_price * window.clock.hours)[priced],
         )
-        # A branch has a limit at each end, and they move together.
-        binding = binding.groupby(["time", "element", "limit"], as_index=False).agg(
-            {"value": "max", "bound": "first", "margin": "max", "shadow_price": "sum"}
-        )
         errors = pd.DataFrame(np.nan, times, ERRORS)
         if known:
             errors.loc[planned] = self._errors(window, controls, planned, known)

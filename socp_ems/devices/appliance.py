@@ -1,5 +1,6 @@
 """An appliance that runs one cycle for each request."""
 
+import math
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import Annotated, ClassVar, Self
@@ -9,7 +10,7 @@ from pydantic import Field, model_validator
 
 from socp_ems.devices.appliance_plan import Agenda, AppliancePlan
 from socp_ems.devices.base import Command, Device, Outcome, Port, Priority
-from socp_ems.devices.calendar import Event, Occurrence, occurrences, on_ticks
+from socp_ems.devices.calendar import Event, Occurrence, occurrences, on_grid
 from socp_ems.devices.carriers import Circuit, heat_port
 from socp_ems.devices.cycle import EXACT, Cycle, Phase, Progress
 from socp_ems.devices.scope import Scope, once
@@ -21,8 +22,8 @@ from socp_ems.modelling.model import Expression
 class Appliance(Device):
     """A cycle starts and ends within the window of its request, and once started it runs to its end.
 
-    A plan chooses the start. Of phases it also chooses durations, delays and powers, if the steps are even
-    and each phase can last a whole number of them. Otherwise each is as short as it may be.
+    It starts with a step. A plan chooses which. Of phases it also chooses durations, delays and powers, if
+    the steps are even and each phase can last a whole number of them. Otherwise each is as short as it may be.
     """
 
     kind: ClassVar[str] = "appliance"
@@ -75,7 +76,7 @@ class Appliance(Device):
         return () if self.heat is None else (heat_port(self.heat, None),)
 
     def reach_kw(self, view: View) -> tuple[float, float]:
-        return -max(stage.max_kw for stage in self._cycle(view.clock.tick_seconds).stages), 0.0
+        return -max(stage.max_kw for stage in self._cycle(view.clock.row_seconds).stages), 0.0
 
     def initial_state(self) -> State:
         """`running` holds the start, end and key of a request; `settled` the key and end of past ones."""
@@ -88,14 +89,22 @@ class Appliance(Device):
             raise ValueError("it reports a cycle that the controller has not started")
         return now.state | {"kwh": values.get("kwh", now.state["kwh"])}
 
-    def _cycle(self, tick_seconds: int) -> Cycle:
-        return _cycle(self.phases, self.profile_kw, self.profile_minutes, tick_seconds)
+    def _cycle(self, row_seconds: int) -> Cycle:
+        return _cycle(self.phases, self.profile_kw, self.profile_minutes, row_seconds)
+
+    def detail_seconds(self, row_seconds: int) -> int:
+        """A phase's length may follow from its energy, and is taken to the minute."""
+        unit, stages = 60 if self.phases else 1, self._cycle(row_seconds).stages
+        return math.gcd(row_seconds, *(unit * round(stage.shortest / unit) for stage in stages))
 
     def _waiting(self, view: View, until: float = 0.0) -> list[Occurrence]:
         """By deadline."""
         settled, now = {key for key, _ in view.state["settled"]}, view.clock.seconds[0]
-        length = self._cycle(view.clock.tick_seconds).rest()
-        requests = (on_ticks(request, view) for request in occurrences(self.requests, view, until))
+        length = self._cycle(view.clock.row_seconds).rest()
+        requests = (
+            on_grid(request, view.clock, view.clock.row_seconds)
+            for request in occurrences(self.requests, view, until)
+        )
         return sorted(
             (r for r in requests if r.key not in settled and _last_chance(r, length) >= now),
             key=lambda request: (request.end, request.key),
@@ -107,7 +116,7 @@ class Appliance(Device):
 
     def _agenda(self, view: View) -> Agenda:
         progress = Progress(view.state["times"], view.state["kwh"]) if view.state["running"] else None
-        return Agenda.of(self._queue(view), progress, self._cycle(view.clock.tick_seconds), view)
+        return Agenda.of(self._queue(view), progress, self._cycle(view.clock.row_seconds), view)
 
     def _earlier(self, view: View) -> tuple["Appliance", View]:
         assert self.after is not None
@@ -115,7 +124,7 @@ class Appliance(Device):
         return peer, View(view.window, self.after, state, view.peers)
 
     def formulate(self, scope: Scope) -> None:
-        cycle, agenda = self._cycle(scope.tick_seconds), once(self._agenda)
+        cycle, agenda = self._cycle(scope.row_seconds), once(self._agenda)
         plan, energy_kwh = AppliancePlan(scope, cycle, agenda), sum(stage.kwh for stage in cycle.stages)
         kw = scope.variable(max(stage.max_kw for stage in cycle.stages))
         scope.require(kw == plan.kw)
@@ -161,9 +170,9 @@ class Appliance(Device):
         scope.require(begun <= finished + 2 * scope.given(lambda view: ~masks(view)[1]))
 
     def _startable(self, now: View) -> list[Occurrence]:
-        if now.state["running"]:
+        if now.state["running"] or now.clock.into_row[0]:
             return []
-        second, length = now.clock.seconds[0], self._cycle(now.clock.tick_seconds).rest()
+        second, length = now.clock.seconds[0], self._cycle(now.clock.row_seconds).rest()
         ready = [r for r in self._waiting(now) if r.start <= second <= r.end - length + EXACT]
         if ready and self.after is not None:
             peer, view = self._earlier(now)
@@ -180,13 +189,18 @@ class Appliance(Device):
         return None
 
     def step(self, command: Command, now: View) -> Outcome:
-        cycle, second, end = self._cycle(now.clock.tick_seconds), float(now.clock.seconds[0]), now.clock.end
+        cycle, second, end = self._cycle(now.clock.row_seconds), float(now.clock.seconds[0]), now.clock.end
         running, progress = now.state["running"], Progress(now.state["times"], now.state["kwh"])
         settled, kwh, phase = [item for item in now.state["settled"] if item[1] > second], 0.0, 0
         if (request := self._chosen(command, now)) is not None:
             running, progress = list(request[:3]), Progress([second])
-            settled.append([request.key, request.end + now.clock.tick_seconds])
-        if running:
+            settled.append([request.key, request.end + now.clock.row_seconds])
+        held = {}
+        if cycle.tick:  # its stages last whole rows, so the power of a row is settled at its start
+            end = second + cycle.tick
+        if cycle.tick and now.clock.into_row[0]:
+            kwh, phase = now.state.get("row", (0.0, 0))
+        elif running:
             if "kw" in command and command["request"] == running[2]:
                 kwh, progress = cycle.steer(progress, command["kw"], second, running[1])
             else:
@@ -194,11 +208,21 @@ class Appliance(Device):
             phase = cycle.stages[sum(time <= second + EXACT for time in progress.times) - 1].phase
             if cycle.is_over(progress):
                 running, progress = None, Progress([])
-        missed = [r for r in self._waiting(now) if r != request and _last_chance(r, cycle.rest()) < end]
-        kw = kwh / now.hours
+        if cycle.tick and not now.clock.ends_row[0]:
+            held = {"row": [kwh, phase]}
+        missed = [
+            r for r in self._waiting(now) if r != request and _last_chance(r, cycle.rest()) < now.clock.end
+        ]
+        kw = 3600 * kwh / (end - second)
         return Outcome(
             -kw,
-            state={"running": running, "times": progress.times, "kwh": progress.kwh, "settled": settled},
+            state={
+                "running": running,
+                "times": progress.times,
+                "kwh": progress.kwh,
+                "settled": settled,
+                **held,
+            },
             readings={"phase": phase} | ({"heat_kw": self.waste_heat_share * kw} if self.ports else {}),
             unmet={"request": len(missed)} if missed else {},
             flows={port.balance: self.waste_heat_share * kw for port in self.ports},

@@ -49,7 +49,7 @@ class Agenda:
             own = (window.start <= seconds) & (seconds < window.end)
             key[own], deadline[own] = window.key, window.end
         runs = key == running[0].key if running else np.zeros(len(key), bool)
-        may_start = ~runs & (seconds + length <= deadline + EXACT)
+        may_start = ~runs & (view.clock.into_row == 0) & (seconds + length <= deadline + EXACT)
         for window in windows:
             if window.end - length < view.clock.end:
                 last_chance[np.flatnonzero(may_start & (key == window.key))[-1:]] = 1.0

@@ -66,6 +66,7 @@ class Outcome:
     unmet: dict[str, float] = field(default_factory=dict)  # needs that it has missed, and by how much
     flows: dict[Balance, float] = field(default_factory=dict)  # the kW that it feeds to each of its balances
     broken: dict[str, tuple[float, float]] = field(default_factory=dict)  # violations: value and bound
+    unserved_kw: float = 0.0  # load that is cut off
 
 
 @dataclass(frozen=True)
@@ -106,6 +107,10 @@ class Device(Parameters):
     def shed_order(self) -> int | None:
         """If not None, it obeys `cap_kw` in a command, and the lowest are capped first to keep a contract."""
         return None
+
+    def detail_seconds(self, row_seconds: int) -> int:
+        """The resolution at which its power can change of itself, in results with rows of this length."""
+        return row_seconds
 
     def check(self, peers: Mapping[str, "Device"]) -> None:
         """Raise an InputError if it does not fit the other devices of its case."""
@@ -151,6 +156,18 @@ class Device(Parameters):
     def sun_kw(self, view: View) -> Any:
         """What the weather lets it feed at no cost."""
         return 0.0
+
+    def cap_range_kw(self, view: View) -> tuple[Any, Any] | None:
+        """The least and the most that it can feed in each step, if `p_kw` in its command acts as a cap."""
+        return None
+
+    def stored_kwh(self, start: View, end: View) -> float:
+        """How much more energy it holds at the `end` of a run than it was given at the `start`."""
+        return 0.0
+
+    def heat_price(self, view: View, buy: float) -> float | None:
+        """What a kWh of its heat costs in the first step, if it makes heat. `buy` is the price of electricity."""
+        return None
 
     def swing_kw(self, expected: View, other: View) -> Any:
         """How much more it would feed in each step, were its varying values those of `other`."""

@@ -73,13 +73,29 @@ class Period(BaseModel):
         near = _occurrences(self, int(first // DAY) - 2, int(end // DAY) + 2, tz)
         return tuple(span for span in near if span[0] < end and span[1] > first)
 
+    def sample_edges(self, tz: Any) -> list[int]:
+        """Some of its starts and ends, in seconds since 1970. A time grid that holds these holds them all."""
+        if isinstance(self.start, dt.datetime):
+            return [_second(self.start, tz), _second(self.end, tz)]
+        return clock_edges([time.hour + time.minute / 60 for time in (self.start, self.end)], tz)
+
+
+def clock_edges(hours: Sequence[float], tz: Any) -> list[int]:
+    """These hours of the local clock on a winter and a summer day, in seconds since 1970."""
+    days = (dt.datetime(2024, 1, 15), dt.datetime(2024, 7, 15))
+    return [_second(day + dt.timedelta(seconds=round(3600 * hour)), tz) for day in days for hour in hours]
+
+
+def _second(time: dt.datetime, tz: Any) -> int:
+    if time.tzinfo is None:
+        time = pd.Timestamp(time).tz_localize(tz, ambiguous=True, nonexistent="shift_forward")
+    return round(time.timestamp())
+
 
 @lru_cache(maxsize=4096)
 def _occurrences(period: Period, first_day: int, end_day: int, tz: Any) -> list[tuple[float, float]]:
     def second(time: dt.datetime) -> float:
-        if time.tzinfo is None:
-            time = pd.Timestamp(time).tz_localize(tz, ambiguous=True, nonexistent="shift_forward")
-        return time.timestamp()
+        return float(_second(time, tz))
 
     if isinstance(period.start, dt.datetime):
         return [(second(period.start), second(period.end))]
@@ -130,15 +146,13 @@ def occurrences(events: Sequence[Event], view: View, until: float = 0.0) -> Iter
                 yield Occurrence(start, end, start // 1 + number / 2**16, event)
 
 
-def is_news(event: Event, clock: Clock) -> bool:
-    """Whether an occurrence has been announced since the step of the plant before this one."""
+def announcements(event: Event, after: float, until: float, tz: Any) -> list[float]:
+    """The seconds, later than `after` and up to `until`, at which an occurrence is announced."""
     if event.notice_hours is None:
-        return False
-    due = clock.seconds[0] + 3600 * event.notice_hours
-    return any(
-        due - clock.tick_seconds < start <= due
-        for start, _ in event.spans(due - clock.tick_seconds, due + 1, clock.tz)
-    )
+        return []
+    notice = 3600 * event.notice_hours
+    starts = (start - notice for start, _ in event.spans(after + notice, until + notice + 1, tz))
+    return [second for second in starts if after < second <= until]
 
 
 def overlap(periods: Sequence[Period]) -> bool:
@@ -156,8 +170,7 @@ def overlap(periods: Sequence[Period]) -> bool:
     return any(later[0] < earlier[1] for earlier, later in pairwise(spans))
 
 
-def on_ticks(occurrence: Occurrence, view: View) -> Occurrence:
-    """Cut to the whole steps of the plant."""
-    now, tick = float(view.clock.seconds[0]), view.clock.tick_seconds
-    start, end = occurrence.start, occurrence.end
-    return occurrence._replace(start=start + (now - start) % tick, end=end - (end - now) % tick)
+def on_grid(occurrence: Occurrence, clock: Clock, seconds: int) -> Occurrence:
+    """Cut to whole steps of this length, which divides a row of the results."""
+    origin, start, end = float(clock.seconds[0] - clock.into_row[0]), occurrence.start, occurrence.end
+    return occurrence._replace(start=start + (origin - start) % seconds, end=end - (end - origin) % seconds)

@@ -9,7 +9,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from socp_ems.devices.base import ROUNDING_KW, Command, Device, Headroom, Outcome, Priority, clip
-from socp_ems.devices.calendar import Occurrence, occurrences, on_ticks, overlap
+from socp_ems.devices.calendar import Occurrence, occurrences, on_grid, overlap
 from socp_ems.devices.parameters import Allowance
 from socp_ems.devices.scope import Scope, once
 from socp_ems.devices.view import State, View
@@ -83,6 +83,13 @@ class Charger(Device):
     def initial_state(self) -> State:
         return {"request": 0.0, "kwh": 0.0}
 
+    def stored_kwh(self, start: View, end: View) -> float:
+        """What it has gained towards a deadline that is still to come."""
+        if (present := self._present(end)) is None:
+            return 0.0
+        window, level, _ = present
+        return level - self._levels_kwh(window, max(window.start, float(start.clock.seconds[0])))[0]
+
     def is_news(self, expected: State, measured: State) -> bool:
         off_kwh = abs(measured["kwh"] - expected["kwh"])
         return (
@@ -110,7 +117,8 @@ class Charger(Device):
     def _open(self, view: View) -> list[tuple[Occurrence, float, float]]:
         """Each window, with its present level and its target."""
         now, found = float(view.clock.seconds[0]), []
-        for window in sorted((on_ticks(o, view) for o in self._requested(view)), key=lambda o: o[:3]):
+        windows = (on_grid(o, view.clock, view.clock.tick_seconds) for o in self._requested(view))
+        for window in sorted(windows, key=lambda o: o[:3]):
             level, target = self._levels_kwh(window, now)
             found.append(
                 (window, view.state["kwh"] if view.state["request"] == window.key else level, target)

@@ -95,6 +95,12 @@ class Chp(Unit):
             0.0 if self.shared else kw, state=state, readings=readings, flows=self._flows(kw, kw > 0)
         )
 
+    def heat_price(self, view: View, buy: float) -> float:
+        """Its gas is shared between heat and electricity by their energy."""
+        return View(view.window, self.gas, {}).now("price") / (
+            self.electric_efficiency + self.heat_efficiency
+        )
+
     def rule(self, now: View, surplus_kw: float) -> Command:
         """Only what its own circuit lacks after all other sources."""
         return {"kw": 0.0}

@@ -82,8 +82,15 @@ class DemandResponse(Device):
         state = {
             "changed_kwh": now.state["changed_kwh"] + response * now.hours,
             "base_kwh": now.state["base_kwh"] + abs(base) * now.hours,
-            "persisting_kw": change if self.form == "cumulative" else 0.0,
+            "persisting_kw": now.state["persisting_kw"],
         }
+        if self.form == "cumulative":  # the mean response of a row persists once the row is over
+            rise = now.state.get("rise_kw", 0.0) + response * 3600 * now.hours / now.clock.row_seconds
+            state |= (
+                {"persisting_kw": state["persisting_kw"] + rise}
+                if now.clock.ends_row[0]
+                else {"rise_kw": rise}
+            )
         change = math.copysign(min(abs(change), abs(base)), change)
         incentive = share * abs(price)
         readings = {

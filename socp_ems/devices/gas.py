@@ -6,7 +6,7 @@ from pydantic import Field
 
 from socp_ems.devices.base import Command, Device, Outcome, Port, Rank
 from socp_ems.devices.carriers import Circuit, gas_port, heat_port
-from socp_ems.devices.parameters import Allowance, Price
+from socp_ems.devices.parameters import PowerLimit, Price
 from socp_ems.devices.scope import Scope
 from socp_ems.devices.unit import Unit
 from socp_ems.devices.view import View
@@ -23,7 +23,7 @@ class GasSupply(Device):
 
     price: Price
     """Per kWh of gas."""
-    limit_kw: Allowance = None
+    limit_kw: PowerLimit = None
     """The most that the contract allows. More is a violation."""
 
     @property
@@ -92,6 +92,9 @@ class Boiler(Unit):
         (heat, gas), (kw, state) = self.ports, self._follow(command.get("heat_kw", command["kw"]), now)
         flows = {heat.balance: kw, gas.balance: -kw / self.efficiency}
         return Outcome(0.0, state=state, readings={"heat_kw": kw, "fuel_heat_kw": kw}, flows=flows)
+
+    def heat_price(self, view: View, buy: float) -> float:
+        return View(view.window, self.gas, {}).now("price") / self.efficiency
 
     def rule(self, now: View, surplus_kw: float) -> Command:
         """Only what its circuit lacks."""

@@ -169,6 +169,9 @@ class Generator(Device):
         """As much as it can if that costs nothing, else as little."""
         return {"p_kw": now.now("max_kw") if now.now("fuel_per_kwh") <= 0 else 0.0}
 
+    def cap_range_kw(self, view: View) -> tuple[Any, Any]:
+        return self._range(view)
+
     def swing_kw(self, expected: View, other: View) -> Any:
         return np.minimum(self._range(other)[1] - self._range(expected)[1], 0.0)
 

@@ -46,6 +46,9 @@ class HeatPump(Unit):
         flows = {self.ports[0].balance: cop * kw}
         return Outcome(-kw, state=state, readings={"heat_kw": cop * kw}, flows=flows)
 
+    def heat_price(self, view: View, buy: float) -> float:
+        return buy / view.now("cop")
+
     def rule(self, now: View, surplus_kw: float) -> Command:
         """As much as its circuit takes."""
         return {"kw": self.max_kw}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from enum import StrEnum
+from enum import Enum, StrEnum
 from numbers import Real
 from typing import Annotated, Any, NamedTuple, cast
 
@@ -14,7 +14,7 @@ import pandas as pd
 from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, ValidationInfo, WithJsonSchema
 from pydantic._internal._model_construction import ModelMetaclass
 
-from socp_ems.devices.calendar import Setting, clock_hour
+from socp_ems.devices.calendar import Setting, clock_edges, clock_hour
 from socp_ems.errors import InputError, suggest
 
 
@@ -32,6 +32,14 @@ class Role(StrEnum):
     @property
     def known_ahead(self) -> bool:
         return self in (Role.PRICE, Role.SCHEDULE)
+
+
+class Over(Enum):
+    """What stands for a value over a step within which it changes. A limit must hold throughout."""
+
+    MEAN = 0
+    LOWEST = -1
+    HIGHEST = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +68,12 @@ class Daily:
                 values[slice(*np.searchsorted(seconds, span))] = period.value
         return values
 
+    def sample_edges(self, tz: Any) -> list[int]:
+        """See `Period.sample_edges`."""
+        changes = np.array(self.hours)[np.array(self.values) != np.roll(self.values, 1)].tolist()
+        edges = [*clock_edges(changes, tz), *(edge for p in self.periods for edge in p.sample_edges(tz))]
+        return [] if self.lead_hours else edges
+
     def times(self, factor: float) -> Daily:
         periods = tuple(p.model_copy(update={"value": factor * p.value}) for p in self.periods)
         return replace(self, values=tuple(factor * value for value in self.values), periods=periods)
@@ -72,6 +86,7 @@ class Varying(NamedTuple):
     signal: Signal
     role: Role
     minimum: float = -math.inf
+    over: Over = Over.MEAN
 
 
 def _number(value: Any) -> float:
@@ -146,6 +161,7 @@ class Varies:
 
     role: Role
     minimum: float = -math.inf
+    over: Over = Over.MEAN
 
 
 def _validate_signal(value: Any, info: ValidationInfo) -> Signal:
@@ -156,6 +172,7 @@ AnySignal = Annotated[Any, PlainValidator(_validate_signal), WithJsonSchema(_SIG
 Price = Annotated[AnySignal, Varies(Role.PRICE)]
 Schedule = Annotated[AnySignal, Varies(Role.SCHEDULE)]
 Allowance = Annotated[AnySignal, Varies(Role.SCHEDULE, minimum=0.0)]
+PowerLimit = Annotated[AnySignal, Varies(Role.SCHEDULE, minimum=0.0, over=Over.LOWEST)]
 
 
 def explain(error: ValidationError, model: type[BaseModel], prefix: str = "") -> list[str]:
@@ -209,7 +226,7 @@ class Parameters(BaseModel, metaclass=_ExplainErrors):
     def varying(self) -> dict[str, Varying]:
         """The fields that may change with time, where they are set."""
         return {
-            name: Varying(to_signal(value), mark.role, mark.minimum)
+            name: Varying(to_signal(value), mark.role, mark.minimum, mark.over)
             for name, field in type(self).model_fields.items()
             for mark in field.metadata
             if isinstance(mark, Varies) and (value := getattr(self, name)) is not None

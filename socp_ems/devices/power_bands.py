@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from socp_ems.devices.parameters import Parameters
-from socp_ems.devices.scope import Scope
+from socp_ems.devices.scope import Numbers, Scope, Source
 from socp_ems.devices.view import View
 from socp_ems.modelling.model import Expression
 
@@ -59,8 +59,11 @@ class Bands:
             cost = np.where(grid_kw > band.above_kw, slope * grid_kw + constant, cost)
         return cost
 
-    def formulate(self, scope: Scope, taken_kw: Expression, buy: Callable[[View], np.ndarray]) -> None:
-        """Blocks at rising prices are convex. Anything else needs a binary for each band and step."""
+    def formulate(self, scope: Scope, taken_kw: Expression, buy: Source, swing_kw: Source | None) -> None:
+        """Blocks at rising prices are convex. Anything else needs a binary for each band and step.
+
+        With whole-power pricing, a step is in a dearer band as soon as `swing_kw` takes its peak there.
+        """
 
         def line(part: int, number: int) -> Callable[[View], Any]:
             return lambda view: self._lines(buy(view))[part, number]
@@ -81,12 +84,18 @@ class Bands:
             )
             for band, dearer in zip(self.bands, self._dearer(), strict=True)
         ]
+
+        def edge(number: int) -> Numbers:
+            if swing_kw is None or not (self.whole and all(self._dearer())):
+                return edges[number]
+            return lambda view: np.maximum(edges[number] - swing_kw(view), 0.0)
+
         plain_kw, plain = taken_kw, scope.given(1.0)
         for number, low in enumerate(edges):
             kw, chosen = scope.variable(low, low=0.0), scope.switch()
-            high = edges[number + 1] if number + 1 < len(edges) else lambda view: view.state["reach_kw"][0]
-            scope.require(kw >= low * chosen, kw <= scope.times(high, chosen))
+            high = edge(number + 1) if number + 1 < len(edges) else lambda view: view.state["reach_kw"][0]
+            scope.require(kw >= scope.times(edge(number), chosen), kw <= scope.times(high, chosen))
             scope.pay(line(0, number), kw)
             scope.pay(line(1, number), chosen)
             plain_kw, plain = plain_kw - kw, plain - chosen
-        scope.require(plain >= 0, plain_kw >= 0, plain_kw <= edges[0] * plain)
+        scope.require(plain >= 0, plain_kw >= 0, plain_kw <= scope.times(edge(0), plain))

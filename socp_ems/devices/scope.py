@@ -57,7 +57,7 @@ class Formulation:
     step_hours: float | None  # None if the steps differ in length
     typical: Callable[[str, str], float]
     steps_within: Callable[[float], int]  # the most steps that so many hours can touch
-    tick_seconds: int  # the step of the plant
+    row_seconds: int  # the step of the results
     money: float  # the weight of costs in the objective
     exchange: float  # the weight of each kWh through a meter, in mean prices
     model: Model = field(default_factory=Model)
@@ -91,7 +91,7 @@ class Scope:
         self._reads = reads or owner
         self._all, self._model, self._owner = formulation, formulation.model, owner
         self.steps, self.step_hours = formulation.steps, formulation.step_hours
-        self.tick_seconds, self.money = formulation.tick_seconds, formulation.money
+        self.row_seconds, self.money = formulation.row_seconds, formulation.money
 
     def _bind(self, source: Source) -> Callable[[Situation], Any]:
         return lambda situation: source(situation.view(self._owner, self._reads))

@@ -38,8 +38,9 @@ class SheddableLoad(Device):
         demand = now.now("demand_kw")
         cap = command.get("cap_kw", -command["p_kw"] if command["shed_kw"] > ROUNDING_KW else demand)
         kw = clip(cap, 0.0, demand)
-        unmet = {"shed_kwh": (demand - kw) * now.hours} if demand - kw > ROUNDING_KW else {}
-        return Outcome(-kw, readings={"shed_kw": demand - kw}, unmet=unmet)
+        shed_kw = demand - kw if demand - kw > ROUNDING_KW else 0.0
+        unmet = {"shed_kwh": shed_kw * now.hours} if shed_kw else {}
+        return Outcome(-kw, readings={"shed_kw": demand - kw}, unmet=unmet, unserved_kw=shed_kw)
 
     def rule(self, now: View, surplus_kw: float) -> Command:
         return {"p_kw": 0.0, "shed_kw": 0.0}

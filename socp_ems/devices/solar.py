@@ -70,6 +70,9 @@ class Solar(Inverter):
     def rule(self, now: View, surplus_kw: float) -> Command:
         return {"p_kw": now.now("available_kw"), "curtailed_kw": 0.0}
 
+    def cap_range_kw(self, view: View) -> tuple[Any, Any] | None:
+        return (np.zeros(len(view.window)), self._available(view)) if self.curtailable else None
+
     def sun_kw(self, view: View) -> Any:
         return self._available(view)
 

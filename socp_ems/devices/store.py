@@ -75,6 +75,9 @@ class Store(Device):
     def initial_state(self) -> State:
         return {"soc": self.soc_initial}
 
+    def stored_kwh(self, start: View, end: View) -> float:
+        return (end.state["soc"] - start.state["soc"]) * self.capacity_kwh
+
     def _kept(self, hours: Any) -> Any:
         return (1 - self.self_discharge_per_hour) ** hours
 

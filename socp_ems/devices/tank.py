@@ -50,6 +50,10 @@ class PumpedTank(Device):
     def initial_state(self) -> State:
         return {"level_m3": self.initial_m3, "emptying": False}
 
+    def stored_kwh(self, start: View, end: View) -> float:
+        """Water that is left must still be pumped."""
+        return (start.state["level_m3"] - end.state["level_m3"]) * self._kwh_per_m3
+
     def formulate(self, scope: Scope) -> None:
         kw = scope.variable(self.pump_kw, 0.0, self.pump_kw)
         level = scope.variable(self.max_m3, low=lambda view: min(self.min_m3, view.state["level_m3"]))

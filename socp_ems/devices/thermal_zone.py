@@ -1,5 +1,6 @@
 """A room or a building with a comfort band."""
 
+import math
 from dataclasses import replace
 from typing import Annotated, ClassVar, Self
 
@@ -8,7 +9,7 @@ from pydantic import Field, model_validator
 
 from socp_ems.devices.base import Command, Device, Outcome, Port, Rank, clip
 from socp_ems.devices.carriers import Circuit, heat_port
-from socp_ems.devices.parameters import AnySignal, Daily, Role, Scaled, Schedule, Varies, Varying
+from socp_ems.devices.parameters import AnySignal, Daily, Over, Role, Scaled, Varies, Varying
 from socp_ems.devices.scope import Scope
 from socp_ems.devices.view import State, View
 
@@ -28,9 +29,9 @@ class ThermalZone(Device):
 
     outdoor_c: Annotated[AnySignal, Varies(Role.WEATHER)]
     """The temperature that it settles at without heating. A series is forecast."""
-    min_c: Schedule
+    min_c: Annotated[AnySignal, Varies(Role.SCHEDULE, over=Over.HIGHEST)]
     """The least at the end of each step. Give a low value for the hours in which it is not in use."""
-    max_c: Schedule
+    max_c: Annotated[AnySignal, Varies(Role.SCHEDULE, over=Over.LOWEST)]
     """It is not heated above this."""
     time_constant_hours: float = Field(gt=0)
     """τ."""
@@ -129,12 +130,15 @@ class ThermalZone(Device):
         kept, least = float(self._kept(now)[0]), now.now("min_c")
         unheated = kept * now.state["temperature_c"] + (1 - kept) * now.now("outdoor_c")
         gain = (1 - kept) * self.gain_c_per_kw
-        needed = (least - command.get("short_c", 0.0) - unheated) / gain
+        # The thermostat aims at the end of the row, where min_c applies.
+        lasting = math.exp((now.clock.into_row[0] - now.clock.row_seconds) / 3600 / self.time_constant_hours)
+        drifted = lasting * now.state["temperature_c"] + (1 - lasting) * now.now("outdoor_c")
+        needed = (least - command.get("short_c", 0.0) - drifted) / ((1 - lasting) * self.gain_c_per_kw)
         wanted = -command["heat_kw"] if "heat_kw" in command else max(command["heating_kw"], needed)
         allowed = (max(now.now("max_c"), least) - unheated) / gain
         kw = clip(min(wanted, allowed, self.cop * command.get("cap_kw", np.inf)), 0.0, self.max_heat_kw)
         state = {"temperature_c": unheated + gain * kw}
-        short = least - state["temperature_c"]
+        short = least - state["temperature_c"] if now.clock.ends_row[0] else 0.0
         return Outcome(
             -kw / self.cop if self.electric else 0.0,
             state=state,

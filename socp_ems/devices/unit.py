@@ -86,11 +86,15 @@ class Unit(Device):
         """A wish below the minimum gets the minimum, so that no heat is lacking."""
         last, runs_until, second = now.state["kw"], now.state["runs_until"], float(now.clock.seconds[0])
         low, high, may_stop = self.min_kw, self.max_kw, second >= runs_until
-        if last is not None and self.ramp_kw_per_hour is not None:
-            ramp = self.ramp_kw_per_hour * now.hours
-            low, high = max(low, last - ramp), clip(last + ramp, low, high)
-            may_stop &= last <= max(ramp, self.min_kw) + OFF_SHARE * self.max_kw
+        before = now.state.get(
+            "row_before_kw", last
+        )  # the ramp counts from one row of the results to the next
+        if before is not None and self.ramp_kw_per_hour is not None:
+            ramp = self.ramp_kw_per_hour * now.clock.row_seconds / 3600
+            low, high = max(low, before - ramp), clip(before + ramp, low, high)
+            may_stop &= before <= max(ramp, self.min_kw) + OFF_SHARE * self.max_kw
         kw = 0.0 if may_stop and wanted_kw <= OFF_SHARE * self.max_kw else clip(wanted_kw, low, high)
         if kw and not last:
             runs_until = second + 60 * self.min_run_minutes
-        return kw, {"kw": kw, "runs_until": runs_until}
+        state = {"kw": kw, "runs_until": runs_until}
+        return kw, state if now.clock.ends_row[0] else state | {"row_before_kw": before}

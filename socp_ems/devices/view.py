@@ -19,7 +19,9 @@ class Clock:
     day: np.ndarray  # since 1970
     hour_of_day: np.ndarray
     hours_left_today: np.ndarray  # after the step
-    tick_seconds: int  # the step of the plant
+    into_row: np.ndarray  # seconds since the start of its row of the results
+    tick_seconds: int  # the finest resolution of the inputs
+    row_seconds: int  # the step of the results
     tz: Any
 
     @property
@@ -34,6 +36,10 @@ class Clock:
     def ends_day(self) -> np.ndarray:
         return self.hours_left_today == 0
 
+    @property
+    def ends_row(self) -> np.ndarray:
+        return (self.into_row + np.round(3600 * self.hours)) % self.row_seconds == 0
+
 
 @dataclass(frozen=True)
 class Window:
@@ -46,6 +52,8 @@ class Window:
     certain: bool  # the truth, not a forecast
     day_ends: np.ndarray  # the steps after which rules for the end of a day apply
     known_at: float = math.inf  # the second up to which requests and signals have been announced
+    intervals: "Window | None" = None  # the same time in finer steps, if some value changes within a step
+    heaviest: "Window | None" = None  # under a forecast: with the peak that load usually has within each step
 
     def __len__(self) -> int:
         return len(self.clock.hours)
@@ -54,6 +62,17 @@ class Window:
     def is_of_a_run(self) -> bool:
         """Further plans will follow the one that is made for it."""
         return self.known_at < math.inf
+
+    @property
+    def step_of_interval(self) -> np.ndarray:
+        assert self.intervals is not None
+        return np.searchsorted(self.clock.seconds, self.intervals.clock.seconds, side="right") - 1
+
+    def spread(self) -> "Window":
+        """Its own values in each of its intervals."""
+        assert self.intervals is not None
+        step = self.step_of_interval
+        return replace(self.intervals, columns=self.columns[:, step], fields=self.fields[:, step])
 
     def step(self, number: int) -> "Window":
         one = slice(number, number + 1)

@@ -45,7 +45,8 @@ class Bounds:
 class Limits:
     """Limits on the size of a phasor come first, then those on a meter's power. Lower limits are negated."""
 
-    def __init__(self, feeder: Feeder) -> None:
+    def __init__(self, feeder: Feeder, outages: bool = False) -> None:
+        """With `outages`, each meter has limits on reactive power, whether or not the net states any."""
         self.feeder = feeder
         buses = feeder.circuit.buses.loc[feeder.buses]
         bus_names = [f"bus {bus}" for bus in buses.index]
@@ -62,6 +63,7 @@ class Limits:
         stated = np.concatenate([np.asarray(limit, float) for _, _, limit in groups])
         kinds = np.repeat(list(Kind), [len(probes) for probes, _, _ in groups])
         keep = np.isfinite(stated) | np.isin(kinds, (Kind.MIN_P, Kind.MAX_P))  # a contract may set these
+        keep |= outages & (kinds >= Kind.MIN_Q)
         self.kind = kinds[keep]
         self.element = np.array([name for _, names, _ in groups for name in names], object)[keep]
         self.probes = Probes(
@@ -118,11 +120,15 @@ class Limits:
         np.add.at(gradient, (size + probes.node, columns), along * probes.beta + on_supply)
         return gradient
 
-    def bounds(self, import_kw: np.ndarray, export_kw: np.ndarray) -> Bounds:
-        """The net's limits at each step, with a contract's limits on each meter."""
+    def bounds(
+        self, import_kw: np.ndarray, export_kw: np.ndarray, outage: np.ndarray | None = None
+    ) -> Bounds:
+        """The net's limits at each step, with a contract's limits on each meter. In an `outage` all those are zero."""
         bound = np.repeat(self._stated[:, None], len(import_kw), axis=1)
         for chosen, contract in zip(self._contracted, (import_kw, export_kw), strict=True):
             bound[chosen] = np.minimum(bound[chosen], contract)
+        if outage is not None:
+            bound[np.ix_(self.on_meter, outage)] = 0.0
         tolerance = np.repeat(self._tolerance[:, None], len(import_kw), axis=1)
         size = np.abs(bound[self.on_meter])
         tolerance[self.on_meter] = np.maximum(

@@ -6,6 +6,7 @@ import shutil
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -15,12 +16,13 @@ from socp_ems.control.loop import Run
 from socp_ems.control.result import Result
 from socp_ems.control.tables import Tables
 from socp_ems.errors import EmsError, InputError
+from socp_ems.io import checkpoints_format_1
 from socp_ems.io.archive import read_archive, write_archive
 from socp_ems.io.atomic import remove_drafts, write_text
 from socp_ems.io.identity import case_identity
 from socp_ems.io.results import ARCHIVE, load_result
 
-FORMAT = 1
+FORMAT = 2
 RECORD = "run.json"
 FOLDER = "checkpoints"
 WORK_PER_WRITE = 10  # quick days share a checkpoint, so that writing takes a tenth of the time at most
@@ -45,7 +47,7 @@ class Checkpoints:
             return self
         folder = self._out / FOLDER
         if self._resume and (record := self._read_record(self._out / RECORD)):
-            self._require_same(record["identity"])
+            self._require_same(record["identity"], record["format"])
             if record["finished"] and (self._out / ARCHIVE).exists():
                 self._stored = load_result(self._out)
                 return self
@@ -76,12 +78,12 @@ class Checkpoints:
         elif self._stored is None:
             error.add_note("No day was saved yet. Repeat the command, with or without --resume.")
 
-    def finish_run(self, on_tick: Callable[[], None] = lambda: None) -> Result:
+    def finish_run(self, on_row: Callable[[], None] = lambda: None) -> Result:
         run = self._run
         if self._stored is not None:
             return self._stored
         while not run.finished:
-            run.run_day(on_tick)
+            run.run_day(on_row)
             if self._out is not None:
                 self._unsaved = (copy.deepcopy(run.state()), run.days[self._saved_days :])
                 if run.finished or time.monotonic() >= self._next_write:
@@ -100,7 +102,7 @@ class Checkpoints:
 
     def _path(self, folder: Path) -> Path:
         """Each is named by its first step, which is where the one before it ends."""
-        return folder / f"{self._saved_tick - self._run.start:07d}.zip"
+        return folder / f"{self._run.rows_until(self._saved_tick):07d}.zip"
 
     def _restore(self, folder: Path) -> None:
         days, state = [], None
@@ -109,17 +111,28 @@ class Checkpoints:
                 header, tables = read_archive(self._path(folder), "checkpoint", FORMAT)
             except InputError:
                 break  # the days from a damaged checkpoint on are run again
-            self._require_same(header["identity"])
+            self._require_same(header["identity"], header["format"])
+            state = header["state"]
+            if header["format"] == 1:
+                ticks_per_row = self._run.case.signals.timeline.ticks_per_row
+                state, tables = checkpoints_format_1.upgraded(state, tables, ticks_per_row)
             days.append(tables)
-            state, self._saved_tick = header["state"], header["state"]["tick"]
+            self._saved_tick = state["tick"]
         if state is not None:
             self._run.restore(state, days)
             self._saved_days = len(days)
 
-    def _require_same(self, stored: dict[str, Any]) -> None:
+    @cached_property
+    def _identity_of_format_1(self) -> dict[str, Any]:
+        return {**self._run.facts, **checkpoints_format_1.identity_of(self._run.case)}
+
+    def _require_same(self, stored: dict[str, Any], version: int) -> None:
+        identity = self._identity_of_format_1 if version == 1 else self._identity
+        identity = {"run.step_means": False, **identity}
+        stored = {"run.step_means": identity["run.step_means"] and version == 1, **stored}
         changes = [
             f"other {name}" if str(now).startswith("sha256:") else f"{name} = {stored.get(name)}, not {now}"
-            for name, now in self._identity.items()
+            for name, now in identity.items()
             if stored.get(name) != now
         ]
         if changes:
@@ -134,7 +147,11 @@ class Checkpoints:
         try:
             record = json.loads(path.read_bytes())
             newer = record["format"] > FORMAT
-            record = {"identity": dict(record["identity"]), "finished": record["finished"]}
+            record = {
+                "format": record["format"],
+                "identity": dict(record["identity"]),
+                "finished": record["finished"],
+            }
         except (OSError, ValueError, KeyError, TypeError):
             return None
         if newer:

@@ -5,14 +5,27 @@ import json
 from dataclasses import is_dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pydantic import BaseModel
 
 from socp_ems.case.case import Case
 
+# Fields that the first release did not have count only where they are set, so that its digests still hold.
+LATER_FIELDS = {
+    "Settings": {"step_means"},
+    "Tariff": {"unserved_per_kwh"},
+    "Generator": {"q_kvar", "capability_curve"},
+    "Battery": {"q_kvar", "min_kvar", "max_kvar"},
+    "Solar": {"q_kvar", "min_kvar", "max_kvar"},
+}
 
-def case_identity(case: Case) -> dict[str, Any]:
-    """By part, so that a message can name the one that differs. Names of files play no role."""
+
+def case_identity(case: Case, values: np.ndarray | None = None) -> dict[str, Any]:
+    """By part, so that a message can name the one that differs. Names of files play no role.
+
+    `values` stand in for those of its series.
+    """
     net = {
         name: table.to_csv() if isinstance(table, pd.DataFrame) else table
         for name, table in case.net.items()
@@ -20,13 +33,14 @@ def case_identity(case: Case) -> dict[str, Any]:
         or (isinstance(table, pd.DataFrame) and len(table) and not name.startswith(("res_", "_")))
     }
     signals = case.signals
-    values = hashlib.sha256(signals.values.tobytes()).hexdigest()
+    series = hashlib.sha256((signals.values if values is None else values).tobytes()).hexdigest()
+    settings = case.settings.model_dump(mode="json", include=set(_fields(case.settings)))
     return {
         "network": _digest(net),
-        "series": _digest([values, signals.terms.to_csv(), signals.timeline.first_second]),
+        "series": _digest([series, signals.terms.to_csv(), signals.timeline.first_second]),
         "devices": _digest(case.devices),
         "tariff": _digest(case.tariff),
-        **{f"run.{name}": value for name, value in case.settings.model_dump(mode="json").items()},
+        **{f"run.{name}": value for name, value in settings.items()},
     }
 
 
@@ -34,8 +48,15 @@ def _digest(value: Any) -> str:
     return "sha256:" + hashlib.sha256(json.dumps(value, default=_plain, sort_keys=True).encode()).hexdigest()
 
 
+def _fields(model: BaseModel) -> dict[str, Any]:
+    known, later = type(model).model_fields, LATER_FIELDS.get(type(model).__name__, ())
+    return {k: v for k, v in vars(model).items() if k not in later or v != known[k].default}
+
+
 def _plain(value: Any) -> Any:
-    if isinstance(value, BaseModel) or is_dataclass(value):
+    if isinstance(value, BaseModel):
+        return [type(value).__name__, _fields(value)]
+    if is_dataclass(value):
         return [type(value).__name__, vars(value)]
     if isinstance(value, pd.Series | pd.DataFrame):
         return int(pd.util.hash_pandas_object(value).sum())

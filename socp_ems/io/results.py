@@ -8,10 +8,12 @@ import pandapower as pp
 import pandas as pd
 
 from socp_ems.control.result import Result
+from socp_ems.control.tables import FINE, split_fine
 from socp_ems.io.archive import read_archive, write_archive
 from socp_ems.io.atomic import write_text
 from socp_ems.io.csv_files import write_csv
 from socp_ems.io.pandapower_files import net_from_json
+from socp_ems.io.upgrades import upgraded_summary
 
 FORMAT = 1
 ARCHIVE = "result.zip"
@@ -29,9 +31,10 @@ def save_result(result: Result, folder: str | PathLike[str], csv: bool = True) -
         for name, table in result.net.items()
         if isinstance(table, pd.DataFrame) and "in_service" in table and len(table)
     }
-    write_archive(folder / ARCHIVE, "result", FORMAT, header, result.tables | exact)
+    fine = {FINE + name: table for name, table in result.fine.items()}
+    write_archive(folder / ARCHIVE, "result", FORMAT, header, result.tables | exact | fine)
     write_text(folder / "summary.json", json.dumps({"format": FORMAT, **result.summary}, indent=2))
-    for name, table in {**result.tables, "soc": result.soc, "incentives": result.incentives}.items():
+    for name, table in {**result.tables, "soc": result.soc, "incentives": result.incentives, **fine}.items():
         if csv and name not in INTERNAL_TABLES:
             write_csv(table, folder / f"{name}.csv")
 
@@ -44,4 +47,5 @@ def load_result(path: str | PathLike[str]) -> Result:
     for name in [name for name in tables if name.startswith(NET_PREFIX)]:
         for column, values in tables.pop(name).items():
             net[name.removeprefix(NET_PREFIX)][column] = values
-    return Result(header["summary"], tables, net)
+    tables, fine = split_fine(tables)
+    return Result(upgraded_summary(header["summary"]), tables, net, fine)

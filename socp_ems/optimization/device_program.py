@@ -7,9 +7,11 @@ import numpy as np
 
 from socp_ems.case.case import TARIFF
 from socp_ems.case.settings import Settings
+from socp_ems.case.swings import meter_swing_kw
 from socp_ems.case.wiring import Injection, Wiring
 from socp_ems.devices import Battery
 from socp_ems.devices.scope import Formulation, Scope, Situation
+from socp_ems.devices.swing import Swing
 from socp_ems.devices.view import State, View, Window
 from socp_ems.modelling.problem import Problem
 from socp_ems.modelling.program import Instance, Program
@@ -52,24 +54,24 @@ class Pairs:
 
 
 class DeviceProgram:
-    def __init__(self, wiring: Wiring, scales: Scales, steps: int) -> None:
+    def __init__(self, wiring: Wiring, scales: Scales, steps: int, short_steps: int, finer: bool) -> None:
+        """Up to `short_steps` are shorter than a whole one. If `finer`, the intervals of the steps are known."""
         case, typical = wiring.case, scales.typical
         timeline, meters = case.signals.timeline, case.circuit.meters
-        even = timeline.ticks_per_decision == timeline.ticks_per_step
         self._wiring = wiring
         written = Formulation(
             steps,
-            timeline.step_seconds / 3600 if even else None,
+            None if short_steps else timeline.step_seconds / 3600,
             lambda owner, field: abs(float(typical.fields[typical.row_of[owner, field], 0])),
-            timeline.steps_within,
-            timeline.tick_seconds,
+            lambda hours: timeline.steps_within(hours, short_steps),
+            timeline.row_seconds,
             *_weights(case.settings),
         )
         model = written.model
         ports = model.variable(len(scales.port_kva), steps)
         for number, meter in enumerate(meters):
             size_kw = scales.port_kva[number]
-            case.tariff.formulate(Scope(written, meter.name, TARIFF), size_kw * ports[number], size_kw)
+            case.tariff.formulate(Scope(written, meter.name, TARIFF), size_kw * ports[number], size_kw, finer)
         for device in case.devices:
             scope = Scope(written, device.name)
             if device.by_rule:
@@ -104,10 +106,11 @@ class DeviceProgram:
     def instance(
         self, window: Window, states: dict[str, State], injection: Injection, price_scale: float
     ) -> tuple[Instance, Pairs]:
-        meters = zip(
-            self._wiring.case.circuit.meters, _meter_reach(self._wiring, window, injection), strict=True
-        )
-        states = states | {meter.name: {**states[meter.name], "reach_kw": reach} for meter, reach in meters}
+        reaches, swings = _meter_reach(self._wiring, window, injection), _swings(self._wiring, window)
+        states = states | {
+            meter.name: {**states[meter.name], "reach_kw": reach, "swing": swing}
+            for meter, reach, swing in zip(self._wiring.case.circuit.meters, reaches, swings, strict=True)
+        }
         buy = self._wiring.case.tariff.prices(View(window, TARIFF, {}))[0]
         mean_price = np.average(buy, weights=window.clock.hours)
         peers = self._wiring.case.peers(states)
@@ -127,6 +130,17 @@ def _weights(settings: Settings) -> tuple[float, float]:
         return -1.0, 0.0
     share = {"cost": 0.0, "self_reliance": 1.0, "mix": settings.self_reliance_weight}[settings.objective]
     return max(1 - share, TIE_BREAKER), share
+
+
+def _swings(wiring: Wiring, window: Window) -> list[Swing]:
+    if window.certain and (fine := window.intervals) is not None:
+        price = np.subtract(*wiring.case.tariff.prices(View(fine, TARIFF, {}))) * fine.clock.hours
+        swings_kw = meter_swing_kw(wiring, window.spread(), fine)
+        return [Swing.of_intervals(window.step_of_interval, kw, price) for kw in swings_kw]
+    peaks_kw = np.zeros((wiring.feeder.roots, len(window)))
+    if window.heaviest is not None:
+        peaks_kw = np.maximum(meter_swing_kw(wiring, window, window.heaviest), 0.0)
+    return [Swing.of_peaks(kw) for kw in peaks_kw]
 
 
 def _meter_reach(wiring: Wiring, window: Window, injection: Injection) -> np.ndarray:

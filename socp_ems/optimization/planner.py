@@ -9,6 +9,7 @@ from socp_ems.case.case import Case
 from socp_ems.case.wiring import Wiring
 from socp_ems.devices.view import State, Window
 from socp_ems.errors import InputError, suggest
+from socp_ems.grid.limits import Bounds
 from socp_ems.grid.tree import tree_of
 from socp_ems.modelling.integer import Effort
 from socp_ems.optimization import soft_limits
@@ -47,6 +48,7 @@ class Schedule:
     tightening: np.ndarray  # limit x step: how far inside each limit it was asked to stay
     covered: bool = True  # against the whole uncertainty set, if there is one
     price_risk: float = 0.0  # the most that the set's prices add to its cost
+    protected: np.ndarray | None = None  # by step: the share of the set that it withstands
 
     @property
     def repair_shares(self) -> np.ndarray:
@@ -78,16 +80,27 @@ class Planner:
         """A `thorough` planner makes single plans, which are worth a lower bound and further solves."""
         self.wiring, self.scales = wiring, Scales(wiring, typical)
         self._network, self._thorough = network, thorough
-        self._compiled: dict[int, tuple[DeviceProgram, NetworkModel]] = {}
+        self._networks: dict[int, NetworkModel] = {}
+        self._programs: dict[tuple[int, int, bool], DeviceProgram] = {}
 
-    def compile(self, steps: int) -> tuple[DeviceProgram, NetworkModel]:
-        if steps not in self._compiled:
-            self._refuse_too_large(steps)
-            model = network_model(self.wiring, self.scales, steps, self._network == "reduced", self._thorough)
-            self._compiled[steps] = DeviceProgram(self.wiring, self.scales, steps), model
-        return self._compiled[steps]
+    def compile(self, window: Window) -> tuple[DeviceProgram, NetworkModel]:
+        """For all windows with steps like these."""
+        steps, short_steps = len(window), self.wiring.case.signals.timeline.short_steps(window.clock)
+        if steps not in self._networks:
+            self.refuse_too_large(steps)
+            reduced = self._network == "reduced"
+            self._networks[steps] = network_model(self.wiring, self.scales, steps, reduced, self._thorough)
+        shape = (steps, short_steps, window.certain and window.intervals is not None)
+        if shape not in self._programs:
+            self._programs[shape] = DeviceProgram(self.wiring, self.scales, *shape)
+        return self._programs[shape], self._networks[steps]
 
-    def _refuse_too_large(self, steps: int) -> None:
+    @property
+    def max_steps(self) -> int:
+        devices = max(len(self.wiring.case.devices), 1)
+        return min(MOST_NODE_STEPS // self.wiring.feeder.size, MOST_DEVICE_STEPS // devices)
+
+    def refuse_too_large(self, steps: int) -> None:
         sizes = (
             ("nodes", self.wiring.feeder.size, MOST_NODE_STEPS),
             ("devices", len(self.wiring.case.devices), MOST_DEVICE_STEPS),
@@ -107,20 +120,21 @@ class Planner:
         margin: np.ndarray | None = None,
         extend: Callable[[Task, DeviceProgram], Task] | None = None,
         rolling: bool = False,
+        bounds: Bounds | None = None,
     ) -> Schedule:
         """`margin` is kept from each limit where that is affordable; `extend` may add to the task.
 
-        Of a `rolling` plan only the first steps will be carried out.
+        Of a `rolling` plan only the first steps will be carried out. `bounds` replace the stated limits.
         """
         wiring, case, start = self.wiring, self.wiring.case, start or Start()
-        devices, network = self.compile(len(window))
+        devices, network = self.compile(window)
         injection, price_scale = wiring.injection(window), case.price_scale(window)
         instance, pairs = devices.instance(window, states, injection, price_scale)
         # A rolling plan hands its local optimum on, so one search a day reaches every step.
         restarts = not rolling or start.controls is None or bool(window.clock.hour_of_day[0] == 0)
         task = Task(
             instance.problem, devices.ports, wiring, self.scales, window, injection,
-            wiring.bounds(window), margin, price_scale, set(start.watched), self._thorough, rolling, restarts,
+            bounds or wiring.bounds(window), margin, price_scale, set(start.watched), self._thorough, rolling, restarts,
         )  # fmt: skip
         task = extend(task, devices) if extend else task
         guess = np.zeros((len(wiring.controls), len(window))) if start.controls is None else start.controls

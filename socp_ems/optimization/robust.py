@@ -11,7 +11,7 @@ import numpy as np
 
 from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.devices.solar import is_capped
-from socp_ems.devices.view import State, Window
+from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import InputError
 from socp_ems.grid.limits import Bounds
 from socp_ems.optimization.counterpart import Counterpart, count_prices
@@ -39,19 +39,22 @@ class RobustPlanner:
         start: Start | None = None,
         interval: tuple[np.ndarray, np.ndarray] | None = None,
         rolling: bool = False,
+        bounds: Bounds | None = None,
     ) -> Schedule:
         """The schedule's `covered` is false if no schedule withstands the whole set."""
         wiring, start = self._wiring, start or Start()
         uncertain = UncertainWindow(wiring, self.uncertainty, window, interval)
         counterpart = Counterpart(self.uncertainty, uncertain.heat())
-        bounds, rise = wiring.bounds(window), np.zeros((len(wiring.limits), len(window)))
+        bounds, rise = bounds or wiring.bounds(window), np.zeros((len(wiring.limits), len(window)))
         if start.controls is not None:
             demand = wiring.injection(window).demand(start.controls)
             deviations = uncertain.electrical(start.controls, {}, capped=True)
             rise = worst_rise(wiring, demand, deviations, self._budget, bounds)
         for attempt in range(MOST_ROUNDS):
             protect = partial(counterpart.protect, rise)
-            schedule = self._planner.plan(window, states, start, extend=protect, rolling=rolling)
+            schedule = self._planner.plan(
+                window, states, start, extend=protect, rolling=rolling, bounds=bounds
+            )
             latest = self._rise(uncertain, schedule, bounds, capped=True)
             values = wiring.limits.values(schedule.answer.flow)
             watched = frozenset(
@@ -78,6 +81,28 @@ class RobustPlanner:
             tightening=share * latest,
             covered=bool(covered),
             price_risk=counterpart.price_risk(schedule),
+            protected=share,
+        )
+
+    def rise_in_intervals(self, schedule: Schedule, controls: np.ndarray) -> np.ndarray:
+        """Limit x interval: what the set adds to each value, at these `controls` (control x interval)."""
+        wiring, window = self._wiring, schedule.task.window
+        assert window.intervals is not None and schedule.protected is not None
+        fine, step = window.intervals, window.step_of_interval
+        if self.uncertainty.uses_forecast:  # its intervals are by step
+            return schedule.tightening[:, step]
+        curtailed, caps = {}, {}
+        for device in wiring.case.electric_devices:
+            if "curtailed_kw" in (command := schedule.commands[device.name]):
+                sun_kw = device.sun_kw(View(fine, device.name, {}))
+                curtailed[device.name] = sun_kw - controls[wiring.control_of[device.name, "p_kw"]]
+                caps[device.name] = is_capped(command["p_kw"], command["curtailed_kw"])[step]
+        deviations = UncertainWindow(wiring, self.uncertainty, fine, None).electrical(
+            controls, curtailed, caps
+        )
+        demand = wiring.injection(fine).demand(controls)
+        return schedule.protected[step] * worst_rise(
+            wiring, demand, deviations, self._budget, wiring.bounds(fine)
         )
 
     def _rise(

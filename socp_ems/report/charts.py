@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from socp_ems.report.packing import group_starts, pack, wall_clock_ms
-from socp_ems.report.source import Reportable
+from socp_ems.report.source import Reportable, extreme
 
 MOST_LINES = 8
 MOST_FORECASTS = 6
@@ -120,19 +120,18 @@ def _network(result: Reportable) -> list[Chart]:
     def usual(*names: str) -> list[float]:
         return [float(bound) for name in names for bound in limits.bound[limits.limit == name].mode()[:1]]
 
-    def spread(table: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({LOWEST: table.min(axis=1), "highest bus": table.max(axis=1)})
+    def spread(low: pd.DataFrame, high: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame({LOWEST: low.min(axis=1), "highest bus": high.max(axis=1)})
 
-    loading = tables["loading_percent"]
+    voltages = spread(extreme(tables, "vm_min_pu"), extreme(tables, "vm_max_pu"))
+    loading = extreme(tables, "max_loading_percent")
     worst = loading[loading.max().dropna().nlargest(3).index].assign(**{"worst": loading.max(axis=1)})
     return [
-        Chart(
-            "Voltage", "pu", spread(tables["vm_pu"]), limits=usual("min_vm_pu", "max_vm_pu"), keeps_worst=True
-        ),
+        Chart("Voltage", "pu", voltages, limits=usual("min_vm_pu", "max_vm_pu"), keeps_worst=True),
         Chart(
             "Loading", "%", worst, limits=usual("max_loading_percent"), reference="worst", keeps_worst=True
         ),
-        Chart("Price at the buses", "per kWh", spread(tables["prices"])),
+        Chart("Price at the buses", "per kWh", spread(tables["prices"], tables["prices"])),
         Chart("Losses", "kW", tables["steps"].losses_kw.to_frame("losses")),
     ]
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from socp_ems.report.feeder_layout import Point, lay_out
 from socp_ems.report.packing import group_starts, pack, wall_clock_ms
-from socp_ems.report.source import Reportable
+from socp_ems.report.source import Reportable, extreme
 
 MOST_VALUES = 2_000_000  # beyond this, each position of the slider shows the worst of several steps
 POWERS = ("load_kw", "generation_kw", "storage_kw", "import_kw", "export_kw")
@@ -34,11 +34,13 @@ def feeder_view(result: Reportable) -> dict[str, Any] | None:
 
     low, high = bounds("min_vm_pu", bus_names), bounds("max_vm_pu", bus_names)
     most = bounds("max_loading_percent", branch_names)
-    vm = tables["vm_pu"].reindex(columns=buses).to_numpy(float)
-    lowest, highest = np.fmin.reduceat(vm, starts), np.fmax.reduceat(vm, starts)
+    lowest, highest = (
+        pick.reduceat(extreme(tables, name).reindex(columns=buses).to_numpy(float), starts)
+        for name, pick in (("vm_min_pu", np.fmin), ("vm_max_pu", np.fmax))
+    )
     vm = np.where(high - highest < lowest - low, highest, lowest)
     loading = np.fmax.reduceat(
-        tables["loading_percent"].reindex(columns=branch_names).to_numpy(float), starts
+        extreme(tables, "max_loading_percent").reindex(columns=branch_names).to_numpy(float), starts
     )
     prices = mean(tables["prices"].reindex(columns=buses))
     broken = np.logical_or.reduceat(steps.index.isin(tables["violations"].time), starts)

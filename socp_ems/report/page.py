@@ -46,6 +46,7 @@ def render_page(result: Reportable) -> str:
         violations=_by_limit(tables["violations"], "excess"),
         binding=_by_limit(tables["binding"], "shadow_price"),
         costs=costs[costs.abs()[costs != 0].sort_values(ascending=False).index].to_dict(),
+        finer="vm_min_pu" in tables,
         most_rows=MOST_ROWS,
         data={"feeder": feeder, **pack_charts(charts, steps)},
         plotly=get_plotlyjs(),

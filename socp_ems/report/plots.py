@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from socp_ems.report.charts import MOST_LINES, POWERS
-from socp_ems.report.source import Reportable
+from socp_ems.report.source import Reportable, extreme
 
 LIMIT = {"color": "firebrick", "linestyle": "--", "linewidth": 1}
 
@@ -74,10 +74,10 @@ def _step(axes: Axes, result: Reportable, values: pd.Series, label: str, **style
 
 
 def _voltages(axes: Axes, result: Reportable) -> None:
-    vm = result.tables["vm_pu"]
+    vm, highest = (extreme(result.tables, name) for name in ("vm_min_pu", "vm_max_pu"))
     times, low = _held(result, vm.min(axis=1))
     axes.fill_between(
-        times, low, _held(result, vm.max(axis=1))[1], step="post", alpha=0.25, label="all buses"
+        times, low, _held(result, highest.max(axis=1))[1], step="post", alpha=0.25, label="all buses"
     )
     if vm.notna().any(axis=None):
         _step(axes, result, vm[lowest := vm.min().idxmin()], f"bus {lowest}")
@@ -89,7 +89,7 @@ def _voltages(axes: Axes, result: Reportable) -> None:
 
 
 def _loading(axes: Axes, result: Reportable) -> None:
-    loading, limits = result.tables["loading_percent"], result.tables["limits"]
+    loading, limits = extreme(result.tables, "max_loading_percent"), result.tables["limits"]
     worst = loading.max().nlargest(3).index
     for branch in worst:
         _step(axes, result, loading[branch], branch)

@@ -4,6 +4,13 @@ from typing import Any, Protocol
 
 import pandas as pd
 
+EXTREMES = {"vm_min_pu": "vm_pu", "vm_max_pu": "vm_pu", "max_loading_percent": "loading_percent"}
+
+
+def extreme(tables: dict[str, pd.DataFrame], name: str) -> pd.DataFrame:
+    """One of `EXTREMES`. Where no input is finer than the steps, their own values are the extremes."""
+    return tables[name if name in tables else EXTREMES[name]]
+
 
 class Reportable(Protocol):
     @property

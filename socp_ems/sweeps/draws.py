@@ -15,4 +15,6 @@ def draw_series(case: Case, seed: int) -> None:
     shares = np.array([stated.get(role.value, 0.0) for role in signals.roles])
     if not shares.any():
         raise InputError("seed: there is nothing to draw. Set a share, such as uncertainty.load = 0.1.")
-    signals.values *= 1 + shares[:, None] * np.random.default_rng(seed).uniform(-1, 1, signals.values.shape)
+    ticks = signals.timeline.ticks_per_row
+    draws = np.random.default_rng(seed).uniform(-1, 1, signals.values[:, ::ticks].shape)
+    signals.values *= 1 + shares[:, None] * np.repeat(draws, ticks, axis=1)

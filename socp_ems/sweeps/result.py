@@ -8,12 +8,22 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from socp_ems.io.atomic import replacing
+from socp_ems.io.upgrades import STEP_MEANS_NOTE
 from socp_ems.sweeps.scenario import Outcome
 
 if TYPE_CHECKING:
     import pandas as pd
 
-LEADING = ("cost", "secure", "violations", "vm_min_pu", "max_loading_percent", "import_kwh")
+LEADING = (
+    "cost",
+    "stored_change_kwh",
+    "adjusted_cost",
+    "secure",
+    "violations",
+    "vm_min_pu",
+    "max_loading_percent",
+    "import_kwh",
+)
 MOST_ERRORS = 10
 
 
@@ -39,6 +49,10 @@ class SweepResult:
         )
         return table.assign(error=[outcome.error for outcome in self.outcomes])
 
+    @property
+    def _from_earlier_version(self) -> int:
+        return sum(STEP_MEANS_NOTE in outcome.summary.get("assumptions", ()) for outcome in self.outcomes)
+
     def plot(self, figure: str = "cost") -> Any:
         """A matplotlib figure of one column of the table against the first key of the grid."""
         from socp_ems.report.sweep_plot import sweep_figure
@@ -51,7 +65,7 @@ class SweepResult:
 
         write_csv(self.table, Path(folder) / "sweep.csv")
         with replacing(Path(folder) / "sweep.png") as draft:
-            self.plot().savefig(draft, dpi=110)
+            self.plot("cost" if self._from_earlier_version else "adjusted_cost").savefig(draft, dpi=110)
 
     def to_json(self) -> str:
         rows = [
@@ -66,6 +80,8 @@ class SweepResult:
         )
         formats = {
             "cost": "{:,.2f}",
+            "stored_change_kwh": "{:z,.1f}",
+            "adjusted_cost": "{:,.2f}",
             "vm_min_pu": "{:.4f}",
             "max_loading_percent": "{:.1f}",
             "import_kwh": "{:,.0f}",
@@ -75,6 +91,11 @@ class SweepResult:
             shown[name] = texts.where(texts.notna(), "-")
         errors = [f"Scenario {n} failed: {o.error}" for n, o in enumerate(self.outcomes, 1) if o.error]
         total = f"{len(self.outcomes)} scenarios: {self.reused} were stored already, {len(errors)} failed."
+        if self._from_earlier_version:
+            total += (
+                f" An earlier version ran {self._from_earlier_version} of them, and judged step means."
+                " Use a new folder to run them again."
+            )
         return "\n".join([shown.to_string(max_rows=200), *errors[:MOST_ERRORS], total])
 
 

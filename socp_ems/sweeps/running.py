@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from socp_ems.errors import InputError
 from socp_ems.io.atomic import make_folder, write_text
 from socp_ems.io.case_document import Document, read_document
+from socp_ems.io.upgrades import upgraded_summary
 from socp_ems.sweeps.grid import Grid, combinations
 from socp_ems.sweeps.result import SweepResult
 from socp_ems.sweeps.scenario import Outcome, Scenario, make_scenarios
@@ -88,7 +89,7 @@ def _stored(scenarios: list[Scenario], store: Path) -> dict[str, Outcome]:
         with suppress(OSError, ValueError, KeyError, TypeError):  # not there, or damaged: it is run again
             record = json.loads((store / f"{scenario.digest}.json").read_bytes())
             if record["format"] == FORMAT and "cost" in record["summary"]:
-                outcomes[scenario.digest] = Outcome(record["summary"])
+                outcomes[scenario.digest] = Outcome(upgraded_summary(record["summary"]))
     return outcomes
 
 

@@ -165,7 +165,7 @@ def test_an_announced_outage_is_ridden_through_with_notice():
 
 def test_an_outage_sheds_the_lowest_priority_and_says_so_ahead():
     result = outage(3)
-    assert result.secure and unmet(result) == [("pool", "shed_kwh")]
+    assert set(result.violations.limit) == {"unserved_kw"} and unmet(result) == [("pool", "shed_kwh")]
     assert result.summary["shed_kwh"] == pytest.approx(1, abs=1e-3)
     assert result.summary["notices"][0].endswith("the site can ride through only by shedding pool.")
 
@@ -182,4 +182,5 @@ def test_load_beyond_its_forecast_is_shed_in_an_outage():
         battery(power_kw=2, soc_initial=1, soc_final=0),
     ]
     result = run(site(devices, [1, 1], tariff={"outages": [{"end": "02:00"}]}), 2, forecast="persistence")
-    assert result.secure and drawn(result, "home") == pytest.approx([2, 2], abs=1e-2)
+    assert set(result.violations.element) == {"home"}
+    assert drawn(result, "home") == pytest.approx([2, 2], abs=1e-2)

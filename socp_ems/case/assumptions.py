@@ -1,0 +1,45 @@
+"""What a verdict rests on, in sentences."""
+
+from socp_ems.case.case import Case
+from socp_ems.grid.elements import column
+
+
+def length(seconds: float) -> str:
+    count, unit = (seconds / 60, "minute") if seconds % 60 == 0 else (seconds, "second")
+    return f"{count:g} {unit}{'s' * (count != 1)}"
+
+
+def notes_of(case: Case) -> list[str]:
+    """What the inputs state and the verdict leaves out."""
+    timeline = case.signals.timeline
+    if timeline.tick_seconds <= timeline.input_seconds:
+        return list(case.notes)
+    reason = "as step_means asks" if case.settings.step_means else "since finer ones would not fit in memory"
+    means = (
+        f"Limits are judged, and energy is billed, on {'step ' * case.settings.step_means}means over "
+        f"{length(timeline.tick_seconds)}, {reason}. The inputs have a resolution of "
+        f"{length(timeline.input_seconds)}, and their peaks may break a limit."
+    )
+    return [means, *case.notes]
+
+
+def assumptions_of(case: Case, live: bool = False) -> list[str]:
+    """The notes, after what holds even where the inputs are honoured in full."""
+    timeline, net, circuit = case.signals.timeline, case.net, case.circuit
+    lines = []
+    if live:
+        lines.append("The measured values hold until the end of the step.")
+    elif timeline.tick_seconds <= timeline.input_seconds:
+        lines.append(f"Powers hold for {length(timeline.tick_seconds)}, the finest resolution of the inputs.")
+    if len(circuit.branches):
+        lines.append(
+            "The power flow is steady and balanced. Taps, switches and the grid's voltage stay as in the net."
+        )
+        unstated = (column(net.bus, "min_vm_pu", 0.0) == 0.0) | (column(net.bus, "max_vm_pu", 2.0) == 2.0)
+        if count := int((unstated & (circuit.buses.node >= 0)).sum()):
+            lines.append(
+                f"Voltage limits that the net leaves out, at {count} of its buses, are 0.9 and 1.1 pu."
+            )
+    if case.tariff.outages:
+        lines.append("In an outage, the site keeps the voltage and the frequency at its meter.")
+    return [*lines, *(case.notes if live else notes_of(case))]

@@ -1,0 +1,23 @@
+"""Brings what earlier versions stored up to date. Nothing here is needed for new work."""
+
+from typing import Any
+
+STEP_MEANS_NOTE = (
+    "An earlier version made this result. It judged and billed the mean of each step, "
+    "and did not count unserved load."
+)
+LATER_KEYS = (
+    "unserved_kwh",
+    "unserved_cost",
+    "stored_change_kwh",
+    "stored_value",
+    "adjusted_cost",
+    "resolution_minutes",
+)
+
+
+def upgraded_summary(summary: dict[str, Any]) -> dict[str, Any]:
+    """With the keys that it lacks. Their figures are not known."""
+    if "assumptions" in summary:
+        return summary
+    return summary | dict.fromkeys(LATER_KEYS) | {"assumptions": [STEP_MEANS_NOTE, *summary.get("notes", [])]}
