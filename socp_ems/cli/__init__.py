@@ -1,5 +1,6 @@
 """The `socp-ems` command. Commands import what is slow only when they run, so that `--help` is quick."""
 
+import io
 import os
 import sys
 
@@ -30,6 +31,10 @@ for command in (run, cases, compare, forecast, init, check, report, step, sweep)
 def main() -> None:
     # The matrices here are small: further BLAS threads only spin, and take the cores from other runs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Windows writes redirected output in a code page that lacks most letters. JSON is ASCII, and needs none.
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         app()
     except EmsError as error:

@@ -46,7 +46,10 @@ def _read(path: Path | None) -> Any:
     try:
         with path.open("rb") if path else sys.stdin.buffer as stream:
             data = stream.read(MOST_BYTES)
-        return json.loads(data if data.strip() else "{}")
+        try:
+            return json.loads(data if data.strip() else "{}")
+        except UnicodeDecodeError:  # Windows pipes and saves text in its code page
+            return json.loads(data.decode(getattr(sys.stdin, "encoding", None) or "utf-8"))
     except OSError as error:
         raise InputError(f"{source}: cannot be read ({error.strerror}). Check the path.") from None
     except (ValueError, RecursionError) as error:

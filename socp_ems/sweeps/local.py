@@ -6,8 +6,10 @@ import time
 from collections import deque
 from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import suppress
 from typing import Any
 
+import psutil
 from joblib import cpu_count
 from joblib.externals.loky import BrokenProcessPool, ProcessPoolExecutor
 
@@ -50,15 +52,20 @@ def run_locally(
 
 def _pool() -> Any:
     """Unlike the standard library's, it starts without importing the user's script again."""
-    return ProcessPoolExecutor(1, initializer=_end_with_parent, env=ONE_THREAD)
+    return ProcessPoolExecutor(1, initializer=_end_with_parent, initargs=(os.getpid(),), env=ONE_THREAD)
 
 
-def _end_with_parent() -> None:
-    """A parent that is killed cannot stop its workers."""
+def _end_with_parent(parent_id: int) -> None:
+    """A parent that is killed cannot stop its workers.
 
-    def watch(parent: int) -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
+    `os.getppid` cannot tell them: on Windows it never changes, and may be that of a launcher.
+    """
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            parent = psutil.Process(parent_id)  # it also notices when the id has gone to another process
+            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(1)
         os._exit(1)
 
-    threading.Thread(target=watch, args=(os.getppid(),), daemon=True).start()
+    threading.Thread(target=watch, daemon=True).start()
