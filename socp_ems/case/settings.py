@@ -44,7 +44,7 @@ class Settings(Parameters):
     uncertainty: Uncertainty | None = None
     """Plan for every error in this set, in place of margins. A case file gives it as `[uncertainty]`."""
     integer_seconds: float = Field(10, gt=0)
-    """The time limit of one integer solve."""
+    """The time limit of all integer searches of one plan."""
     integer_gap: float = Field(1e-3, ge=0)
     """The relative gap at which an integer solve stops."""
     integer_hours: float | None = Field(None, gt=0)

@@ -31,7 +31,7 @@ def keep_limits(
     }
     if not rooms:
         return 0.0
-    controls = secure_controls(wiring, scales, now, planned, rooms)
+    controls = secure_controls(wiring, scales, now, planned, rooms, states)
     moves = np.abs(controls - planned)
     moved = {wiring.controls[c][0] for c in np.flatnonzero(moves > 1e-7 * scales.site_kva)} & set(rooms)
     for name in moved:

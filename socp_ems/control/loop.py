@@ -11,7 +11,7 @@ import numpy as np
 from socp_ems.case.case import Case
 from socp_ems.control.assembly import assemble
 from socp_ems.control.ledger import Entry, Ledger
-from socp_ems.control.notices import outage_notice
+from socp_ems.control.notices import notice_of
 from socp_ems.control.plant import Tick, advance
 from socp_ems.control.policy import Action, Memory, Policy
 from socp_ems.control.result import Result
@@ -90,7 +90,7 @@ def entry_of(action: Action, tick: Tick, plant_seconds: float, intents: dict[int
     fresh = schedule.work if schedule and not np.isnan(action.decide_seconds) else None
     facts: dict[str, float | str] = {
         "fallback": action.fallback,
-        "notice": outage_notice(schedule) if schedule and fresh else "",
+        "notice": notice_of(schedule) if schedule and fresh else "",
         "corrected_kw": action.corrected_kw,
         "security_cost": 0.0,
         "solves": fresh.solves if fresh else 0,

@@ -1,4 +1,4 @@
-"""What a plan says in advance about the outages that it knows of."""
+"""What a plan says of itself, and in advance about the outages that it knows of."""
 
 import pandas as pd
 
@@ -9,6 +9,10 @@ from socp_ems.errors import some
 from socp_ems.optimization.planner import Schedule
 
 MISSED_KWH = 1e-3
+
+
+def notice_of(schedule: Schedule) -> str:
+    return f"{schedule.rule} {outage_notice(schedule)}".strip()
 
 
 def outage_notice(schedule: Schedule) -> str:

@@ -12,7 +12,7 @@ from socp_ems.case.wiring import Wiring
 from socp_ems.control.assembly import assemble
 from socp_ems.control.ledger import Entry, Ledger
 from socp_ems.control.loop import configured, entry_of
-from socp_ems.control.plant import advance, commands_at, rule_commands
+from socp_ems.control.plant import advance, rule_commands
 from socp_ems.control.policy import Action
 from socp_ems.control.result import Result
 from socp_ems.control.validator import Intent
@@ -20,7 +20,9 @@ from socp_ems.control.within_steps import Solve, WithinSteps
 from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import SolverError
 from socp_ems.grid.limits import Bounds
+from socp_ems.modelling.deadline import Deadline
 from socp_ems.optimization.planner import Planner, Schedule, Start, believed_wiring
+from socp_ems.optimization.playback import commands_at
 from socp_ems.optimization.robust import RobustPlanner, robust_planner
 
 
@@ -48,9 +50,9 @@ def optimize(
         return window, partial(_plan, planner, robust, window, states)
 
     planner.compile(prepare(edges)[0])
-    began = time.perf_counter()
+    began, deadline = time.perf_counter(), Deadline(case.settings.integer_seconds)
     try:
-        schedule, failure = WithinSteps(planner, robust, states, prepare).plan(edges, Start()), ""
+        schedule, failure = WithinSteps(planner, robust, states, prepare, deadline).plan(edges, Start()), ""
     except SolverError as error:
         schedule, failure = None, f"rule: SolverError: {error}"
     intervals = signals.plant_edges(edges[0], edges[-1])
@@ -60,7 +62,7 @@ def optimize(
     result = assemble(case, ledger, [ledger.close(intervals, entries)], facts, entries[-1].tick.states)
     bound = None
     if schedule and result.secure and planner.wiring is wiring and case.settings.objective == "cost":
-        bound = _lower_bound(planner, robust, edges, schedule, result.cost)
+        bound = _lower_bound(planner, robust, edges, schedule, result.cost, deadline)
     result.summary["lower_bound"] = bound
     result.summary["optimality_gap_percent"] = (
         None if bound is None else 100 * (result.cost - bound) / max(abs(result.cost), 1e-9)
@@ -76,13 +78,14 @@ def _plan(
     states: dict[str, State],
     start: Start,
     bounds: Bounds | None,
+    deadline: Deadline,
 ) -> Schedule:
     if robust is None:
-        return planner.plan(window, states, start, bounds=bounds)
+        return planner.plan(window, states, start, bounds=bounds, deadline=deadline)
     if bounds is not None:
-        return robust.plan(window, states, start, bounds=bounds)
+        return robust.plan(window, states, start, bounds=bounds, deadline=deadline)
     robust.check_budgets(window)
-    schedule = robust.plan(window, states)
+    schedule = robust.plan(window, states, deadline=deadline)
     if not schedule.covered:
         robust.refuse_uncovered(window, states)
     return schedule
@@ -119,7 +122,12 @@ def horizon_of(case: Case) -> np.ndarray:
 
 
 def _lower_bound(
-    planner: Planner, robust: RobustPlanner | None, edges: np.ndarray, schedule: Schedule, cost: float
+    planner: Planner,
+    robust: RobustPlanner | None,
+    edges: np.ndarray,
+    schedule: Schedule,
+    cost: float,
+    deadline: Deadline,
 ) -> float | None:
     """Where values change within steps, it is that of the plan on step means, which is a relaxation."""
     case = planner.wiring.case
@@ -128,7 +136,7 @@ def _lower_bound(
         if not _means_relax(case, fine):
             return None
         try:
-            schedule = (robust or planner).plan(window, case.initial_states())
+            schedule = (robust or planner).plan(window, case.initial_states(), deadline=deadline)
         except SolverError:
             return None
         planned_cost = sum(entry.tick.cost for entry in _play(planner.wiring, schedule, edges))

@@ -34,10 +34,6 @@ class Tick:
         return {name: outcome.state for name, outcome in self.outcomes.items()}
 
 
-def commands_at(plan: dict[str, dict[str, np.ndarray]], step: int) -> dict[str, Command]:
-    return {name: {key: float(values[step]) for key, values in parts.items()} for name, parts in plan.items()}
-
-
 def respond(wiring: Wiring, commands: dict[str, Command], states: dict[str, State], now: Window) -> Tick:
     """What the devices do."""
     if len(planned := {name: c for name, c in commands.items() if "follow_rule" not in c}) < len(commands):

@@ -12,13 +12,15 @@ from socp_ems.case.wiring import Wiring
 from socp_ems.control.corrections import balance_meters, keep_limits
 from socp_ems.control.margins import margins
 from socp_ems.control.outlook import PERFECT, Forecast, Outlook
-from socp_ems.control.plant import commands_at, rule_commands, shed_to_contract
+from socp_ems.control.plant import rule_commands, shed_to_contract
 from socp_ems.control.within_steps import Solve, WithinSteps
 from socp_ems.devices.base import Command
 from socp_ems.devices.view import State, Window
 from socp_ems.errors import InputError, SolverError, suggest
 from socp_ems.grid.limits import Bounds
+from socp_ems.modelling.deadline import Deadline
 from socp_ems.optimization.planner import Planner, Schedule, Start, believed_wiring
+from socp_ems.optimization.playback import commands_at
 from socp_ems.optimization.robust import robust_planner
 
 POLICIES = ("mpc", "day-ahead", "rule")
@@ -155,7 +157,8 @@ class Policy:
             return forecast.window, partial(self._schedule_for, forecast, states)
 
         try:
-            within = WithinSteps(self.planner, self._robust, states, prepare, rolling)
+            deadline = Deadline(self.case.settings.integer_seconds)
+            within = WithinSteps(self.planner, self._robust, states, prepare, deadline, rolling)
             schedule = within.plan(edges, self._start(edges))
         except Exception as error:
             refused = isinstance(error, InputError) and tick == self._first_tick  # the user is still there
@@ -179,24 +182,30 @@ class Policy:
         return seconds
 
     def _schedule_for(
-        self, forecast: Forecast, states: dict[str, State], start: Start, bounds: Bounds | None
+        self,
+        forecast: Forecast,
+        states: dict[str, State],
+        start: Start,
+        bounds: Bounds | None,
+        deadline: Deadline,
     ) -> Schedule:
         window, rolling = forecast.window, self.name == "mpc"
         if self._robust is None:
             margin = None
             if self.keeps_margins:
                 if start.controls is None:  # a margin depends on which way the current flows
-                    start = replace(
-                        start, controls=self.planner.plan(window, states, rolling=rolling).controls
-                    )
+                    rough = self.planner.plan(window, states, rolling=rolling, deadline=deadline.part(0.5))
+                    start = replace(start, controls=rough.controls)
                 assert start.controls is not None
                 margin = margins(self.planner.wiring, forecast, start.controls, self.case.settings.realtime)
-            return self.planner.plan(window, states, start, margin, rolling=rolling, bounds=bounds)
+            return self.planner.plan(
+                window, states, start, margin, rolling=rolling, bounds=bounds, deadline=deadline
+            )
         interval = forecast.low, forecast.high
         first = bounds is None and self._timeline.edges_of(window.clock)[0] == self._first_tick
         if first:
             self._robust.check_budgets(window, interval)
-        schedule = self._robust.plan(window, states, start, interval, rolling=rolling, bounds=bounds)
+        schedule = self._robust.plan(window, states, start, interval, rolling, bounds, deadline)
         if first and not schedule.covered:  # later steps do what they can, and are counted
             self._robust.refuse_uncovered(window, states)
         return schedule

@@ -6,11 +6,12 @@ import numpy as np
 
 from socp_ems.case.swings import swing_of
 from socp_ems.case.wiring import Wiring
-from socp_ems.control.plant import commands_at, respond
+from socp_ems.control.plant import respond
 from socp_ems.devices.base import ROUNDING_KW
 from socp_ems.devices.view import State, View, Window
 from socp_ems.grid.limits import Bounds
 from socp_ems.optimization.planner import Schedule
+from socp_ems.optimization.playback import commands_at
 from socp_ems.optimization.robust import CAP_KW, RobustPlanner
 
 Commands = dict[str, dict[str, np.ndarray]]

@@ -15,14 +15,16 @@ from socp_ems.control.rehearsal import KEPT, Findings, Rehearsal
 from socp_ems.devices.view import State, Window
 from socp_ems.errors import SolverError
 from socp_ems.grid.limits import Bounds
+from socp_ems.modelling.deadline import Deadline
 from socp_ems.optimization.planner import Planner, Schedule, Start
 from socp_ems.optimization.prices import binds
 from socp_ems.optimization.robust import RobustPlanner
 
-Solve = Callable[[Start, Bounds | None], Schedule]  # None stands for the limits as they are stated
+Solve = Callable[[Start, Bounds | None, Deadline], Schedule]  # None stands for the limits as they are stated
 
 MAX_ROUNDS = 8
 FREE_ROUNDS = 3  # after these a limit may only get tighter, which ends any cycle
+ROUND_SHARE = 0.5  # of the time that is left, for the integer search of one round
 MAX_SPLITS = 3
 MAX_SPLIT_STEPS = 1500
 # A rolling plan is made again before its later steps come, so it spends less on them.
@@ -47,6 +49,7 @@ class WithinSteps:
     robust: RobustPlanner | None
     states: dict[str, State]
     prepare: Callable[[np.ndarray], tuple[Window, Solve]]  # for the steps between these ticks
+    deadline: Deadline  # of all its integer searches
     rolling: bool = False
 
     def plan(self, edges: np.ndarray, start: Start) -> Schedule:
@@ -69,10 +72,10 @@ class WithinSteps:
         if window.intervals is None and rehearse:
             window = replace(window, intervals=window)
         if window.intervals is None or not wiring.controls:
-            return _Attempt(solve(start, None))
+            return _Attempt(solve(start, None, self.deadline))
         stated, limits = wiring.bounds(window), wiring.limits
         if np.isinf(stated.bound[limits.controllable]).all() and not window.certain:
-            return _Attempt(solve(start, None))
+            return _Attempt(solve(start, None, self.deadline))
         step, kept = window.step_of_interval, np.full(len(window), KEPT)
         played = int(step[:ROLLING_INTERVALS][-1]) + 1 if self.rolling else len(window)
         if self.rolling:
@@ -81,7 +84,7 @@ class WithinSteps:
         bounds = None if start.controls is None else rehearsal.expected_bounds(start.controls)
         tried = []
         for round_ in range(ROLLING_ROUNDS if self.rolling else MAX_ROUNDS):
-            schedule, used = solve(start, bounds), (bounds or stated).bound
+            schedule, used = solve(start, bounds, self.deadline.part(ROUND_SHARE)), (bounds or stated).bound
             found, freedom = rehearsal.try_out(schedule)
             tried.append((schedule, found, freedom, used))
             flow = schedule.answer.flow
@@ -102,12 +105,16 @@ class WithinSteps:
             bounds = bounds if free else replace(bounds, bound=np.minimum(bounds.bound, used))
             start = Start(schedule.controls, frozenset(schedule.task.watched), schedule.binaries)
 
-        # Later rounds know more, so the last of those that violate least is taken.
-        schedule, found, freedom, used = min(reversed(tried), key=lambda attempt: attempt[1].total)
+        # Later rounds know more, so the last of those that violate least is taken, unless a rule made it.
+        schedule, found, freedom, used = min(
+            reversed(tried), key=lambda attempt: (attempt[1].total, bool(attempt[0].rule))
+        )
         found = rehearsal.lift_caps(schedule, found, freedom)
         hindered = found.excess > kept
         if hindered.any() or found.missed:
             hindered |= binds(schedule.task, schedule.answer.limit_price).any(axis=0)
+            if schedule.rule:  # it has no prices, so any step with a tightened limit may be the cause
+                hindered |= (used < stated.bound - stated.tolerance).any(axis=0)
         tighter = np.subtract(stated.bound, used, out=np.zeros(used.shape), where=np.isfinite(used))
         tightening = schedule.tightening + np.maximum(tighter, 0.0)
         return _Attempt(replace(schedule, commands=found.commands, tightening=tightening), found, hindered)

@@ -16,7 +16,7 @@ class Site:
         self, devices: list[Device], balances: Members, states: dict[str, State], now: Window
     ) -> None:
         self._devices, self._balances = devices, balances
-        peers = {device.name: (device, states[device.name]) for device in devices}
+        self.peers = peers = {device.name: (device, states[device.name]) for device in devices}
         self.views = {name: View(now, name, state, peers) for name, (_, state) in peers.items()}
 
     def step(self, device: Device, command: Command) -> Outcome:

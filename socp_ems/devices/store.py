@@ -119,6 +119,10 @@ class Store(Device):
         released_kw = (now.state["soc"] * self._kept(now.hours) - soc) * self.capacity_kwh / now.hours
         return released_kw * (self.discharge_efficiency if released_kw > 0 else 1 / self.charge_efficiency)
 
+    def recharge_kw(self, now: View) -> float:
+        """The power, not positive, that takes it back up to its state of charge for the end of the day."""
+        return clip(self._power_to_reach(max(self._target, self.soc_min), now), -self._charge_kw, 0.0)
+
     def _range_kw(self, now: View) -> tuple[float, float]:
         return (
             clip(self._power_to_reach(self.soc_max, now), -self._charge_kw, 0.0),

@@ -4,22 +4,23 @@ A fraction that can be rounded without breaking a row is no choice at all. That 
 that runs above its minimum, so most binaries of a device never cost a solve.
 """
 
-import time
-
 import numpy as np
 
+from socp_ems.modelling.deadline import Deadline
 from socp_ems.modelling.linear import LinearProgram, Point
 
 WHOLE = 1e-6
 MOST_SOLVES = 400
 PEERS = 0.4  # binaries with at least this share of the largest reach are rounded together
 PATIENCE = 12  # solves after which twice the loss is accepted
+HURRY = 0.8  # of the time: from then on, any schedule will do
 
 
 class Dive:
-    def __init__(self, program: LinearProgram, tolerance: float, deadline: float) -> None:
+    def __init__(self, program: LinearProgram, tolerance: float, deadline: Deadline) -> None:
         """A batch of roundings that costs less than `tolerance` is not looked into."""
         self._program, self._tolerance, self._deadline = program, tolerance, deadline
+        self._patient = deadline.part(HURRY)
         self._entries = program.matrix[:, program.binaries].tocoo()
         self._reach = np.zeros(len(program.binaries))  # how much each binary can move a row
         np.maximum.at(self._reach, self._entries.col, np.abs(self._entries.data))
@@ -48,11 +49,11 @@ class Dive:
         while np.isfinite(point.objective) and (spent := program.solves - began) < MOST_SOLVES:
             value, (whole, stuck) = point.x[program.binaries], self._rounded(point.x)
             limit = point.objective + self._tolerance * 2.0 ** (spent // PATIENCE)
-            if time.perf_counter() > self._deadline:  # any schedule will do
+            if not self._patient.left():
                 limit = np.finfo(float).max
             if not stuck.any():
                 stuck = np.abs(value - whole) > WHOLE
-                if (last := program.solve(whole)).objective <= limit or not stuck.any():
+                if (last := program.solve(whole, self._deadline)).objective <= limit or not stuck.any():
                     return last if np.isfinite(last.objective) else None
             # Large units first, and of those the most decided: the others follow from them.
             stuck &= self._reach >= PEERS * self._reach[stuck].max()
@@ -62,7 +63,7 @@ class Dive:
             for choice in choices:
                 tried = held.copy()
                 tried[batch] = choice
-                tries.append((program.solve(tried), tried))
+                tries.append((program.solve(tried, self._deadline), tried))
                 if tries[-1][0].objective <= limit:
                     break
             best = min(tries, key=lambda attempt: attempt[0].objective)

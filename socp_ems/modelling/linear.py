@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from socp_ems.errors import InputError, SolverError
+from socp_ems.modelling.deadline import Deadline, OutOfTime
 from socp_ems.modelling.failures import inside
 from socp_ems.modelling.problem import Entries, Problem, Row
 from socp_ems.modelling.reduction import TINY, reduce
@@ -66,14 +67,19 @@ class LinearProgram:
             raise SolverError("HiGHS refused the problem: it holds a number that is too large.")
         return solver
 
-    def solve(self, held: np.ndarray) -> Point:
+    def solve(self, held: np.ndarray, deadline: Deadline) -> Point:
         """`held` has a value for each binary, or NaN to leave it from 0 to 1. Starts from the last basis."""
         solver, free = self._highs, np.isnan(held)
         low, high = np.where(free, 0.0, held), np.where(free, 1.0, held)
+        deadline.check()
+        seconds = deadline.left()
         with inside("HiGHS"):
             solver.changeColsBounds(len(held), self.binaries, low, high)
+            solver.setOptionValue("time_limit", solver.getRunTime() + seconds)  # its clock sums all its runs
             solver.run()
         self.solves += 1
+        if solver.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
+            raise OutOfTime
         if solver.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return Point(np.zeros(0), np.inf, np.zeros(0))
         solution = solver.getSolution()

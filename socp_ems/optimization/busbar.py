@@ -1,11 +1,10 @@
 """Sites without branches. Their linear problem is exact, so with binaries HiGHS alone solves it."""
 
-import time
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
+from socp_ems.modelling.deadline import OutOfTime
 from socp_ems.modelling.integer import Effort, solve_integer
 from socp_ems.modelling.problem import Row
 from socp_ems.optimization import soft_limits
@@ -31,16 +30,23 @@ def solve_busbar(
     linear, base = Linearisation(task, idle, task.flow(idle)), task.problem.copy()
     meter_rows, limit_rows = linear.add_meters(base), linear.add_limits(base)
     priced, contested = np.append(meter_rows, limit_rows), np.isfinite(pairs.surcharge[0])
-    deadline = time.perf_counter() + effort.seconds
+    found = None
     while True:
         problem = base.copy()
         directions = pairs.add_binaries(problem, contested)
-        found = solve_integer(problem, np.append(binaries, directions), effort, hint, priced)
         work.solves, work.integer_solves = work.solves + 1, work.integer_solves + 1
-        if not (overlapping := pairs.overlap(found.x) & ~contested).any():
+        try:
+            found = solve_integer(problem, np.append(binaries, directions), effort, hint, priced)
+        except OutOfTime:
+            if found is None:
+                raise
+            work.timed_out = True
             break
+        work.timed_out |= found.timed_out
+        if found.timed_out or not (overlapping := pairs.overlap(found.x) & ~contested).any():
+            break
+        soft_limits.refuse_unavoidable(task, task.powers(found.x)[1])
         contested = contested | np.isin(pairs.group, pairs.group[overlapping])
-        effort = replace(effort, seconds=max(deadline - time.perf_counter(), 0.1 * effort.seconds))
     work.integer_gap = found.gap
     flow, limit_price = task.flow(task.powers(found.x)[1]), np.zeros(task.bounds.bound.shape)
     limit_price[linear.chosen] = found.duals[limit_rows]

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from socp_ems.errors import SolverError
+from socp_ems.modelling.deadline import OutOfTime
 from socp_ems.modelling.integer import Effort, IntegerSolution, solve_integer
 from socp_ems.modelling.problem import Problem
 from socp_ems.optimization import soft_limits
@@ -22,6 +23,9 @@ MOST_ROUNDS = 6
 # A search for better directions is optional, so it is kept small.
 MOST_DIRECTIONS = 600
 DIRECTION_NODES = 100
+ROUND_SHARE = (
+    0.75  # of the time that is left, for HiGHS; the rest is for the network model and further rounds
+)
 
 
 @dataclass
@@ -37,6 +41,8 @@ class Chooser:
         """`hint` holds likely values of binaries."""
         feeder = self.task.wiring.feeder
         undecided = np.full(len(self.pairs.group), UNDECIDED)
+        if len(self.binaries):
+            self.effort.deadline.check()
         if len(self.binaries) and feeder.size == feeder.roots and not feeder.voltage_dependent:
             # Without a network the linear problem is exact, and the relaxation would teach nothing.
             soft_limits.watch_meters(self.task)
@@ -45,13 +51,14 @@ class Chooser:
         overlapping = self.pairs.overlap(relaxed.x)
         contested = np.isin(self.pairs.group, self.pairs.group[overlapping])
         controls = self.task.powers(relaxed.x)[1]
+        if len(self.binaries) or overlapping.any():
+            soft_limits.refuse_unavoidable(self.task, controls)
         if len(self.binaries):
             answer = self._search(None, controls, contested, hint)
         elif overlapping.any():
             answer = self._dive({}, undecided, relaxed)
             loss = answer.objective - relaxed.objective
-            excess = self.task.bounds.excess(self.task.wiring.limits.values(relaxed.flow))
-            hopeless = (excess[self.task.wiring.limits.controllable] > 1).any()  # even with the overlaps
+            hopeless = soft_limits.breaks(self.task, relaxed.flow)  # even with the overlaps
             worthwhile = loss > 10 * self.task.negligible(answer.objective) and not hopeless
             if worthwhile and contested.sum() <= MOST_DIRECTIONS:
                 self.effort = replace(self.effort, nodes=DIRECTION_NODES, gap=1e-4)
@@ -83,6 +90,9 @@ class Chooser:
             wrong = self.pairs.overlap(answer.x) | ((direction != UNDECIDED) & (direction != net) & used)
             if not wrong.any():
                 break
+            if len(self.binaries) and not self.effort.deadline.left():
+                self.work.timed_out = True
+                break
             if dive >= MOST_DIVES // 3:  # the overlap keeps moving to other steps
                 wrong |= np.isin(self.pairs.group, self.pairs.group[wrong])
             direction = np.where(wrong, net, direction)
@@ -106,7 +116,8 @@ class Chooser:
                 used = contested & (found.x[self.pairs.columns].max(axis=0) > OVERLAP)
                 direction = np.where(used, self._net_direction(found.x), UNDECIDED)
                 answer = self._dive(hint, direction, self._hold(hint, direction, task.powers(found.x)[1]))
-            except SolverError:
+            except SolverError as error:
+                self.work.timed_out |= isinstance(error, OutOfTime)
                 if best is None:
                     raise
                 break
@@ -133,4 +144,7 @@ class Chooser:
     def _choose(self, problem: Problem, contested: np.ndarray, hint: dict[int, float]) -> IntegerSolution:
         is_first = self.pairs.add_binaries(problem, contested)
         self.work.integer_solves += 1
-        return solve_integer(problem, np.concatenate([self.binaries, is_first]), self.effort, hint)
+        effort = replace(self.effort, deadline=self.effort.deadline.part(ROUND_SHARE))
+        found = solve_integer(problem, np.concatenate([self.binaries, is_first]), effort, hint)
+        self.work.timed_out |= found.timed_out
+        return found

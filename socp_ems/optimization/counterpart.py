@@ -109,9 +109,12 @@ class Counterpart:
             problem.add_cost(level, np.array([unit]))
 
     def protected_share(self, schedule: Schedule) -> np.ndarray:
-        return schedule.answer.x[self._shares] if self._published else np.ones(len(schedule.task.window))
+        chosen = self._published and not schedule.rule  # a rule protects every step
+        return schedule.answer.x[self._shares] if chosen else np.ones(len(schedule.task.window))
 
     def holds(self, schedule: Schedule) -> bool:
+        if schedule.rule:  # it keeps no reserve of heat
+            return not self._missing
         return all(schedule.answer.x[missing].max() <= ROUNDING_KW for missing in self._missing)
 
     def price_risk(self, schedule: Schedule) -> float:

@@ -11,12 +11,15 @@ from socp_ems.devices.view import State, Window
 from socp_ems.errors import InputError, suggest
 from socp_ems.grid.limits import Bounds
 from socp_ems.grid.tree import tree_of
+from socp_ems.modelling.deadline import Deadline
 from socp_ems.modelling.integer import Effort
 from socp_ems.optimization import soft_limits
 from socp_ems.optimization.busbar import is_busbar, solve_busbar
 from socp_ems.optimization.choices import Chooser
 from socp_ems.optimization.device_program import DeviceProgram
 from socp_ems.optimization.ladder import network_model
+from socp_ems.optimization.playback import Plan
+from socp_ems.optimization.safeguard import Safeguard
 from socp_ems.optimization.task import Answer, NetworkModel, Scales, Task, Work
 
 NETWORKS = ("socp", "reduced", "socp-active", "lp")
@@ -49,6 +52,7 @@ class Schedule:
     covered: bool = True  # against the whole uncertainty set, if there is one
     price_risk: float = 0.0  # the most that the set's prices add to its cost
     protected: np.ndarray | None = None  # by step: the share of the set that it withstands
+    rule: str = ""  # a sentence, if a rule made it in place of the solvers
 
     @property
     def repair_shares(self) -> np.ndarray:
@@ -121,10 +125,12 @@ class Planner:
         extend: Callable[[Task, DeviceProgram], Task] | None = None,
         rolling: bool = False,
         bounds: Bounds | None = None,
+        deadline: Deadline | None = None,
     ) -> Schedule:
         """`margin` is kept from each limit where that is affordable; `extend` may add to the task.
 
         Of a `rolling` plan only the first steps will be carried out. `bounds` replace the stated limits.
+        Plans that serve one decision share a `deadline`; without one, this has `integer_seconds` to itself.
         """
         wiring, case, start = self.wiring, self.wiring.case, start or Start()
         devices, network = self.compile(window)
@@ -140,7 +146,9 @@ class Planner:
         guess = np.zeros((len(wiring.controls), len(window))) if start.controls is None else start.controls
         settings, work, binaries = case.settings, Work(repair_shares=start.repair_shares), devices.binaries
         least = LEAST_OBJECTIVE * task.cost_scale * window.clock.hours.sum() / window.clock.hours.max()
-        effort = Effort(settings.integer_seconds, settings.integer_gap, least_objective=least)
+        effort = Effort(
+            deadline or Deadline(settings.integer_seconds), settings.integer_gap, least_objective=least
+        )
         if rolling and settings.integer_hours is not None:
             far = window.clock.seconds - window.clock.seconds[0] >= 3600 * settings.integer_hours
             binaries, pairs = np.setdiff1d(binaries, devices.switches[:, far]), pairs.where(~far[pairs.step])
@@ -150,14 +158,23 @@ class Planner:
             hint = dict(
                 zip(devices.step_binaries[known].tolist(), start.binaries[known].tolist(), strict=True)
             )
-        # The baseline is a simplex solution, as in the paper: an interior one spreads its charging by chance.
-        if (len(binaries) or self._network == "lp") and is_busbar(task):
-            answer = solve_busbar(task, pairs, binaries, effort, hint, work)
-        else:
-            answer = Chooser(task, network, pairs, binaries, effort, work).solve(guess, hint)
-        commands: dict[str, dict[str, np.ndarray]] = {name: {} for name in case.device_names}
-        for (owner, name), values in devices.program.outputs(instance, answer.x).items():
-            commands[owner][name] = values
+
+        def solve(task: Task, guess: np.ndarray) -> Answer:
+            # The baseline is a simplex solution, as in the paper: an interior one spreads its charging by chance.
+            if (len(binaries) or self._network == "lp") and is_busbar(task):
+                return solve_busbar(task, pairs, binaries, effort, hint, work)
+            return Chooser(task, network, pairs, binaries, effort, work).solve(guess, hint)
+
+        def commands_of(answer: Answer) -> Plan:
+            commands: Plan = {name: {} for name in case.device_names}
+            for (owner, name), values in devices.program.outputs(instance, answer.x).items():
+                commands[owner][name] = values
+            return commands
+
+        task, answer, commands, rule = Safeguard(task, states, devices, commands_of, work).choose(
+            solve, guess
+        )
         tightening = np.zeros(task.bounds.bound.shape) if margin is None else margin
-        chosen = np.where(np.isin(devices.step_binaries, binaries), answer.x[devices.step_binaries], -1.0)
-        return Schedule(commands, *task.powers(answer.x), task, answer, work, chosen, tightening)
+        whole = np.isin(devices.step_binaries, binaries) & (not rule)
+        chosen = np.where(whole, answer.x[devices.step_binaries], -1.0)
+        return Schedule(commands, *task.powers(answer.x), task, answer, work, chosen, tightening, rule=rule)

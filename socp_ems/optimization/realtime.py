@@ -5,12 +5,14 @@ import numpy as np
 from socp_ems.case.wiring import Wiring
 from socp_ems.devices.base import Headroom
 from socp_ems.devices.capability import nearest_part, parts_within
-from socp_ems.devices.view import Window
+from socp_ems.devices.view import State, Window
 from socp_ems.errors import SolverError
+from socp_ems.grid.limits import Bounds
 from socp_ems.modelling.conic import ConicSolver
 from socp_ems.modelling.problem import Entries, Problem, Row
 from socp_ems.optimization import soft_limits
 from socp_ems.optimization.linearisation import Linearisation
+from socp_ems.optimization.playback import Present
 from socp_ems.optimization.task import Scales, Task
 
 MOST_ROUNDS = 8
@@ -18,24 +20,44 @@ ACTS_ABOVE = 0.5  # tolerances
 
 
 def secure_controls(
-    wiring: Wiring, scales: Scales, now: Window, planned: np.ndarray, rooms: dict[str, Headroom]
+    wiring: Wiring,
+    scales: Scales,
+    now: Window,
+    planned: np.ndarray,
+    rooms: dict[str, Headroom],
+    states: dict[str, State],
+    bounds: Bounds | None = None,
 ) -> np.ndarray:
     """Minimise the sum of squared moves in kW and kvar. Only the devices in `rooms` move.
 
-    If the limits cannot be met, they are broken as little as possible.
+    If the limits cannot be met, they are broken as little as possible, and none by more than if those devices
+    did nothing.
     """
-    roots, limits = wiring.feeder.roots, wiring.limits
     problem = _least_move(wiring, scales, planned, rooms)
     task = Task(
         problem, np.arange(len(problem.q))[:, None], wiring, scales, now, wiring.injection(now),
-        wiring.bounds(now), None, 1 / (scales.site_kva * now.clock.hours[0]), set(),
+        bounds or wiring.bounds(now), None, 1 / (scales.site_kva * now.clock.hours[0]), set(),
     )  # fmt: skip
-    solver, controls = ConicSolver(), planned[:, None]
-    best, least = planned, np.inf
+    movable = np.array([name in rooms for name, _ in wiring.controls])
+    controls = _descend(task, planned, movable)
+    if not soft_limits.breaks(task, task.flow(controls[:, None])):
+        return controls
+    present = Present(wiring, states, now)
+    idle = np.where(movable, present.controls(present.respond(present.idle())), planned)
+    task = soft_limits.with_ceiling(task, idle[:, None])
+    if soft_limits.passes_ceiling(task, task.flow(controls[:, None])):
+        controls = _descend(task, idle, movable)
+    return idle if soft_limits.passes_ceiling(task, task.flow(controls[:, None])) else controls
+
+
+def _descend(task: Task, start: np.ndarray, movable: np.ndarray) -> np.ndarray:
+    """Linearise and solve in turn. Returns the controls with the least penalty in the AC flow."""
+    problem, roots, limits = task.problem, task.wiring.feeder.roots, task.wiring.limits
+    solver, controls = ConicSolver(), start[:, None]
+    best, least = start, np.inf
     for _ in range(MOST_ROUNDS):
         flow = task.flow(controls)
         if not flow.solved.all():  # start again from idle devices, where there is a flow to linearise
-            movable = np.array([name in rooms for name, _ in wiring.controls])
             controls = np.where(movable[:, None], 0.0, controls)
             flow = task.flow(controls)
             if not flow.solved.all():

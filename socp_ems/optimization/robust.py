@@ -14,6 +14,7 @@ from socp_ems.devices.solar import is_capped
 from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import InputError
 from socp_ems.grid.limits import Bounds
+from socp_ems.modelling.deadline import Deadline
 from socp_ems.optimization.counterpart import Counterpart, count_prices
 from socp_ems.optimization.deviations import UncertainWindow
 from socp_ems.optimization.planner import Planner, Schedule, Start
@@ -23,6 +24,7 @@ MOST_ROUNDS = 12
 FREE_ROUNDS = 5  # after these, a tightening may only grow, which ends any cycle
 COVERED = 0.3  # tolerances
 BISECTIONS = 9
+ROUND_SHARE = 0.5  # of the time that is left, for the integer search of one round
 CAP_KW = 1e9  # a curtailment that tells a plant to give no more than planned
 
 
@@ -31,6 +33,7 @@ class RobustPlanner:
         self._planner, self._wiring, self.uncertainty = planner, planner.wiring, uncertainty
         self._published = uncertainty.method == "published"
         self._budget = None if self._published else uncertainty.budget
+        self._deadline, self._timed_out = Deadline(), False  # of the last plan
 
     def plan(
         self,
@@ -40,9 +43,11 @@ class RobustPlanner:
         interval: tuple[np.ndarray, np.ndarray] | None = None,
         rolling: bool = False,
         bounds: Bounds | None = None,
+        deadline: Deadline | None = None,
     ) -> Schedule:
         """The schedule's `covered` is false if no schedule withstands the whole set."""
         wiring, start = self._wiring, start or Start()
+        self._deadline = deadline = deadline or Deadline(wiring.case.settings.integer_seconds)
         uncertain = UncertainWindow(wiring, self.uncertainty, window, interval)
         counterpart = Counterpart(self.uncertainty, uncertain.heat())
         bounds, rise = bounds or wiring.bounds(window), np.zeros((len(wiring.limits), len(window)))
@@ -53,7 +58,13 @@ class RobustPlanner:
         for attempt in range(MOST_ROUNDS):
             protect = partial(counterpart.protect, rise)
             schedule = self._planner.plan(
-                window, states, start, extend=protect, rolling=rolling, bounds=bounds
+                window,
+                states,
+                start,
+                extend=protect,
+                rolling=rolling,
+                bounds=bounds,
+                deadline=deadline.part(ROUND_SHARE),
             )
             latest = self._rise(uncertain, schedule, bounds, capped=True)
             values = wiring.limits.values(schedule.answer.flow)
@@ -72,6 +83,7 @@ class RobustPlanner:
             rise = latest if free else np.maximum(rise, latest)
             start = Start(schedule.controls, watched, schedule.binaries)
 
+        self._timed_out = schedule.work.timed_out
         share = counterpart.protected_share(schedule)
         excess = np.nan_to_num(bounds.excess(values + share * latest), neginf=0.0)[wiring.limits.controllable]
         covered = excess.max(initial=0.0) <= 3 * COVERED and counterpart.holds(schedule)
@@ -151,12 +163,16 @@ class RobustPlanner:
                 )
 
     def refuse_uncovered(self, window: Window, states: dict[str, State]) -> None:
-        """Raise an error that gives the largest shares that can be covered, unless not even the nominal case can."""
+        """Raise an error that gives the largest shares that can be covered, unless not even the nominal case can.
+
+        Its plans share the time limit of the last one. A search that was cut short proves nothing.
+        """
 
         def covers(factor: float) -> bool:
-            return RobustPlanner(self._planner, self.uncertainty.shrunk(factor)).plan(window, states).covered
+            shrunk = RobustPlanner(self._planner, self.uncertainty.shrunk(factor))
+            return shrunk.plan(window, states, deadline=self._deadline).covered
 
-        if self.uncertainty.uses_forecast or not covers(0.0):
+        if self._timed_out or self.uncertainty.uses_forecast or not covers(0.0):
             return
         low, high = 0.0, 1.0
         for _ in range(BISECTIONS):

@@ -1,18 +1,60 @@
 """Network limits in a problem: only those that may bind, and each with a penalised way out."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from socp_ems.grid.limits import Kind, Limits
+from socp_ems.grid.sweep import Flow
 from socp_ems.modelling.problem import Problem
 from socp_ems.optimization.task import Task
 
 # Times the largest price, for each kWh that it would take to get back within the limit.
 VIOLATION_PENALTY = 1000.0
 MARGIN_PENALTY = 10.0
+WORSENING_PENALTY = 300 * VIOLATION_PENALTY  # on top of it, beyond the ceiling
+PEAK_HOURS = 1.0  # under a ceiling, each limit's largest excess is charged as if it lasted so much longer
 SLACK_SHARE = 0.01  # of the site's power: the unit of slack variables
 BROKEN = 0.05  # of the tolerance: more than this counts as broken while planning
+CEILING_ROOM = 0.01  # of the tolerance, so that doing nothing lies strictly below the ceiling
+WORSE = 0.5  # of the tolerance: a violation this far above the ceiling is worse than doing nothing
+
+
+class Unavoidable(Exception):
+    """Even the relaxation breaks a limit, so a search should wait until the task has its ceiling."""
+
+    def __init__(self, controls: np.ndarray) -> None:
+        self.controls = controls
+
+
+def breaks(task: Task, flow: Flow) -> bool:
+    """Whether a limit on which setpoints have any effect is violated."""
+    limits = task.wiring.limits
+    return not flow.solved.all() or bool(
+        (task.bounds.excess(limits.values(flow))[limits.controllable] > 1).any()
+    )
+
+
+def refuse_unavoidable(task: Task, relaxed: np.ndarray) -> None:
+    """`relaxed` holds the controls of a relaxation."""
+    if task.ceiling is None and breaks(task, task.flow(relaxed)):
+        raise Unavoidable(relaxed)
+
+
+def with_ceiling(task: Task, idle: np.ndarray) -> Task:
+    """ceiling = max(bound, value at the controls `idle`), for each limit and step."""
+    flow = task.wiring.sweep.run(task.injection.demand(idle))
+    values = np.where(flow.solved, task.wiring.limits.values(flow), np.inf)
+    return replace(task, ceiling=np.maximum(values, task.bounds.bound) + CEILING_ROOM * task.bounds.tolerance)
+
+
+def passes_ceiling(task: Task, flow: Flow) -> bool:
+    """Whether some violation is worse than that of doing nothing."""
+    limits = task.wiring.limits
+    values = np.where(flow.solved, limits.values(flow), np.finfo(np.float32).max)
+    worse = (task.bounds.excess(values) > 1) & (values > task.ceiling + WORSE * task.bounds.tolerance)
+    return bool(worse[limits.controllable].any())
 
 
 def penalty_per_unit(task: Task, chosen: np.ndarray | slice) -> np.ndarray:
@@ -25,10 +67,15 @@ def penalty(task: Task, values: np.ndarray) -> float:
     if not chosen.any():
         return 0.0
     over = values[chosen] - task.bounds.bound[chosen]
-    charged = VIOLATION_PENALTY * np.maximum(over - BROKEN * task.bounds.tolerance[chosen], 0.0)
+    rounding = BROKEN * task.bounds.tolerance[chosen]
+    charged = VIOLATION_PENALTY * np.maximum(over - rounding, 0.0)
+    peaks = 0.0
+    if task.ceiling is not None:
+        peaks = PEAK_HOURS * task.price_scale * float(task.scales.limit_kva[chosen] @ charged.max(axis=1))
+        charged += WORSENING_PENALTY * np.maximum(values[chosen] - task.ceiling[chosen] - rounding, 0.0)
     if task.margin is not None:
         charged += MARGIN_PENALTY * np.clip(over + task.margin[chosen], 0.0, task.margin[chosen])
-    return float((charged * penalty_per_unit(task, chosen)).sum())
+    return peaks + float((charged * penalty_per_unit(task, chosen)).sum())
 
 
 def targets(task: Task, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -55,6 +102,9 @@ def soften(
     beyond = problem.add_columns(VIOLATION_PENALTY * cost)
     problem.put(rows, beyond, -unit)
     problem.bound(beyond, 0.0, None)
+    if task.ceiling is not None:
+        ceiling = np.minimum(task.ceiling[chosen], bound + 10 * unit / SLACK_SHARE)
+        _level(problem, task, beyond, cost, (in_rows(ceiling) - in_rows(bound)) / unit)
     if task.chosen_protection is not None:
         shares, full = task.chosen_protection
         problem.put(rows, shares, in_rows(bound) - in_rows(bound - full[chosen]))
@@ -63,6 +113,17 @@ def soften(
         used = problem.add_columns(MARGIN_PENALTY * cost * margin / unit)  # a share of the margin
         problem.put(rows, used, -margin)
         problem.bound(used, 0.0, 1.0)
+
+
+def _level(problem: Problem, task: Task, beyond: np.ndarray, cost: np.ndarray, allowed: np.ndarray) -> None:
+    """beyond[t] <= allowed[t] + worse[t] and beyond[t] <= peak, with a price on `worse` and on `peak`."""
+    worse = problem.add_columns(WORSENING_PENALTY * cost)
+    problem.bound(worse, 0.0, None)
+    peak = problem.add_columns(VIOLATION_PENALTY * PEAK_HOURS * cost[:, :1] / task.window.clock.hours[0])
+    for above, room in ((worse, allowed), (peak, np.zeros(beyond.shape))):
+        rows = problem.add_rows(room)
+        problem.put(rows, beyond, 1.0)
+        problem.put(rows, above, -1.0)
 
 
 def excess(task: Task, values: np.ndarray) -> np.ndarray:

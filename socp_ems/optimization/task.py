@@ -55,6 +55,9 @@ class Task:
     restarts: bool = False  # whether to look for a better local optimum than the nearest
     # The columns of each step's share of protection, and what full protection takes from each limit.
     chosen_protection: tuple[np.ndarray, np.ndarray] | None = None
+    ceiling: np.ndarray | None = (
+        None  # limit x step, where limits cannot all be kept: the most that each may be
+    )
     _last_flow: list[Any] = field(default_factory=list)
 
     @property
@@ -121,6 +124,7 @@ class Work:
     bounded: bool = False  # its lower bound has been sought
     integer_solves: int = 0
     integer_gap: float = 0.0
+    timed_out: bool = False  # a search was cut short by its time limit
 
 
 class NetworkModel(Protocol):

@@ -1,0 +1,226 @@
+"""Schedules without an integer search: in each step, admit the waiting loads in order while the limits hold.
+
+Each admission is checked in the AC flow. A load that does not fit gets what is left if it can modulate, and
+otherwise lets the next one pass. Batteries, solar plants and generators then move as in the real-time layer.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from socp_ems.devices.base import ROUNDING_KW, Command, Device, Headroom, Outcome
+from socp_ems.devices.claims import Claim, claim_of, priority_of
+from socp_ems.devices.store import Store
+from socp_ems.devices.view import State, View
+from socp_ems.grid.limits import Bounds
+from socp_ems.optimization import soft_limits
+from socp_ems.optimization.playback import Commands, Course, Present, play
+from socp_ems.optimization.realtime import secure_controls
+from socp_ems.optimization.site_rules import allowed_kw
+from socp_ems.optimization.task import Task
+
+LEAST_KW = 10 * ROUNDING_KW  # less than this is not worth admitting
+# The lowest goes first. Ties go to the load that has asked longest, and then by the order of the devices.
+ORDERS: dict[str, Callable[[Claim], float]] = {
+    "first come, first served": lambda claim: 0.0,
+    "least laxity first": lambda claim: claim.latest_start,
+    "earliest deadline first": lambda claim: claim.deadline,
+    "highest priority first": lambda claim: -priority_of(claim.device),
+}
+
+
+def priority_courses(task: Task, states: dict[str, State], idle: Course) -> Iterator[tuple[str, Course]]:
+    """Each rule's name and course. The later ones let loads draw on batteries and generators."""
+    can_support = any(
+        device.category != "load" and not device.by_rule for device in task.wiring.case.electric_devices
+    )
+    for supported in (False, True) if can_support else (False,):
+        for name, order in ORDERS.items():
+            rule = _Rule(task, order, supported, idle)
+            yield name, play(task.wiring, task.window, states, rule.decide)
+            if not rule.refused:  # every load was admitted, so the order made no difference
+                break
+
+
+@dataclass(frozen=True)
+class _Bid:
+    claim: Claim
+    control: int
+    kw: float  # at its full command
+    outcome: Outcome
+
+
+class _Rule:
+    def __init__(self, task: Task, order: Callable[[Claim], float], supported: bool, idle: Course) -> None:
+        self._task, self._wiring, self._order, self._supported = task, task.wiring, order, supported
+        self._bound = task.bounds.bound
+        if task.chosen_protection is not None:
+            self._bound = self._bound - task.chosen_protection[1]
+        self._asking_since: dict[str, int] = {}
+        self._peers: Mapping[str, tuple[Device, State]] = {}
+        self.refused = False
+        # The controls that later steps cannot avoid. Cycles and minimum runs are booked here as they start.
+        self._booked, self._support = idle.controls.copy(), np.zeros(len(idle.controls))
+        for device in task.wiring.case.electric_devices:
+            if (
+                device.category == "load"
+                and not device.by_rule
+                and "shed_kw" not in idle.commands[0][device.name]
+            ):
+                self._booked[self._control(device.name)] = 0.0
+
+    def _control(self, name: str) -> int:
+        return self._wiring.control_of[name, "p_kw"]
+
+    def decide(self, step: int, present: Present) -> Commands:
+        commands, views = present.idle(), present.site.views
+        wished, self._peers = present.respond(commands), present.site.peers
+        claims = [
+            claim
+            for device in self._wiring.case.electric_devices
+            if (claim := claim_of(device, commands[device.name], wished[device.name], views[device.name]))
+        ]
+        commands |= {claim.device.name: claim.held_to(0.0) for claim in claims}
+        waiting, rooms = present.respond(commands), self._rooms(present)
+        if step == 0:  # cycles that were under way before the horizon
+            for device in self._wiring.case.electric_devices:
+                if "start" in commands[device.name]:
+                    self._book(step, device, {"start": 0.0}, waiting[device.name])
+        controls = present.controls(waiting)
+        for name in rooms if self._supported else ():
+            device, control = self._peers[name][0], self._control(name)
+            most_kw = allowed_kw(self._wiring, device, waiting, present.now)[1]
+            most_kw = min(rooms[name].p_kw[1], most_kw if device.category == "storage" else math.inf)
+            self._support[control] = most_kw - controls[control]
+
+        bids = []
+        for claim in self._in_order(step, claims, present, waiting):
+            name = claim.device.name
+            # What a heat pump draws depends on its circuit.
+            outcome = wished[name] if claim.device.ports else present.site.step(claim.device, claim.full)
+            bids.append(_Bid(claim, self._control(name), -outcome.p_kw, outcome))
+        commands |= self._admit(step, controls + self._support, bids)
+        return self._correct(step, present, commands, rooms)
+
+    def _rooms(self, present: Present) -> dict[str, Headroom]:
+        return {
+            device.name: room
+            for device in self._wiring.case.electric_devices
+            if device.category != "load" and not device.by_rule
+            if (room := device.headroom(present.site.views[device.name])) is not None
+        }
+
+    def _in_order(
+        self, step: int, claims: list[Claim], present: Present, waiting: dict[str, Outcome]
+    ) -> list[Claim]:
+        """Heating has no deadline. It is due now if waiting leaves a need on its circuit unmet."""
+        self._asking_since = {c.device.name: self._asking_since.get(c.device.name, step) for c in claims}
+        second, balances = float(present.now.clock.seconds[0]), self._wiring.case.balances
+
+        def place(claim: Claim) -> tuple[float, ...]:
+            device = claim.device
+            served = [device, *(peer for port in device.ports for peer, _ in balances[port.balance])]
+            if claim.deadline == math.inf and any(waiting[peer.name].unmet for peer in served):
+                claim = replace(claim, deadline=second, latest_start=second)
+            rank = -priority_of(device) if claim.essential else self._order(claim)
+            return not claim.essential, rank, self._asking_since[device.name]
+
+        return sorted(claims, key=place)
+
+    def _values(self, steps: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        """Limit x column, where each column of `controls` has its step. Infinite without a power flow."""
+        whole = self._task.injection
+        injection = replace(whole, fixed=whole.fixed[:, steps], weights=whole.weights[:, steps])
+        flow = self._wiring.sweep.run(injection.demand(controls))
+        return np.where(flow.solved, self._wiring.limits.values(flow), np.inf)
+
+    def _ceiling(self, steps: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        """A limit that is broken anyway may not get worse."""
+        allowed = np.maximum(self._bound[:, steps], self._values(steps, controls))
+        return allowed + soft_limits.BROKEN * self._task.bounds.tolerance[:, steps]
+
+    def _admit(self, step: int, controls: np.ndarray, bids: list[_Bid]) -> Commands:
+        """One power flow tries all leading parts of the queue at once."""
+        admitted: Commands = {}
+        if not bids:
+            return admitted
+        ceiling, count = self._ceiling(np.array([step]), controls[:, None]), len(bids)
+        while bids:
+            trials = np.repeat(controls[:, None], len(bids) + 1, axis=1)
+            for place, bid in enumerate(bids, start=1):
+                trials[bid.control, place:] = -bid.kw
+            values = self._values(np.full(len(bids) + 1, step), trials)
+            for place, bid in enumerate(bids):
+                claim, before, after = bid.claim, values[:, [place]], values[:, [place + 1]]
+                if not (over := after > ceiling).any() and self._fits_later(step, bid):
+                    admitted[claim.device.name], controls[bid.control] = claim.full, -bid.kw
+                    count -= 1
+                    continue
+                if over.any():  # values are convex in a load, so the chord errs on the safe side
+                    share = float(((ceiling - before)[over] / (after[over] - before[over])).min())
+                    kw = -controls[bid.control] + share * (bid.kw + controls[bid.control])
+                    if kw >= max(claim.least_kw, LEAST_KW) and self._fits_later(step, bid):
+                        admitted[claim.device.name], controls[bid.control] = claim.held_to(kw), -kw
+                break
+            bids = self._with_a_chance(step, controls, bids[place + 1 :], ceiling)
+        self.refused |= count > 0
+        return admitted
+
+    def _with_a_chance(
+        self, step: int, controls: np.ndarray, bids: list[_Bid], ceiling: np.ndarray
+    ) -> list[_Bid]:
+        """Those that would fit alone, at their least power."""
+        if not bids:
+            return []
+        trials = np.repeat(controls[:, None], len(bids), axis=1)
+        for place, bid in enumerate(bids):
+            trials[bid.control, place] = -min(max(bid.claim.least_kw, LEAST_KW), bid.kw)
+        fits = np.asarray((self._values(np.full(len(bids), step), trials) <= ceiling).all(axis=0))
+        return [bid for bid, fit in zip(bids, fits, strict=True) if fit]
+
+    def _fits_later(self, step: int, bid: _Bid) -> bool:
+        """Book the rest of a cycle or of a minimum run, if the later steps have room for it."""
+        if not bid.claim.commits:
+            return True
+        before = self._booked.copy()
+        steps = self._book(step, bid.claim.device, bid.claim.held_to(0.0), bid.outcome)
+        if not len(steps):
+            return True
+        without, with_it = (booked[:, steps] + self._support[:, None] for booked in (before, self._booked))
+        if (self._values(steps, with_it) <= self._ceiling(steps, without)).all():
+            return True
+        self._booked = before
+        return False
+
+    def _book(self, step: int, device: Device, stop: Command, outcome: Outcome) -> np.ndarray:
+        """Book what it draws after `outcome` though told to stop. Returns those steps."""
+        window, later = self._task.window, step + 1
+        while later < len(window) and (outcome.p_kw < 0 or outcome.state.get("running")):
+            outcome = device.step(stop, View(window.step(later), device.name, outcome.state, self._peers))
+            self._booked[self._control(device.name), later] = outcome.p_kw
+            later += 1
+        return np.arange(step + 1, later)
+
+    def _correct(
+        self, step: int, present: Present, commands: Commands, rooms: dict[str, Headroom]
+    ) -> Commands:
+        """Recharge the batteries, and move them and the generators as little as the limits need."""
+        if not rooms:
+            return commands
+        for device in self._wiring.case.electric_devices:
+            if isinstance(device, Store) and device.name in rooms:
+                commands[device.name] = {"p_kw": device.recharge_kw(present.site.views[device.name])}
+        planned = present.controls(present.respond(commands))
+        bounds = Bounds(self._bound[:, [step]], self._task.bounds.tolerance[:, [step]])
+        states = {name: view.state for name, view in present.site.views.items()}
+        controls = secure_controls(
+            self._wiring, self._task.scales, present.now, planned, rooms, states, bounds
+        )
+        for (name, power), before, after in zip(self._wiring.controls, planned, controls, strict=True):
+            if name in rooms and abs(after - before) > ROUNDING_KW:
+                commands[name] = commands[name] | {power: float(after)}
+                if power == "p_kw" and "curtailed_kw" in commands[name]:
+                    commands[name]["curtailed_kw"] = float(before - after)
+        return commands

@@ -1,0 +1,175 @@
+"""Stands between the solvers and a plan, where limits cannot all be kept or a search runs out of time.
+
+A plan that breaks a limit is solved again under a ceiling: in each step, no limit may be broken by more than
+doing nothing would break it. The answer is then played through the devices. If it passes the ceiling, or if a
+search that was cut short has left a limit or a need, the schedules of the priority rules compete with it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from socp_ems.case.case import TARIFF
+from socp_ems.devices.claims import priority_of
+from socp_ems.devices.scope import SHORTFALL_PENALTY
+from socp_ems.devices.view import State, View
+from socp_ems.errors import SolverError
+from socp_ems.modelling.deadline import OutOfTime
+from socp_ems.optimization import soft_limits
+from socp_ems.optimization.busbar import is_busbar
+from socp_ems.optimization.device_program import DeviceProgram
+from socp_ems.optimization.playback import Course, Plan, commands_at, play
+from socp_ems.optimization.priority_rule import priority_courses
+from socp_ems.optimization.reduced import predict_as_flow
+from socp_ems.optimization.task import Answer, Task, Work
+
+SAME = 1.01  # violations, or unmet needs, that differ by less than this factor count as equal
+SHED_WEIGHT = 100.0  # shed load and a broken gas limit make a result insecure, so they outweigh other needs
+UNSET = {"cap_kw": 1e9}  # in the steps in which a rule's command lacks the key; zero for other keys
+
+
+class Choice(NamedTuple):
+    task: Task
+    answer: Answer
+    commands: Plan
+    rule: str = ""  # the rule that made it in place of the solvers, and why
+
+
+@dataclass(frozen=True)
+class _Candidate:
+    choose: Callable[[], Choice]
+    worse_than_idle: bool
+    violation: float
+    unmet: float
+
+    @property
+    def is_flawless(self) -> bool:
+        return not (self.worse_than_idle or self.violation or self.unmet)
+
+
+@dataclass
+class Safeguard:
+    task: Task
+    states: dict[str, State]
+    devices: DeviceProgram
+    commands_of: Callable[[Answer], Plan]
+    work: Work
+
+    def choose(self, solve: Callable[[Task, np.ndarray], Answer], guess: np.ndarray) -> Choice:
+        """`solve` takes a task, and controls near its answer."""
+        answers, unavoidable, reason = [], False, "the solvers' schedule broke a limit that it need not"
+        try:
+            answers.append(first := solve(self.task, guess))
+            guess = self.task.powers(first.x)[1]
+            if not (self.work.timed_out or soft_limits.breaks(self.task, first.flow)) or not len(guess):
+                return Choice(self.task, first, self.commands_of(first))
+        except soft_limits.Unavoidable as broken:
+            guess, unavoidable = broken.controls, True
+        except OutOfTime:
+            self.work.timed_out = True
+
+        self.task = soft_limits.with_ceiling(self.task, self._idle.controls)
+        if not self.work.timed_out:
+            try:
+                answers.insert(0, solve(replace(self.task, restarts=False), guess))
+            except OutOfTime:
+                self.work.timed_out = True
+            except SolverError as error:
+                reason = f"a solver failed ({error})"
+        if self.work.timed_out:
+            reason = "the integer search ran out of time. Raise integer_seconds for a cheaper one"
+
+        candidates = []
+        for answer in answers:
+            candidates.append(played := self._of_answer(answer))
+            # On a feeder, even a search that is complete has seen only the linearised network.
+            misled = (
+                self.work.integer_solves and played.violation and not (unavoidable or is_busbar(self.task))
+            )
+            doubtful = self.work.timed_out or misled
+            if played.is_flawless or not (played.worse_than_idle or doubtful):
+                return played.choose()
+        for name, course in priority_courses(self.task, self.states, self._idle):
+            candidates.append(self._of_course(course, f"The schedule is that of {name}, since {reason}."))
+            if candidates[-1].is_flawless:
+                return candidates[-1].choose()
+        candidates.append(self._of_course(self._idle, f"The schedule leaves storage idle, since {reason}."))
+        return _best(candidates).choose()
+
+    @cached_property
+    def _idle(self) -> Course:
+        return play(self.task.wiring, self.task.window, self.states, lambda step, present: present.idle())
+
+    def _of_answer(self, answer: Answer) -> _Candidate:
+        task, plan = self.task, self.commands_of(answer)
+        course = play(task.wiring, task.window, self.states, lambda step, present: commands_at(plan, step))
+        if task.rolling:  # its far steps may hold fractions, which no device follows
+            course = replace(course, controls=task.powers(answer.x)[1])
+        return self._judge(course, lambda: Choice(task, answer, plan))
+
+    def _of_course(self, course: Course, rule: str) -> _Candidate:
+        def choose() -> Choice:
+            penalty = judged.violation + SHORTFALL_PENALTY * self.task.price_scale * judged.unmet
+            if self.work.timed_out:  # nothing is known of its distance from the optimum
+                self.work.integer_gap, self.work.integer_solves = 1.0, max(self.work.integer_solves, 1)
+            return Choice(self.task, self._as_answer(course, penalty), _as_plan(course), rule)
+
+        judged = self._judge(course, choose)
+        return judged
+
+    def _judge(self, course: Course, choose: Callable[[], Choice]) -> _Candidate:
+        task, flow = self.task, self.task.flow(course.controls)
+        violation = 0.0
+        if soft_limits.breaks(task, flow):
+            values = task.wiring.limits.values(flow)
+            violation = (
+                soft_limits.penalty(replace(task, margin=None), values) if flow.solved.all() else np.inf
+            )
+        weights = {device.name: 1 + priority_of(device) for device in task.wiring.case.devices}
+        unmet = 0.0
+        for _, outcomes in course.outcomes:
+            for name, outcome in outcomes.items():
+                insecure = outcome.unserved_kw + sum(a - b for a, b in outcome.broken.values())
+                unmet += weights[name] * (sum(outcome.unmet.values()) + SHED_WEIGHT * insecure)
+        return _Candidate(choose, soft_limits.passes_ceiling(task, flow), violation, unmet)
+
+    def _as_answer(self, course: Course, penalty: float) -> Answer:
+        """Of the variables it holds only the powers and the gas. A kWh is priced at the tariff."""
+        task, flow = self.task, self.task.flow(course.controls)
+        grid_kw = task.wiring.metered_kw(task.injection.demand(course.controls), flow)
+        x = np.zeros(len(task.problem.q))
+        x[task.ports] = np.vstack([grid_kw, course.controls]) / task.scales.port_kva[:, None]
+        for step, outcomes in course.outcomes:
+            for name, outcome in outcomes.items():
+                if "gas_kw" in outcome.readings and "gas_kw" in course.commands[step][name]:
+                    columns, unit = self.devices.program.variable_of((name, "gas_kw"))
+                    x[columns[step]] = outcome.readings["gas_kw"] / unit
+        bill = partial(task.wiring.case.tariff.energy_cost, View(task.window, TARIFF, {}))
+        sign, predict = np.where(grid_kw > 0, 1.0, -1.0), partial(predict_as_flow, task.wiring.feeder, flow)
+        cost, limit_price = float(bill(grid_kw).sum()), np.zeros(task.bounds.bound.shape)
+        return Answer(x, flow, cost + penalty, -np.inf, sign * bill(sign), limit_price, predict)
+
+
+def _best(candidates: list[_Candidate]) -> _Candidate:
+    """The least violation, then the least unmet, then the first. Doing nothing is among them."""
+    allowed = [candidate for candidate in candidates if not candidate.worse_than_idle]
+    least = min(candidate.violation for candidate in allowed)
+    allowed = [candidate for candidate in allowed if candidate.violation <= SAME * least]
+    least = min(candidate.unmet for candidate in allowed)
+    return next(candidate for candidate in allowed if candidate.unmet <= SAME * least)
+
+
+def _as_plan(course: Course) -> Plan:
+    plan: Plan = {}
+    for name in course.commands[0]:
+        own = [commands[name] for commands in course.commands]
+        keys = dict.fromkeys(key for command in own for key in command)
+        plan[name] = {key: np.array([c.get(key, UNSET.get(key, 0.0)) for c in own], float) for key in keys}
+    for step, outcomes in course.outcomes:  # as in a solver's plan, for the notice of an outage
+        for name, outcome in outcomes.items():
+            if missed := sum(outcome.unmet.get(need, 0.0) for need in ("energy_kwh", "shed_kwh", "request")):
+                plan[name].setdefault("missed_kwh", np.zeros(len(course.commands)))[step] += missed
+    return plan
