@@ -66,6 +66,5 @@ def zip_notes(net: pp.pandapowerNet) -> list[str]:
         return []
     return [
         f"At bus {some(sorted(set(mixed.bus)))}, each load follows its own voltage dependence, and all else keeps "
-        "constant power, as does a load that is scheduled. runpp on this net differs: it applies the loads' mean "
-        "shares to all the power there."
+        "constant power. runpp on this net differs: it applies the loads' mean shares to all the power there."
     ]

@@ -112,10 +112,13 @@ class PastTheLimits:
         wanted = np.sign(incidence(limits.area, feeder.roots) @ (-limits.sign[:, None] * broken))
         push = np.zeros(guess.shape)
         push[wiring.link_control] = wanted[feeder.area[wiring.link_node]]
-        if push.any():
-            start = np.where(push != 0, push * task.scales.control_kva[:, None], task.powers(first.x)[1])
+        if not push.any():
+            return first
+        best = first
+        # A wrong state in another step can pull the pushed ones back, so those steps get two starts.
+        for others in (task.powers(first.x)[1], 0.0):
             with suppress(SolverError):
-                second = self.model.solve(task, fixed, start, work)
-                if second.settled and second.objective < first.objective:
-                    return replace(second, bound=first.bound)
-        return first
+                start = np.where(push != 0, push * task.scales.control_kva[:, None], others)
+                answer = self.model.solve(task, fixed, start, work)
+                best = min(best, answer, key=lambda answer: (not answer.settled, answer.objective))
+        return replace(best, bound=first.bound)
