@@ -118,7 +118,7 @@ def _from_format_1(
     layout, saved, observed, told = header["layout"], header["state"], tables["observed"], tables["told"]
     (origin, tick_seconds), labels = layout["steps"], layout["series"]
     call = {"second": origin + saved["tick"] * tick_seconds, "series": observed.iloc[-1].to_dict()}
-    answer = saved["answer"] | {"setpoints": without_nan(saved["answer"]["setpoints"])}
+    answer = saved["answer"] | {"assumptions": [], "setpoints": without_nan(saved["answer"]["setpoints"])}
     saved = saved | {"origin": origin, "call": call, "answer": answer}
     series = pd.Series([labels[int(column)] for column in told["column"]], dtype=object)
     told = pd.DataFrame({"series": series, "tick": told.tick.astype(int), "value": told.value})

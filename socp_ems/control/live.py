@@ -116,7 +116,7 @@ class LiveSite:
         )
         now = _present(policy, tick, series)
         if missing := [signals.labels[c] for c in signals.uncertain if signals.labels[c] not in series]:
-            message.warn(f"There is no measurement of {some(missing)}. The forecast was used.")
+            message.assume(f"There is no measurement of {some(missing)}. The forecast was used.")
         stored = earlier.get("states") or saved.get("states", {})
         estimates = {name: state | stored.get(name, {}) for name, state in case.initial_states().items()}
         readings = self._reading_names(policy, estimates, now) if "devices" in message.content else {}
@@ -293,7 +293,7 @@ def _answer(
         "setpoints": _setpoints(policy, happened),
         "secure": not reasons,
         "causes": reasons,
-        "assumptions": assumptions_of(policy.case, live=True),
+        "assumptions": message.assumed + assumptions_of(policy.case, live=True),
         "corrected": bool(action.corrected_kw),
         "warnings": warnings[:MOST_WARNINGS],
     }

@@ -20,6 +20,7 @@ class Message:
             raise InputError(f"A message is a JSON object with the keys {some(KEYS)}.")
         self.content = content
         self.warnings: list[str] = []
+        self.assumed: list[str] = []  # listed beside the verdict
         self.discarded: list[str] = []  # no answer is secure while this holds anything
         self.lacking: dict[str, str] = {}  # those of them that a further call can make good, by "series.pv"
         for key, value in content.items():
@@ -43,6 +44,10 @@ class Message:
 
     def warn(self, text: str) -> None:
         self.warnings.append(text)
+
+    def assume(self, text: str) -> None:
+        self.warn(text)
+        self.assumed.append(text)
 
     def discard(self, text: str, entry: str = "") -> None:
         self.warn(text)

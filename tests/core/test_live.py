@@ -75,6 +75,7 @@ def test_bad_values_get_safe_setpoints_and_no_verdict_rests_on_a_discarded_one(m
     assert any(warning in text for text in answer["warnings"])
     assert -60 <= answer["setpoints"]["b"]["p_kw"] < 0
     assert answer["secure"] == secure and any(warning in text for text in answer["causes"]) != secure
+    assert ("no measurement" in answer["assumptions"][0]) == ("series" in more)
     json.dumps(answer, allow_nan=False)
 
 

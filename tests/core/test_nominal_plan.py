@@ -23,7 +23,8 @@ def price(case, plan):
 
 
 def dearer(plan, nominal):
-    return pytest.approx(100 * (plan.cost / nominal.cost - 1), abs=1e-4)
+    cost, nominal_cost = (result.cost - (result.summary["stored_value"] or 0) for result in (plan, nominal))
+    return pytest.approx(100 * (cost - nominal_cost) / nominal.cost, abs=1e-4)
 
 
 def reloaded(result, folder):
