@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
@@ -23,7 +24,7 @@ def fill_empty_cells(net: pp.pandapowerNet) -> list[str]:
     notes = []
     for name, table, field, decision in _stated_columns(net):
         if decision.numeric and table[field].dtype == object and table[field].map(type).eq(str).any():
-            table[field] = column(table, field, float("nan"), name)
+            table[field] = column(table, field, np.nan, name)
         if decision.empty is Empty.NOT_STATED or not (empty := table[field].isna()).any():
             continue
         used = empty if field == "in_service" else empty & in_service(table)
@@ -53,7 +54,7 @@ def net_notes(net: pp.pandapowerNet) -> list[str]:
             notes.append(f"{name} {some(table.index[in_service(table)])} {decision.text}")
     for name, table, field, decision in _stated_columns(net):
         if decision.treatment is Treatment.LISTED:
-            values = column(table, field, float("nan"), name)
+            values = column(table, field, np.nan, name)
             is_set = decision.is_set(values, table, net) if decision.is_set else values.fillna(0.0) != 0
             if len(rows := table.index[is_set & in_service(table)]):
                 notes.append(f"{name} {some(rows)} {decision.text.format(column=field)}")

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from typing import Any
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
@@ -66,13 +67,11 @@ def refuse_missing_steps(net: pp.pandapowerNet) -> None:
         if not len(rows := net[name][column(net[name], flag, 0.0) != 0]):
             continue
         known = net.get(source, pd.DataFrame())
-        steps = set(
-            zip(*(column(known, key, float("nan")) for key in ("id_characteristic", "step")), strict=True)
+        steps = set(zip(*(column(known, key, np.nan) for key in ("id_characteristic", "step")), strict=True))
+        numbers, positions = (column(rows, key, np.nan) for key in ("id_characteristic_table", position))
+        lacking = in_service(rows) & np.array(
+            [step not in steps for step in zip(numbers, positions, strict=True)]
         )
-        numbers, positions = (
-            column(rows, key, float("nan")) for key in ("id_characteristic_table", position)
-        )
-        lacking = [step not in steps for step in zip(numbers, positions, strict=True)] & in_service(rows)
         if lacking.any():
             raise InputError(
                 f"{name} {some(rows.index[lacking])}: {source} has no row for its id_characteristic_table "

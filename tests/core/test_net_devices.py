@@ -96,7 +96,7 @@ def test_a_dear_unit_runs_just_as_high_as_its_curve_needs_for_the_voltage():
     assert (plan.p_kw.iloc[0, 0], plan.q_kvar.iloc[0, 0]) == pytest.approx((12, 2.8), abs=0.05)
 
 
-@pytest.mark.parametrize("has_curve", [False])
+@pytest.mark.parametrize("has_curve", [True, False])
 def test_the_real_time_layer_keeps_to_ranges_and_curves(has_curve):
     """The load jumps unforeseen, and the limit is within reach only at the edge of what the unit can give."""
     net = inductive_net()
