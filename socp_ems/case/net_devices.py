@@ -36,7 +36,8 @@ CUT = "has a {} that its limits do not allow, and is held within them."
 OUTSIDE = "follows its own {0}, which leaves its min_{0} to max_{0}."
 OVERRATED = "follows its own power, which exceeds its sn_mva."
 UNSCALED = "has a scaling, which applies to its power and profiles but not to its limits, as in runopp."
-ONE_SIDED = "has no sn_mva and one limit of q_mvar. On the other side it goes no further than its own q_mvar."
+ONE_SIDED = "has only one limit of q_mvar. On the other side it goes no further than its own q_mvar."
+UNBOUNDED = "has no finite max_p_mw, so its p_mw is taken as its most."
 HALF_FULL = "has no soc_percent, and starts half full."
 COST_UNUSED = "has a poly_cost that is left out: the tariff prices its energy."
 CONSTANT_POWER = "is dispatched at constant power, whatever its const_z and const_i shares."
@@ -105,7 +106,7 @@ def _is_unpaid_load(row: Row) -> bool:
 def _chooses_reactive_power(row: Row) -> bool:
     """Whether plans set its Q, unless a profile does."""
     low, high = row.limits("q_mvar")
-    stated = math.isfinite(low) or math.isfinite(high) or row.curve is not None
+    stated = "min_q_mvar" in row.cells or "max_q_mvar" in row.cells or row.curve is not None
     return (
         row.controllable and low < high and (stated or (row.table != "load" and row.rating_mva is not None))
     )
@@ -150,10 +151,11 @@ def _reactive(row: Row, rating_mva: float | None, found: NetDevices) -> dict[str
         if low > high:
             raise InputError("Its capability curve lies outside min_q_mvar to max_q_mvar. Widen that range.")
     elif rating_mva is None or row.table == "load":
-        if math.isfinite(low) != math.isfinite(high):
+        has_low, has_high = "min_q_mvar" in row.cells, "max_q_mvar" in row.cells
+        if has_low != has_high:
             found.remark(row, ONE_SIDED)
         nearest = clip(extremes(own)[0], low, high)
-        low, high = (end if math.isfinite(end) else nearest for end in (low, high))
+        low, high = low if has_low else nearest, high if has_high else nearest
     most = rating_mva or UNLIMITED_MW
     least_kvar, most_kvar = sorted(to_kvar * clip(end, -most, most) + 0.0 for end in (low, high))
     return {"min_kvar": least_kvar, "max_kvar": most_kvar}
@@ -207,8 +209,12 @@ def _active_range(row: Row, found: NetDevices) -> tuple[Signal, Signal]:
         return own, own
     if row.profile("p_mw") is not None:
         most = found.within(row, "p_mw", own, -math.inf, high)
+    elif math.isfinite(high):
+        most = high
     else:
-        most = high if math.isfinite(high) else max(extremes(own)[1], low)
+        most = max(extremes(own)[1], low)
+        if "max_p_mw" in row.cells:
+            found.remark(row, UNBOUNDED)
     return low if math.isfinite(low) else min(0.0, most if isinstance(most, float) else 0.0), most
 
 

@@ -165,6 +165,8 @@ def _restore_dtypes(table: pd.DataFrame, dtypes: dict[str, str], where: str) -> 
 
 def _finish(net: pandapowerNet) -> pandapowerNet:
     notes = []
+    if "q_capability_curve_table" in net:  # its objects only repeat that table, which is read
+        net.pop("q_capability_characteristic", None)
     for key in list(net):
         found: Counter[str] = Counter()
         net[key] = _without_objects(net[key], found)
