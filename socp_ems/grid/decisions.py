@@ -48,5 +48,5 @@ def listed(names: str, note: str, is_set: Callable[..., Any] | None = None) -> D
     return dict.fromkeys(names.split(), Decision(Treatment.LISTED, note, is_set=is_set))
 
 
-def no_bearing(names: str, reason: str) -> Decisions:
-    return dict.fromkeys(names.split(), Decision(Treatment.NO_BEARING, reason, numeric=False))
+def no_bearing(names: str, reason: str, *, numeric: bool = False) -> Decisions:
+    return dict.fromkeys(names.split(), Decision(Treatment.NO_BEARING, reason, numeric=numeric))

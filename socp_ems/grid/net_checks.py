@@ -19,11 +19,19 @@ def _stated_columns(net: pp.pandapowerNet) -> Iterator[tuple[str, pd.DataFrame, 
             yield from ((name, table, field, item) for field, item in decisions.items() if field in table)
 
 
+def _needs_floats(cells: pd.Series) -> bool:
+    """pandapower computes with NaN, but not with None, NA or text. It can read a flag beside an empty cell."""
+    if cells.dtype != object:
+        return cells.dtype == "Float64" and cells.hasnans
+    kinds = set(map(type, cells))
+    return str in kinds or (not kinds & {bool, np.bool_} and bool(kinds & {type(None), type(pd.NA)}))
+
+
 def fill_empty_cells(net: pp.pandapowerNet) -> list[str]:
     """Changes `net`, and returns the notes on what that assumes. Refuses a cell that cannot be guessed."""
     notes = []
     for name, table, field, decision in _stated_columns(net):
-        if decision.numeric and table[field].dtype == object and table[field].map(type).eq(str).any():
+        if decision.numeric and _needs_floats(table[field]):
             table[field] = column(table, field, np.nan, name)
         if decision.empty is Empty.NOT_STATED or not (empty := table[field].isna()).any():
             continue

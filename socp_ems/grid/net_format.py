@@ -70,7 +70,7 @@ _ASYMMETRIC = (
     | no_bearing("sn_mva sn_a_mva sn_b_mva sn_c_mva", _NAMEPLATE)
 )
 _WARD = _AT_BUS | honoured("ps_mw qs_mvar pz_mw qz_mvar", Empty.REFUSED)
-_SLACK_WEIGHT = no_bearing("slack_weight", "for the distributed slack, whose option is refused")
+_SLACK_WEIGHT = no_bearing("slack_weight", "for the distributed slack, whose option is refused", numeric=True)
 # A position that has no effect is named by taps.py.
 _TRANSFORMER = (
     _ROW

@@ -139,6 +139,8 @@ def test_other_empty_cells_are_read_as_pandapower_s_defaults(full_net, empty):
     for name, field in columns_with(lambda item: isinstance(item.empty, float) or item.empty is Empty.FALSE):
         default = COLUMNS[name][field].empty
         net[name][field], expected[name][field] = empty, default is not Empty.FALSE and default
+    for name, field in (("switch", "in_ka"), ("line", "max_loading_percent"), ("gen", "max_q_mvar")):
+        net[name][field] = empty
     net.load.loc[~net.load.in_service, "p_mw"] = np.nan
     np.testing.assert_allclose(voltages(net), solved(expected).res_bus.vm_pu, atol=1e-7)
     assert "sgen 0 has an empty scaling, which is read as 1." in case_of(net).notes
