@@ -5,6 +5,8 @@ user's own, and is passed over.
 A note follows the words "line 3, 4" or the like, and `{column}` stands for the column's name.
 """
 
+import pandas as pd
+
 from socp_ems.grid.decisions import Decisions, Empty, honoured, listed, no_bearing, refused
 
 _REPLACE = "Take it out of service, or replace it by a load or an sgen."
@@ -32,15 +34,23 @@ ENTRIES: Decisions = (
     | no_bearing("profiles", "SimBench's shapes; the rows that name one and are given none are listed")
 )
 
+
+def _phase_rating(name: str, phases: str) -> Decisions:
+    def is_exceeded(rating: pd.Series, rows: pd.DataFrame, net: object) -> pd.Series:
+        mva = rows.scaling * sum(rows[f"p_{phase}_mw"] + 1j * rows[f"q_{phase}_mvar"] for phase in phases)
+        return (rating > 0) & (mva.abs() > 1.001 * rating)
+
+    return listed(name, "follows its own power, which exceeds its {column}.", is_exceeded)
+
+
 _LABEL = "a label or a position"
 _SHORT_CIRCUIT = "for short-circuit calculation"
-_NAMEPLATE = "a nameplate value; what it draws or feeds is in other columns"
 _TDPF = "for the temperature-dependent power flow, whose option is refused"
 
 _ROW = honoured("in_service", Empty.REFUSED) | no_bearing("name", _LABEL)
 _AT_BUS = _ROW | honoured("bus", Empty.REFUSED)
 _SCALED = _AT_BUS | honoured("scaling", 1.0)
-# The ranges of a row that follows its own power are checked in case/net_devices.py.
+# Ranges and ratings bind a row that is dispatched. case/net_devices.py names any other row that leaves them.
 _RANGES = honoured("min_p_mw max_p_mw min_q_mvar max_q_mvar")
 _INJECTION = (
     _SCALED
@@ -67,7 +77,6 @@ _ASYMMETRIC = (
     _SCALED
     | honoured("p_a_mw p_b_mw p_c_mw q_a_mvar q_b_mvar q_c_mvar", Empty.REFUSED)
     | honoured("type", numeric=False)
-    | no_bearing("sn_mva sn_a_mva sn_b_mva sn_c_mva", _NAMEPLATE)
 )
 _WARD = _AT_BUS | honoured("ps_mw qs_mvar pz_mw qz_mvar", Empty.REFUSED)
 _SLACK_WEIGHT = no_bearing("slack_weight", "for the distributed slack, whose option is refused", numeric=True)
@@ -80,7 +89,12 @@ _TRANSFORMER = (
     | honoured("tap_pos tap_neutral tap_min tap_max tap_step_percent tap_step_degree id_characteristic_table")
     | honoured("tap_side tap_changer_type vector_group", numeric=False)
     | honoured("tap_dependency_table", Empty.FALSE)
-    | honoured("max_loading_percent tap_phase_shifter tap_dependent_impedance")
+    | honoured("max_loading_percent tap_phase_shifter")
+    | listed(
+        "tap_dependent_impedance",
+        "has {column}, which pandapower 3 ignores. Use tap_dependency_table.",
+        lambda values, rows, net: (values > 0) & ("tap_dependency_table" in rows),
+    )
     | listed("autoTap", "keeps its tap_pos, though autoTap is set.")
     | no_bearing("autoTapSetp autoTapSide", "settings of autoTap, which is listed")
     | no_bearing("std_type", _LABEL)
@@ -130,8 +144,14 @@ COLUMNS: dict[str, Decisions] = {
     | honoured("pn_mech_mw cos_phi", Empty.REFUSED)
     | honoured("loading_percent efficiency_percent", 100.0)
     | no_bearing("cos_phi_n efficiency_n_percent lrc_pu vn_kv rx", _SHORT_CIRCUIT),
-    "asymmetric_load": _ASYMMETRIC,
-    "asymmetric_sgen": _ASYMMETRIC | no_bearing("current_source", _SHORT_CIRCUIT),
+    "asymmetric_load": _ASYMMETRIC
+    | no_bearing("sn_mva sn_a_mva sn_b_mva sn_c_mva", "a nameplate value, and a load is never cut"),
+    "asymmetric_sgen": _ASYMMETRIC
+    | _phase_rating("sn_mva", "abc")
+    | _phase_rating("sn_a_mva", "a")
+    | _phase_rating("sn_b_mva", "b")
+    | _phase_rating("sn_c_mva", "c")
+    | no_bearing("current_source", _SHORT_CIRCUIT),
     "ward": _WARD,
     "xward": _WARD | _SLACK_WEIGHT | honoured("r_ohm x_ohm vm_pu", Empty.REFUSED),
     "shunt": _AT_BUS

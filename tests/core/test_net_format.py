@@ -100,6 +100,7 @@ def test_each_refused_table_and_option_is_refused_by_name():
 def test_each_listed_column_gets_a_note_when_it_is_set(full_net):
     quiet = copy.deepcopy(full_net)
     quiet.gen["controllable"] = False
+    quiet.asymmetric_sgen[["p_a_mw", "p_b_mw", "p_c_mw"]] = 1.0
     assert net_notes(quiet) == []
     for name, field in columns_with(lambda item: item.treatment is Treatment.LISTED):
         net = copy.copy(quiet)
