@@ -1,10 +1,13 @@
 """The real-time layer: the smallest move of the setpoints that brings the present step within its limits."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from socp_ems.case.wiring import Wiring
 from socp_ems.devices.base import Headroom
-from socp_ems.devices.capability import nearest_part, parts_within
+from socp_ems.devices.capability import convex_parts, nearest_part, parts_within
 from socp_ems.devices.view import State, Window
 from socp_ems.errors import SolverError
 from socp_ems.grid.limits import Bounds
@@ -40,6 +43,13 @@ def secure_controls(
     )  # fmt: skip
     movable = np.array([name in rooms for name, _ in wiring.controls])
     controls = _descend(task, planned, movable)
+    # A capability curve that is not convex may help only in another part than the planned one.
+    ranks = max((len(convex_parts(room.curve)) for room in rooms.values() if room.curve), default=1)
+    for rank in range(ranks if ranks > 1 else 0):
+        if not soft_limits.breaks(task, task.flow(controls[:, None])):
+            break
+        other = replace(task, problem=_least_move(wiring, scales, planned, rooms, rank))
+        controls = min(controls, _descend(other, planned, movable), key=partial(_penalty, task))
     if not soft_limits.breaks(task, task.flow(controls[:, None])):
         return controls
     present = Present(wiring, states, now)
@@ -48,6 +58,11 @@ def secure_controls(
     if soft_limits.passes_ceiling(task, task.flow(controls[:, None])):
         controls = _descend(task, idle, movable)
     return idle if soft_limits.passes_ceiling(task, task.flow(controls[:, None])) else controls
+
+
+def _penalty(task: Task, controls: np.ndarray) -> float:
+    flow = task.flow(controls[:, None])
+    return soft_limits.penalty(task, task.wiring.limits.values(flow)) if flow.solved.all() else np.inf
 
 
 def _descend(task: Task, start: np.ndarray, movable: np.ndarray) -> np.ndarray:
@@ -83,7 +98,10 @@ def _descend(task: Task, start: np.ndarray, movable: np.ndarray) -> np.ndarray:
     return best
 
 
-def _least_move(wiring: Wiring, scales: Scales, planned: np.ndarray, rooms: dict[str, Headroom]) -> Problem:
+def _least_move(
+    wiring: Wiring, scales: Scales, planned: np.ndarray, rooms: dict[str, Headroom], rank: int | None = None
+) -> Problem:
+    """Each capability curve is narrowed to its convex part of this `rank`, or else to the planned one."""
     problem, unit = Problem.empty(), scales.control_kva
     weight = (unit / unit.max()) ** 2
     problem.add_columns(np.zeros(wiring.feeder.roots))
@@ -110,7 +128,11 @@ def _least_move(wiring: Wiring, scales: Scales, planned: np.ndarray, rooms: dict
         else:
             between({control: 1.0, control - 1: -room.kvar_per_kw}, *room.q_kvar)
             if room.curve is not None:
-                part = nearest_part(parts_within(room.curve, room.p_kw), *planned[control - 1 : control + 1])
+                parts = parts_within(room.curve, room.p_kw)
+                if rank is None:
+                    part = nearest_part(parts, planned[control - 1], planned[control])
+                else:
+                    part = parts[min(rank, len(parts) - 1)]
                 between({control - 1: 1.0}, *part.p_kw)
                 for sign, lines in ((-1.0, part.lower), (1.0, part.upper)):
                     for slope, at_zero in lines:
