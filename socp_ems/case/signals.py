@@ -198,8 +198,8 @@ class Signals:
         return Window(clock, columns, fields, self.row_of, certain, day_ends)
 
     def each_second(self, now: Window) -> Window:
-        """The truth in each second of one tick. Only its columns and fields tell the seconds apart."""
-        seconds = now.clock.seconds[0] + np.arange(self.timeline.tick_seconds)
+        """The truth in each second of one interval. Only its columns and fields tell the seconds apart."""
+        seconds = now.clock.seconds[0] + np.arange(round(3600 * now.clock.hours[0]))
         columns = np.repeat(now.columns, len(seconds), axis=1)
         for column, source in self._finer.items():
             columns[column] = source.values.take((seconds - source.first_second) // source.step, mode="clip")

@@ -177,6 +177,12 @@ class Timeline:
         self, values: np.ndarray, first_second: int, step: int, ticks: int, over: Over = Over.MEAN
     ) -> np.ndarray:
         """A regular series over each tick, NaN where it has no data. Its mean keeps its energy."""
+        start, rest = divmod(first_second - self.first_second, self.tick_seconds)
+        if not rest and step % self.tick_seconds == 0 and start >= 0:  # the usual case, and much quicker
+            held = np.repeat(values, step // self.tick_seconds)[: max(ticks - start, 0)]
+            return np.concatenate(
+                [np.full(min(start, ticks), np.nan), held, np.full(max(ticks - start - len(held), 0), np.nan)]
+            )
         edges = self.first_second + self.tick_seconds * np.arange(ticks + 1) - first_second
         covered = (edges[:-1] >= 0) & (edges[1:] <= step * len(values))
         result = np.full(ticks, np.nan)

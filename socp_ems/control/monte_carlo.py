@@ -60,14 +60,12 @@ def monte_carlo(
     hits = int(broken.any(axis=1).sum())
     interval = binomtest(hits, draws).proportion_ci()
     nominal = nominal or _nominal(case, plan)
+    known = None not in (plan.summary["adjusted_cost"], nominal.summary["adjusted_cost"])
+    dearer, cheaper = (result.summary["adjusted_cost" if known else "cost"] for result in (plan, nominal))
     return Evidence(
         draws, hits / draws, (float(interval.low), float(interval.high)), float(broken.mean()),
-        not trial.broken(2, None).any(), 100 * (_fair_cost(plan) - _fair_cost(nominal)) / max(abs(nominal.cost), 1e-9),
+        not trial.broken(2, None).any(), 100 * (dearer - cheaper) / max(abs(nominal.cost), 1e-9),
     )  # fmt: skip
-
-
-def _fair_cost(result: Result) -> float:
-    return result.cost - (result.summary["stored_value"] or 0.0)
 
 
 def _nominal(case: Case, plan: Result) -> Result:
@@ -94,7 +92,12 @@ def _nominal(case: Case, plan: Result) -> Result:
 
 class _Trial:
     def __init__(self, case: Case, plan: Result, uncertainty: Uncertainty) -> None:
-        case = case.replace(step_means=not plan.fine)
+        grid = {
+            k: v
+            for k, v in plan.summary.get("settings", {}).items()
+            if k in ("step_minutes", "decision_minutes", "fine_minutes")
+        }
+        case = case.replace(**grid, step_means=not plan.fine)
         self.wiring, self._tables = Wiring(case), plan.fine or plan.tables
         timeline, steps = case.signals.timeline, plan.steps
         if set(plan.p_kw) != {d.name for d in case.devices if d.bus is not None} or not np.allclose(

@@ -139,8 +139,15 @@ class Rehearsal:
                     "p_kw": np.where(capped, caps[name], planned["p_kw"]),
                     "curtailed_kw": np.where(capped, CAP_KW, planned["curtailed_kw"]),
                 }
-        controls, states, missed = self._held(schedule.controls, caps), self._states, False
-        by_step = [commands_at(commands, step) for step in range(self._played)]
+        controls, states = self._held(schedule.controls, caps), self._states
+        missed = any(
+            parts["missed_kwh"].sum() > ROUNDING_KW for parts in commands.values() if "missed_kwh" in parts
+        )
+        # A PID loop works second by second, and only brings a meter nearer to the plan.
+        steady = {
+            name: {k: v for k, v in parts.items() if k != "meter_kw"} for name, parts in commands.items()
+        }
+        by_step = [commands_at(steady, step) for step in range(self._played)]
         for interval in np.flatnonzero(self._step < self._played).tolist():
             tick = respond(self._wiring, by_step[self._step[interval]], states, self._fine.step(interval))
             controls[:, interval], states = tick.controls, states | tick.states

@@ -29,7 +29,7 @@ MAX_SPLITS = 3
 MAX_SPLIT_STEPS = 1500
 # A rolling plan is made again before its later steps come, so it spends less on them.
 ROLLING_ROUNDS = 3
-ROLLING_INTERVALS = 100  # that the plant rehearses
+ROLLING_INTERVALS = 24  # that the plant rehearses
 ROLLING_GROWTH = 4  # of the number of steps, by splitting
 LATER_KEPT = 20.0  # tolerances
 

@@ -133,15 +133,16 @@ class ThermalZone(Device):
         # The thermostat aims at the end of the row, where min_c applies.
         lasting = math.exp((now.clock.into_row[0] - now.clock.row_seconds) / 3600 / self.time_constant_hours)
         drifted = lasting * now.state["temperature_c"] + (1 - lasting) * now.now("outdoor_c")
-        needed = (least - command.get("short_c", 0.0) - drifted) / ((1 - lasting) * self.gain_c_per_kw)
+        lasting_gain = (1 - lasting) * self.gain_c_per_kw
+        needed = (least - command.get("short_c", 0.0) - drifted) / lasting_gain
         wanted = -command["heat_kw"] if "heat_kw" in command else max(command["heating_kw"], needed)
-        allowed = (max(now.now("max_c"), least) - unheated) / gain
+        allowed = (max(now.now("max_c"), least) - drifted) / lasting_gain
         kw = clip(min(wanted, allowed, self.cop * command.get("cap_kw", np.inf)), 0.0, self.max_heat_kw)
         state = {"temperature_c": unheated + gain * kw}
         short = least - state["temperature_c"] if now.clock.ends_row[0] else 0.0
         return Outcome(
             -kw / self.cop if self.electric else 0.0,
-            state=state,
+            state=state if now.clock.ends_row[0] else state | {"heating_kw": command["heating_kw"]},
             readings=state if self.electric else state | {"heat_kw": -kw, "heat_used_kw": kw},
             unmet={"comfort_c": short} if short > COMFORT_TOLERANCE_C else {},
             flows={port.balance: -kw for port in self.ports},
@@ -149,6 +150,8 @@ class ThermalZone(Device):
 
     def rule(self, now: View, surplus_kw: float) -> Command:
         """Full power while it preheats, and while it is in use and below the middle of its band."""
+        if "heating_kw" in now.state:  # it switches once a row, whatever else changes within it
+            return {"heating_kw": now.state["heating_kw"]}
         least, temperature = now.now("min_c"), now.state["temperature_c"]
         preheats = now.now("coming_min_c") > max(least, temperature)
         in_use = least > now.now("outdoor_c")

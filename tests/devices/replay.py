@@ -63,6 +63,13 @@ def check(case, result) -> None:
             ends[device.name] = cycles(device, kw, times, hours)
         elif isinstance(device, ems.HeatPump | ems.Boiler | ems.Chp):
             _unit(device, np.abs(kw), hours)
+        elif isinstance(device, ems.ElectricVehicle | ems.FlexibleLoad) and result.fine:
+            tick = pd.Timedelta(minutes=result.summary["resolution_minutes"])  # it may stop within a step
+            ticks = pd.date_range(
+                times[0], times[-1] + pd.Timedelta(hours=hours), freq=tick, inclusive="left"
+            )
+            fine = -result.fine["p_kw"][device.name].reindex(ticks, method="ffill").to_numpy()
+            _charger(device, fine, ticks, tick / pd.Timedelta(hours=1))
         elif checker := CHECKERS.get(type(device)):
             checker(device, kw, times, hours)
     for device in case.devices:
