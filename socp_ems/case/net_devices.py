@@ -157,7 +157,7 @@ def _reactive(row: Row, rating_mva: float | None, found: NetDevices) -> dict[str
         nearest = clip(extremes(own)[0], low, high)
         low, high = low if has_low else nearest, high if has_high else nearest
     most = rating_mva or UNLIMITED_MW
-    least_kvar, most_kvar = sorted(to_kvar * clip(end, -most, most) + 0.0 for end in (low, high))
+    least_kvar, most_kvar = sorted(to_kvar * clip(end, -most, most) for end in (low, high))
     return {"min_kvar": least_kvar, "max_kvar": most_kvar}
 
 
