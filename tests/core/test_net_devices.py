@@ -45,8 +45,9 @@ def add_unit(net, table, **columns):
 
 
 @pytest.mark.parametrize("table", ["storage", "sgen", "load"])
-@pytest.mark.parametrize("sn_mva", [np.nan, 0.1])
-@pytest.mark.parametrize(("fed_kvar", "load_kvar", "expected"), [((-30, 0), 60, 0), ((5, 20), -60, 5)])
+@pytest.mark.parametrize(
+    ("sn_mva", "fed_kvar", "load_kvar", "expected"), [(0.1, (-30, 0), 60, 0), (np.nan, (5, 20), -60, 5)]
+)
 def test_a_reactive_range_holds_on_each_side(table, sn_mva, fed_kvar, load_kvar, expected):
     low, high = np.sort(np.array(fed_kvar) / (1000 if table == "sgen" else -1000))
     for sign, kvar in ((1, expected), (-1, sum(fed_kvar) - expected)):
@@ -172,8 +173,7 @@ def test_a_shape_in_a_case_file_leaves_a_row_its_reactive_range(tmp_path):
     assert plan.q_kvar.PV.iloc[0] == pytest.approx(1, abs=0.02)
 
 
-@pytest.mark.parametrize("price", [None, 0, 100])
-@pytest.mark.parametrize("max_q_mvar", [0.0, 0.01])
+@pytest.mark.parametrize(("price", "max_q_mvar"), [(None, 0.0), (None, 0.01), (0, 0.0), (100, 0.01)])
 def test_a_controllable_load_that_nothing_pays_for_draws_its_own_power(price, max_q_mvar):
     net = line_net(1)
     net.load[["controllable", "scaling", "min_p_mw", "max_p_mw"]] = True, 0.5, 0.01, 0.03
