@@ -133,7 +133,7 @@ def _lower_bound(
     case = planner.wiring.case
     window, planned_cost = case.signals.window(edges, end=edges[-1]), cost
     if (fine := case.signals.with_intervals(window)).intervals is not None:
-        if not _means_relax(case, fine):
+        if schedule.work.timed_out or not _means_relax(case, fine):
             return None
         try:
             schedule = (robust or planner).plan(window, case.initial_states(), deadline=deadline)

@@ -113,7 +113,9 @@ class WithinSteps:
         hindered = found.excess > kept
         if hindered.any() or found.missed:
             hindered |= binds(schedule.task, schedule.answer.limit_price).any(axis=0)
-            if schedule.rule:  # it has no prices, so any step with a tightened limit may be the cause
+            if (
+                schedule.rule and found.missed
+            ):  # it has no prices, so any step with a tightened limit may be the cause
                 hindered |= (used < stated.bound - stated.tolerance).any(axis=0)
         tighter = np.subtract(stated.bound, used, out=np.zeros(used.shape), where=np.isfinite(used))
         tightening = schedule.tightening + np.maximum(tighter, 0.0)

@@ -9,6 +9,7 @@ import numpy as np
 from socp_ems.devices.appliance import Appliance
 from socp_ems.devices.base import ROUNDING_KW, Command, Device, Outcome
 from socp_ems.devices.charger import Charger
+from socp_ems.devices.cycle import EXACT, Progress
 from socp_ems.devices.sheddable_load import SheddableLoad
 from socp_ems.devices.tank import PumpedTank
 from socp_ems.devices.unit import Unit
@@ -17,7 +18,7 @@ from socp_ems.devices.view import View
 USUAL_PRIORITY = 5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Claim:
     device: Device
     full: Command
@@ -33,6 +34,10 @@ def priority_of(device: Device) -> int:
     return getattr(device, "priority", USUAL_PRIORITY)
 
 
+def may_wait(device: Device) -> bool:
+    return device.category == "load" and not device.by_rule and not isinstance(device, SheddableLoad)
+
+
 def turning_points(device: Device, view: View) -> list[float]:
     """The seconds that one call of its `step` may not run across, since it looks only at the start of a step."""
     clock = view.clock
@@ -41,6 +46,17 @@ def turning_points(device: Device, view: View) -> list[float]:
     if isinstance(device, Appliance):
         return np.arange(clock.seconds[0] - clock.into_row[0], clock.end, clock.row_seconds).tolist()
     return []
+
+
+def peak_kw(device: Device, outcome: Outcome, now: View) -> float:
+    """The most that it draws within a step with this outcome. Only an appliance has a profile of its own."""
+    if not isinstance(device, Appliance) or not outcome.p_kw:
+        return -outcome.p_kw
+    second, state = float(now.clock.seconds[0]), now.state
+    progress = Progress(state["times"], state["kwh"]) if state["running"] else Progress([second])
+    times, kwh = device._cycle(now.clock.row_seconds).course(progress, second)
+    within = (np.diff(times) > EXACT) & (times[:-1] < now.clock.end - EXACT)
+    return float((3600 * np.diff(kwh)[within] / np.diff(times)[within]).max(initial=-outcome.p_kw))
 
 
 def claim_of(device: Device, rule: Command, outcome: Outcome, now: View) -> Claim | None:

@@ -22,15 +22,23 @@ class Deadline:
         self._seconds = seconds
         self._end: float | None = None
 
+    def start(self) -> float:
+        """Start its clock, unless it runs already. Returns the time at which it ends."""
+        if self._end is None:
+            self._end = perf_counter() + self._length()
+        return self._end
+
     def left(self) -> float:
         """In seconds."""
-        now = perf_counter()
-        if self._end is None:
-            self._end = now + self._length()
-        return max(self._end - now, 0.0)
+        return max(self.start() - perf_counter(), 0.0)
 
     def _length(self) -> float:
         return self._seconds
+
+    @property
+    def final(self) -> Deadline:
+        """That of the whole decision. A search without any schedule yet may go on until then."""
+        return self
 
     def check(self) -> None:
         if not self.left():
@@ -48,3 +56,7 @@ class _Part(Deadline):
 
     def _length(self) -> float:
         return self._share * self._whole.left()
+
+    @property
+    def final(self) -> Deadline:
+        return self._whole.final

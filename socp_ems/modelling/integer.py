@@ -44,7 +44,10 @@ def solve_integer(
     priced: np.ndarray | None = None,
 ) -> IntegerSolution:
     """Solve the linear part of `problem`. `hint` holds likely values of binaries; `priced` rows get duals."""
-    deadline = effort.deadline if len(binaries) else Deadline()  # a plain LP is no search
+    if not len(binaries):  # a plain LP is no search
+        effort = replace(effort, deadline=Deadline())
+    effort.deadline.start()
+    deadline = effort.deadline.final
     deadline.check()
     program = LinearProgram(problem, binaries, np.zeros(0, int) if priced is None else priced)
     free = np.full(len(program.binaries), np.nan)
@@ -67,7 +70,7 @@ def solve_integer(
         if not enough(best):
             best = _better(best, dive.run(relaxed, free))
         if not enough(best):
-            searched, proven, timed_out = _search(program, replace(effort, deadline=deadline), best)
+            searched, proven, timed_out = _search(program, effort, best)
             best, bound = _better(best, searched), max(bound, proven)
     except OutOfTime:
         timed_out = True
@@ -84,10 +87,11 @@ def _better(*points: Point | None) -> Point | None:
 
 def _search(program: LinearProgram, effort: Effort, start: Point | None) -> tuple[Point | None, float, bool]:
     """Branch and bound. Returns the best schedule, the bound that it has proven, and whether time ran out."""
-    effort.deadline.check()
+    deadline = effort.deadline.final if start is None else effort.deadline
+    deadline.check()
     solver = program.load(integer=True)
     options = {
-        "time_limit": SEARCH_SHARE * effort.deadline.left(),
+        "time_limit": SEARCH_SHARE * deadline.left(),
         "mip_rel_gap": effort.gap,
         "mip_abs_gap": effort.gap * effort.least_objective,
         "mip_max_nodes": effort.nodes,

@@ -42,7 +42,8 @@ class Chooser:
         feeder = self.task.wiring.feeder
         undecided = np.full(len(self.pairs.group), UNDECIDED)
         if len(self.binaries):
-            self.effort.deadline.check()
+            self.effort.deadline.start()  # so that the relaxation counts
+            self.effort.deadline.final.check()
         if len(self.binaries) and feeder.size == feeder.roots and not feeder.voltage_dependent:
             # Without a network the linear problem is exact, and the relaxation would teach nothing.
             soft_limits.watch_meters(self.task)
@@ -90,7 +91,7 @@ class Chooser:
             wrong = self.pairs.overlap(answer.x) | ((direction != UNDECIDED) & (direction != net) & used)
             if not wrong.any():
                 break
-            if len(self.binaries) and not self.effort.deadline.left():
+            if len(self.binaries) and not self.effort.deadline.final.left():
                 self.work.timed_out = True
                 break
             if dive >= MOST_DIVES // 3:  # the overlap keeps moving to other steps

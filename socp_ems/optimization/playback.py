@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
 
 from socp_ems.case.wiring import Wiring
-from socp_ems.devices.base import Command, Outcome, clip
+from socp_ems.devices.base import Command, Device, Outcome, clip
 from socp_ems.devices.claims import turning_points
 from socp_ems.devices.site import Site
 from socp_ems.devices.view import State, Window
@@ -21,12 +22,25 @@ def commands_at(plan: Plan, step: int) -> Commands:
     return {name: {key: float(values[step]) for key, values in parts.items()} for name, parts in plan.items()}
 
 
+class _Site(Site):
+    """A rule tries many sets of commands, of which most are the same for most devices."""
+
+    @cached_property
+    def _known(self) -> dict[tuple, Outcome]:
+        return {}
+
+    def step(self, device: Device, command: Command) -> Outcome:
+        if (key := (device.name, *command.items())) not in self._known:
+            self._known[key] = super().step(device, command)
+        return self._known[key]
+
+
 class Present:
     """The devices in one step."""
 
     def __init__(self, wiring: Wiring, states: dict[str, State], now: Window) -> None:
         self.wiring, self.now = wiring, now
-        self.site = Site(wiring.case.devices, wiring.case.balances, states, now)
+        self.site = _Site(wiring.case.devices, wiring.case.balances, states, now)
 
     def _rules(self, given: Commands) -> Commands:
         wiring, now = self.wiring, self.now
@@ -79,9 +93,10 @@ def play(
     cuts = np.unique([second for d in wiring.case.devices for second in turning_points(d, views[d.name])])
     for step in range(len(window)):
         now = window.step(step)
-        course.commands.append(decide(step, Present(wiring, states, now)))
+        present = Present(wiring, states, now)
+        course.commands.append(decide(step, present))
         for part in _split(now, cuts):
-            present = Present(wiring, states, part)
+            present = present if part is now else Present(wiring, states, part)
             outcomes = present.respond(course.commands[-1])
             course.controls[:, step] += present.controls(outcomes) * part.clock.hours / now.clock.hours
             course.outcomes.append((step, outcomes))

@@ -7,11 +7,12 @@ otherwise lets the next one pass. Batteries, solar plants and generators then mo
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from socp_ems.devices.base import ROUNDING_KW, Command, Device, Headroom, Outcome
-from socp_ems.devices.claims import Claim, claim_of, priority_of
+from socp_ems.devices.claims import Claim, claim_of, may_wait, peak_kw, priority_of
 from socp_ems.devices.store import Store
 from socp_ems.devices.view import State, View
 from socp_ems.grid.limits import Bounds
@@ -37,11 +38,14 @@ def priority_courses(task: Task, states: dict[str, State], idle: Course) -> Iter
         device.category != "load" and not device.by_rule for device in task.wiring.case.electric_devices
     )
     for supported in (False, True) if can_support else (False,):
-        for name, order in ORDERS.items():
-            rule = _Rule(task, order, supported, idle)
-            yield name, play(task.wiring, task.window, states, rule.decide)
-            if not rule.refused:  # every load was admitted, so the order made no difference
-                break
+        untried = set(ORDERS)
+        for name in ORDERS:
+            if name in untried:
+                rule = _Rule(task, name, supported, idle)
+                yield name, play(task.wiring, task.window, states, rule.decide)
+                if not rule.refused:  # every load was admitted, so no rule can admit more
+                    return
+                untried -= rule.same_as
 
 
 @dataclass(frozen=True)
@@ -53,26 +57,27 @@ class _Bid:
 
 
 class _Rule:
-    def __init__(self, task: Task, order: Callable[[Claim], float], supported: bool, idle: Course) -> None:
+    def __init__(self, task: Task, order: str, supported: bool, idle: Course) -> None:
         self._task, self._wiring, self._order, self._supported = task, task.wiring, order, supported
         self._bound = task.bounds.bound
         if task.chosen_protection is not None:
             self._bound = self._bound - task.chosen_protection[1]
         self._asking_since: dict[str, int] = {}
         self._peers: Mapping[str, tuple[Device, State]] = {}
-        self.refused = False
+        self.refused = False  # some load had to wait
+        self.same_as = set(ORDERS)  # the orders that have agreed with this one wherever it did
         # The controls that later steps cannot avoid. Cycles and minimum runs are booked here as they start.
         self._booked, self._support = idle.controls.copy(), np.zeros(len(idle.controls))
         for device in task.wiring.case.electric_devices:
-            if (
-                device.category == "load"
-                and not device.by_rule
-                and "shed_kw" not in idle.commands[0][device.name]
-            ):
+            if may_wait(device):
                 self._booked[self._control(device.name)] = 0.0
 
     def _control(self, name: str) -> int:
         return self._wiring.control_of[name, "p_kw"]
+
+    def _draw_kw(self, device: Device, outcome: Outcome, now: View) -> float:
+        """Where limits are judged within the steps, a cycle needs room for its peak."""
+        return -outcome.p_kw if self._task.window.intervals is None else peak_kw(device, outcome, now)
 
     def decide(self, step: int, present: Present) -> Commands:
         commands, views = present.idle(), present.site.views
@@ -89,19 +94,29 @@ class _Rule:
                 if "start" in commands[device.name]:
                     self._book(step, device, {"start": 0.0}, waiting[device.name])
         controls = present.controls(waiting)
+        for device in self._wiring.case.electric_devices:
+            name = device.name
+            controls[self._control(name)] = -self._draw_kw(device, waiting[name], views[name])
+            if device.ports and device.category == "generation":  # it may stop once a heat pump is admitted
+                controls[self._control(name)] = min(waiting[name].p_kw, wished[name].p_kw)
         for name in rooms if self._supported else ():
             device, control = self._peers[name][0], self._control(name)
             most_kw = allowed_kw(self._wiring, device, waiting, present.now)[1]
             most_kw = min(rooms[name].p_kw[1], most_kw if device.category == "storage" else math.inf)
             self._support[control] = most_kw - controls[control]
 
-        bids = []
-        for claim in self._in_order(step, claims, present, waiting):
+        bids, queues = [], self._queues(step, claims, present, waiting)
+        for claim in queues[self._order]:
             name = claim.device.name
             # What a heat pump draws depends on its circuit.
             outcome = wished[name] if claim.device.ports else present.site.step(claim.device, claim.full)
-            bids.append(_Bid(claim, self._control(name), -outcome.p_kw, outcome))
+            bids.append(
+                _Bid(claim, self._control(name), self._draw_kw(claim.device, outcome, views[name]), outcome)
+            )
         commands |= self._admit(step, controls + self._support, bids)
+        if any(commands[claim.device.name] is not claim.full for claim in claims):
+            self.refused = True
+            self.same_as &= {order for order, queue in queues.items() if queue == queues[self._order]}
         return self._correct(step, present, commands, rooms)
 
     def _rooms(self, present: Present) -> dict[str, Headroom]:
@@ -112,22 +127,22 @@ class _Rule:
             if (room := device.headroom(present.site.views[device.name])) is not None
         }
 
-    def _in_order(
+    def _queues(
         self, step: int, claims: list[Claim], present: Present, waiting: dict[str, Outcome]
-    ) -> list[Claim]:
-        """Heating has no deadline. It is due now if waiting leaves a need on its circuit unmet."""
+    ) -> dict[str, list[Claim]]:
+        """The claims in each order. Heating is due now if waiting would leave a need on its circuit unmet."""
         self._asking_since = {c.device.name: self._asking_since.get(c.device.name, step) for c in claims}
         second, balances = float(present.now.clock.seconds[0]), self._wiring.case.balances
 
-        def place(claim: Claim) -> tuple[float, ...]:
+        def place(order: str, claim: Claim) -> tuple[float, ...]:
             device = claim.device
             served = [device, *(peer for port in device.ports for peer, _ in balances[port.balance])]
             if claim.deadline == math.inf and any(waiting[peer.name].unmet for peer in served):
                 claim = replace(claim, deadline=second, latest_start=second)
-            rank = -priority_of(device) if claim.essential else self._order(claim)
+            rank = -priority_of(device) if claim.essential else ORDERS[order](claim)
             return not claim.essential, rank, self._asking_since[device.name]
 
-        return sorted(claims, key=place)
+        return {order: sorted(claims, key=partial(place, order)) for order in ORDERS}
 
     def _values(self, steps: np.ndarray, controls: np.ndarray) -> np.ndarray:
         """Limit x column, where each column of `controls` has its step. Infinite without a power flow."""
@@ -146,7 +161,7 @@ class _Rule:
         admitted: Commands = {}
         if not bids:
             return admitted
-        ceiling, count = self._ceiling(np.array([step]), controls[:, None]), len(bids)
+        ceiling = self._ceiling(np.array([step]), controls[:, None])
         while bids:
             trials = np.repeat(controls[:, None], len(bids) + 1, axis=1)
             for place, bid in enumerate(bids, start=1):
@@ -156,7 +171,6 @@ class _Rule:
                 claim, before, after = bid.claim, values[:, [place]], values[:, [place + 1]]
                 if not (over := after > ceiling).any() and self._fits_later(step, bid):
                     admitted[claim.device.name], controls[bid.control] = claim.full, -bid.kw
-                    count -= 1
                     continue
                 if over.any():  # values are convex in a load, so the chord errs on the safe side
                     share = float(((ceiling - before)[over] / (after[over] - before[over])).min())
@@ -165,7 +179,6 @@ class _Rule:
                         admitted[claim.device.name], controls[bid.control] = claim.held_to(kw), -kw
                 break
             bids = self._with_a_chance(step, controls, bids[place + 1 :], ceiling)
-        self.refused |= count > 0
         return admitted
 
     def _with_a_chance(
@@ -198,8 +211,9 @@ class _Rule:
         """Book what it draws after `outcome` though told to stop. Returns those steps."""
         window, later = self._task.window, step + 1
         while later < len(window) and (outcome.p_kw < 0 or outcome.state.get("running")):
-            outcome = device.step(stop, View(window.step(later), device.name, outcome.state, self._peers))
-            self._booked[self._control(device.name), later] = outcome.p_kw
+            view = View(window.step(later), device.name, outcome.state, self._peers)
+            outcome = device.step(stop, view)
+            self._booked[self._control(device.name), later] = -self._draw_kw(device, outcome, view)
             later += 1
         return np.arange(step + 1, later)
 

@@ -58,6 +58,13 @@ def test_a_cycle_starts_only_where_all_of_it_fits():
     assert (drawn(result, "a"), drawn(result, "b")) == ([0, 1, 4, 0, 0, 0], [0, 0, 1, 4, 0, 0])
 
 
+def test_cycles_whose_means_would_fit_together_are_kept_apart_for_their_peaks():
+    window = [{"start": "00:00", "end": "06:00"}]
+    kettles = [ems.Appliance(name=n, profile_kw=[4, 1], profile_minutes=15, requests=window) for n in "abc"]
+    result = by_rule(kettles, 5)
+    assert [drawn(result, name).index(1.25) for name in "abc"] == [0, 1, 2]
+
+
 def test_heat_pumps_take_turns():
     devices = []
     for name in "ab":
