@@ -105,7 +105,7 @@ def step_violations(
         "p_kw": pd.DataFrame({name: outcomes[name].p_kw for name in buses}, times),
         "q_kvar": pd.DataFrame({name: outcomes[name].q_kvar for name in buses}, times),
         "readings": pd.DataFrame(readings, times),
-        "vm_pu": pd.DataFrame(1.0, times, case.net.bus.index),
+        "vm_pu": pd.DataFrame(np.nan, times, case.net.bus.index),
         "loading_percent": pd.DataFrame(index=times),
         "violations": violations,
     }

@@ -2,21 +2,21 @@
 
 import copy
 import warnings
+from typing import Any
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from socp_ems.grid.couplers import Couplers, busbar_of
+from socp_ems.grid.couplers import Couplers
+from socp_ems.grid.gen_states import GenStates
 from socp_ems.grid.gens import voltage_gens
 from socp_ems.grid.ratings import RATED, complete_ratings, rated_switches
 from socp_ems.grid.zip_loads import SHARE_COLUMNS, mixed_loads, voltage_factor, voltage_shares
 
 RECYCLE = {"bus_pq": True, "trafo": False, "gen": True}
-Q_LIMITS = ["min_q_mvar", "max_q_mvar"]
 MOST_ROUNDS = 60
-SETTLED_PU = 1e-9
-WRONG_SIDE_PU = 1e-7
+AUDITED_PU, SETTLED_PU = 1e-7, 1e-9  # how far the voltage may lie from that at which a load was set
 
 
 class Snapshots:
@@ -55,15 +55,9 @@ class Snapshots:
         net.load.loc[self._mixed.index, SHARE_COLUMNS] = 0.0
         if len(voltage_shares(net)):
             net.load[SHARE_COLUMNS] = net.load[SHARE_COLUMNS].fillna(0.0)
-        self._gens = voltage_gens(net)
-        if not any(gen.is_limited for gen in self._gens):
-            self._gens = []
-        if self._gens:
-            net.user_pf_options["enforce_q_lims"] = True
-        if net.user_pf_options.get("enforce_q_lims"):
-            # The option would also clip the sgens, and would read the curves in place of the limits that `set` writes.
-            net.sgen[net.sgen.columns.intersection(Q_LIMITS)] = np.nan
-            net.pop("q_capability_characteristic", None)
+        net.user_pf_options.pop("enforce_q_lims", None)
+        gens = voltage_gens(net)
+        self._gens = GenStates(net, gens) if any(gen.is_limited for gen in gens) else None
         if split_couplers:
             Couplers.of(net).split_all(net)
         self._switches = rated_switches(net)
@@ -71,7 +65,7 @@ class Snapshots:
     def set(
         self, series: pd.Series, p_kw: pd.Series, q_kvar: pd.Series, load_shares: pd.Series, vm_pu: pd.Series
     ) -> None:
-        """`vm_pu` is a first guess of the voltages, by bus."""
+        """`vm_pu` is a first guess of the voltages, by bus, or NaN."""
         net, values = self.net, series.to_numpy()
         for (table, field), rows in self._elements:
             share = load_shares.reindex(rows.load_class).fillna(1.0).to_numpy(float)
@@ -82,31 +76,35 @@ class Snapshots:
             net[table].loc[rows.element, "p_mw"] = to_mw * p_kw[rows.index].to_numpy()
             net[table].loc[rows.element, "q_mvar"] = to_mw * q_kvar[rows.index].to_numpy()
         if self._gens:
-            ranges = [gen.range_mvar(gen.scaling * net.gen.p_mw[gen.index]) for gen in self._gens]
-            limits = pd.DataFrame(ranges, [gen.index for gen in self._gens], Q_LIMITS)
-            self._q_limits = limits.where(np.isfinite(limits))
-            for name in Q_LIMITS:
-                net.gen.loc[limits.index, name] = self._q_limits[name]
+            self._gens.guess(vm_pu)
         if len(self._mixed):
             self._nominal = net.load.loc[self._mixed.index, ["p_mw", "q_mvar"]].to_numpy(float)
             self._set_mixed_loads(vm_pu)
 
     def settled_net(self) -> pp.pandapowerNet:
         """The net of the step that was set. Where its values depend on the voltages, it is solved first."""
-        if len(self._mixed) or len(self._gens) > 1:
-            self.solve()
+        solved = self.solve(SETTLED_PU) if len(self._mixed) or self._gens else None
+        if not self._gens:
+            return self.net
+        # The gens stay gens wherever pandapower's own way with their limits comes to the same.
+        plain = copy.deepcopy(self.net)
+        self._gens.leave_to_pandapower(plain)
+        if solved is None or (
+            _converges(plain) and (plain.res_bus.vm_pu - solved[0]).abs().max() < AUDITED_PU
+        ):
+            return plain
         return self.net
 
     def start_afresh(self) -> None:
         """Forget the last solution, whose rounding the next one would inherit."""
         self._solved = False
 
-    def solve(self) -> tuple[pd.Series, pd.Series] | None:
+    def solve(self, tolerance_pu: float = AUDITED_PU) -> tuple[pd.Series, pd.Series] | None:
         """Voltages by bus and loadings by name, or None if pandapower finds no solution."""
         for _ in range(MOST_ROUNDS):
             if not self._run():
                 break
-            if not (self._loads_moved() | self._gens_released()):
+            if not (self._loads_moved(tolerance_pu) | bool(self._gens and self._gens.corrected())):
                 return self.net.res_bus.vm_pu, self._loadings()
         return None
 
@@ -116,21 +114,10 @@ class Snapshots:
         tight = {"tolerance_mva": 1e-7 / max(net.sn_mva, 1.0)}
         loose = {"tolerance_mva": 1e-6}
         attempts = [tight, loose, {**loose, "init": "flat", "calculate_voltage_angles": False}]
-        # A recycled case remembers which gens were at a limit.
+        # A recycled case keeps the gens that were in service.
         can_recycle = self._solved and len(net.bus) > 1 and not self._gens
-        self._solved = False
-        for options in [{**tight, "recycle": RECYCLE}] * can_recycle + attempts:
-            try:
-                with warnings.catch_warnings(), np.errstate(all="ignore"):
-                    warnings.simplefilter("ignore")
-                    pp.runpp(net, numba=False, max_iteration=30, **options)
-            except (
-                pp.LoadflowNotConverged,
-                KeyError,
-            ):  # KeyError: a net without branches has nothing to recycle
-                continue
-            self._solved = True
-            break
+        attempts = [{**tight, "recycle": RECYCLE}] * can_recycle + attempts
+        self._solved = any(_converges(net, max_iteration=30, **options) for options in attempts)
         return self._solved
 
     def _set_mixed_loads(self, vm_pu: pd.Series) -> None:
@@ -139,34 +126,14 @@ class Snapshots:
         factor = voltage_factor(loads.current.to_numpy(), loads.impedance.to_numpy(), self._assumed_vm)
         self.net.load.loc[loads.index, ["p_mw", "q_mvar"]] = self._nominal * np.c_[factor.real, factor.imag]
 
-    def _loads_moved(self) -> bool:
+    def _loads_moved(self, tolerance_pu: float) -> bool:
         """Give the mixed loads their power at the last solution, if that is not where they were set."""
         if not len(self._mixed):
             return False
         vm_pu = self.net.res_bus.vm_pu
-        if moved := bool((np.abs(vm_pu[self._mixed.bus].to_numpy() - self._assumed_vm) > SETTLED_PU).any()):
+        if moved := bool((np.abs(vm_pu[self._mixed.bus].to_numpy() - self._assumed_vm) > tolerance_pu).any()):
             self._set_mixed_loads(vm_pu)
         return moved
-
-    def _gens_released(self) -> bool:
-        """pandapower never takes a gen off a limit, even when the others' limits have since relieved it.
-
-        Lift a limit at which the voltage is on the wrong side of its setpoint. Put it back if it is then passed.
-        """
-        if len(self._gens) < 2:
-            return False
-        net, limits = self.net, self._q_limits
-        gens, q_mvar = net.gen.loc[limits.index], net.res_gen.q_mvar[limits.index]
-        error, busbar = gens.bus.map(net.res_bus.vm_pu) - gens.vm_pu, gens.bus.map(busbar_of(net))
-        changed = False
-        for name, sign in zip(Q_LIMITS, (-1, 1), strict=True):
-            stuck = (sign * error > WRONG_SIDE_PU) & ((q_mvar - gens[name]).abs() < 1e-9)
-            stuck &= gens.min_q_mvar != gens.max_q_mvar
-            beyond = (sign * (q_mvar - limits[name])).groupby(busbar).transform(lambda x: x.sum(skipna=False))
-            passed = gens[name].isna() & (beyond > 1e-7)
-            net.gen.loc[limits.index, name] = gens[name].mask(stuck).mask(passed, limits[name])
-            changed |= bool((stuck | passed).any())
-        return changed
 
     def _loadings(self) -> pd.Series:
         net = self.net
@@ -187,3 +154,13 @@ class Snapshots:
             parts["switch"] = 100 * current / switches.in_ka
         loading = [part.rename(f"{name} {{}}".format) for name, part in parts.items()]
         return pd.concat([part for part in loading if len(part)] or loading[:1])
+
+
+def _converges(net: pp.pandapowerNet, **options: Any) -> bool:
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            pp.runpp(net, numba=False, **options)
+    except (pp.LoadflowNotConverged, KeyError):  # KeyError: a net without branches has nothing to recycle
+        return False
+    return True

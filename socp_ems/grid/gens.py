@@ -53,10 +53,7 @@ def voltage_gens(net: pp.pandapowerNet) -> list[Gen]:
             Gen(index, int(bus), scaling[index], rating[index] if rating[index] > 0 else np.inf, curve)
         )
     if crossed := [gen.index for gen in gens if (gen.curve[1] > gen.curve[2]).any()]:
-        raise InputError(
-            f"gen {some(crossed)}: its least reactive power is above its most. "
-            "Correct min_q_mvar and max_q_mvar, or its capability curve."
-        )
+        raise InputError(f"gen {some(crossed)}: min_q_mvar is above max_q_mvar. Swap them.")
     return gens
 
 

@@ -110,6 +110,7 @@ def _missing(net: pp.pandapowerNet) -> list[str]:
 
 def _unloaded(net: pp.pandapowerNet) -> pp.pandapowerNet:
     """Take out all power, and make up for what `runpp_3ph` converts wrongly."""
+    net.sn_mva = 1.0  # on a larger base it stops too early, and on any other it scales a Yzn's earthing
     Couplers.of(net).split_all(net)
     for name in set(DRAW_SIGN) - {"ward"}:
         net[name] = net[name][:0].copy()

@@ -87,6 +87,13 @@ def test_a_gen_leaves_a_limit_to_which_only_its_neighbour_pushed_it():
     assert_as_runpp(net, reference)
 
 
+def test_a_setpoint_that_no_reactive_power_could_reach():
+    net, reference = gen_net(vm_pu=1.09, max_q_mvar=0.005), line_net(3)
+    net.line["x_ohm_per_km"] = reference.line["x_ohm_per_km"] = 0.001
+    pp.create_sgen(reference, 1, 0.01, 0.005)
+    assert_as_runpp(net, reference)
+
+
 @pytest.mark.parametrize("load_kw", [12, 60], ids=["holding", "at its limit"])
 def test_derivatives_and_prices_are_those_of_the_flow(load_kw):
     case = ems.Case.from_pandapower(gen_net(load_kw, min_q_mvar=-0.005, max_q_mvar=0.005), tariff=TARIFF)
