@@ -8,7 +8,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from socp_ems.grid.couplers import Couplers
+from socp_ems.grid.couplers import Couplers, start_vm_pu
 from socp_ems.grid.gen_states import GenStates
 from socp_ems.grid.gens import voltage_gens
 from socp_ems.grid.ratings import RATED, complete_ratings, rated_switches
@@ -58,8 +58,11 @@ class Snapshots:
         net.user_pf_options.pop("enforce_q_lims", None)
         gens = voltage_gens(net)
         self._gens = GenStates(net, gens) if any(gen.is_limited for gen in gens) else None
-        if split_couplers:
-            Couplers.of(net).split_all(net)
+        self._start: dict[str, Any] = {}
+        if split_couplers and (couplers := Couplers.of(net)) != Couplers():
+            self._start = {"init_vm_pu": start_vm_pu(net)}
+            net.user_pf_options.pop("init", None)
+            couplers.split_all(net)
         self._switches = rated_switches(net)
 
     def set(
@@ -113,7 +116,11 @@ class Snapshots:
         # pandapower takes its tolerance per unit. Tiny impedances keep it from reaching a tight one.
         tight = {"tolerance_mva": 1e-7 / max(net.sn_mva, 1.0)}
         loose = {"tolerance_mva": 1e-6}
-        attempts = [tight, loose, {**loose, "init": "flat", "calculate_voltage_angles": False}]
+        attempts = [
+            tight | self._start,
+            loose | self._start,
+            {**loose, "init": "flat", "calculate_voltage_angles": False},
+        ]
         # A recycled case keeps the gens that were in service.
         can_recycle = self._solved and len(net.bus) > 1 and not self._gens
         attempts = [{**tight, "recycle": RECYCLE}] * can_recycle + attempts

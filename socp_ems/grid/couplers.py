@@ -93,6 +93,16 @@ def busbar_of(net: pp.pandapowerNet) -> pd.Series:
     return busbar
 
 
+def start_vm_pu(net: pp.pandapowerNet) -> list[float]:
+    """Voltages from which Newton's method can start once couplers are split: equal at both ends of each."""
+    sources = pd.concat(
+        [table[table.in_service.astype(bool)] for table in (net.ext_grid, net.gen) if len(table)]
+    )
+    busbar = busbar_of(net)
+    held = sources.vm_pu.groupby(busbar[sources.bus].to_numpy()).first()
+    return busbar.map(held).fillna(held.mean()).tolist()
+
+
 def _couplers(net: pp.pandapowerNet) -> pd.DataFrame:
     switches, live = net.switch, net.bus.index[net.bus.in_service.astype(bool)]
     closed = switches.closed.astype(bool) & (switches.et == "b") & (column(switches, "z_ohm", 0.0) <= 0)

@@ -6,6 +6,7 @@ import pytest
 
 import socp_ems as ems
 from tests.core.building import assorted_net, battery, line_net, site, solved
+from tests.core.test_phases import village
 
 TARIFF = ems.Tariff(buy=0.2)
 
@@ -124,3 +125,18 @@ def test_a_line_without_any_rating_is_listed():
     net = line_net(3)
     net.line.loc[1, "max_i_ka"] = np.nan
     assert any(note.startswith("line 1 has no rating") for note in plan_of(net).summary["notes"])
+
+
+@pytest.mark.parametrize("per_phase", [False, True])
+def test_the_audit_finds_a_coupler_s_current_beside_a_held_voltage(per_phase):
+    net = village()
+    net.asymmetric_load["in_service"], net.ext_grid["vm_pu"] = per_phase, 1.06
+    head, end = pp.create_buses(net, 2, [20, 0.4])
+    net.ext_grid["bus"] = head
+    pp.create_switches(net, [head, 3], [0, end], "b", in_ka=[1.0, 0.2])
+    pp.create_gen(net, end, 0.005, 1.03, min_q_mvar=-0.1, max_q_mvar=0.1)
+    plan = plan_of(net)
+    gen = solved(net).res_gen.iloc[0]
+    assert plan.secure and plan.summary["audited_steps"] == 1
+    expected = amperes(1000 * np.hypot(gen.p_mw, gen.q_mvar), 1.03) / 2
+    assert plan.loading_percent["switch 1"].iloc[0] == pytest.approx(expected, 1e-4)
