@@ -112,6 +112,7 @@ def _unloaded(net: pp.pandapowerNet) -> pp.pandapowerNet:
     """Take out all power, and make up for what `runpp_3ph` converts wrongly."""
     net.sn_mva = 1.0  # on a larger base it stops too early, and on any other it scales a Yzn's earthing
     Couplers.of(net).split_all(net)
+    _open_dead_ends(net)
     for name in set(DRAW_SIGN) - {"ward"}:
         net[name] = net[name][:0].copy()
     net.ward[["ps_mw", "qs_mvar"]] = 0.0
@@ -125,6 +126,18 @@ def _unloaded(net: pp.pandapowerNet) -> pp.pandapowerNet:
     for field in (f"{part}{end}{sequence}_pu" for part in "gb" for end in "ft" for sequence in ("", "0")):
         net.impedance[field] = column(net.impedance, field, 0.0) / 9
     return net
+
+
+def _open_dead_ends(net: pp.pandapowerNet) -> None:
+    """`runpp_3ph` gives NaN if a line ends at a bus that is out of service. An open switch there is the same."""
+    dead, switches = net.bus.index[~net.bus.in_service.astype(bool)], net.switch
+    net.switch = switches[
+        ~(switches.bus.isin(dead) | ((switches.et == "b") & switches.element.isin(dead)))
+    ].copy()
+    net.bus["in_service"] = True
+    for ends in (net.line.from_bus, net.line.to_bus):
+        for line, bus in ends[ends.isin(dead)].items():
+            pp.create_switch(net, bus, line, "l", closed=False)
 
 
 def _converted(net: pp.pandapowerNet, supplied: pd.Index) -> SequenceNetworks:

@@ -78,6 +78,8 @@ def test_elements_that_runpp_3ph_leaves_out_count_too():
     pp.create_load(net, 3, 0.005, type="H0")
     pp.create_sgen(net, 2, 0.006, type="PV")
     sun = ems.Solar(name="sun", bus=2, available_kw=3, curtailable=False)
+    dead = pp.create_bus(net, 0.4, in_service=False)
+    pp.create_line_from_parameters(net, 3, dead, 0.001, 0.3, 0.08, 210, 0.2, **ZERO_LINE)
     pp.create_load(plain, 3, 0.014, 0.001)
     pp.create_sgen(plain, 2, 0.009, type="wye")
     assert_as_runpp_3ph(everything_reported(net, devices=[sun]), plain)

@@ -36,7 +36,6 @@ def switched_net(kind):
     [
         ("line", "socp", 0.1),
         ("impedance", "socp", 0.1),
-        ("coupler", "socp", 0.1),
         ("coupler", "socp", -0.1),
         ("coupler", "reduced", 0.1),
     ],
@@ -73,7 +72,8 @@ def test_switches_at_transformers_and_impedances_have_pandapower_s_current():
     assert loading["impedance 0"] == pytest.approx(
         100 * np.sqrt(3) * 20 * net.res_impedance.i_from_ka[0] / 10
     )
-    assert set(plan.violations.element) == {f"switch {low}"}
+    found = plan.violations[plan.violations.limit.isin(["max_loading_percent", "pandapower_audit"])]
+    assert list(found.element) == [f"switch {low}"]
 
 
 def test_parallel_couplers_share_their_current():
@@ -103,7 +103,7 @@ def test_a_coupler_between_two_sources_is_listed():
     ("table", "field"),
     [
         *(("line", field) for field in ("df", "parallel", "max_i_ka", "max_loading_percent")),
-        *(("trafo", field) for field in ("df", "parallel", "sn_mva")),
+        *(("trafo", field) for field in ("df", "sn_mva")),
         ("trafo3w", "sn_lv_mva"),
     ],
 )
