@@ -129,12 +129,12 @@ def test_no_limit_of_a_run_is_worse_than_with_idle_storage(seed, policy, realtim
 
 
 def test_the_real_time_layer_does_not_trade_one_limit_for_another():
-    """Charging at the far end would relieve the meter, and overload the far cable, which is at its rating."""
+    """Charging at the far end would relieve the meter and the first cable, and add to the second one's overload."""
     net = line_net(3, r_ohm=1e-3, load_kw=30)
-    net.line.loc[1, ["max_i_ka", "max_loading_percent"]] = 0.04, 100.0
+    net.line[["max_i_ka", "max_loading_percent"]] = 0.04, 100.0
     pp.create_sgen(net, 1, 0.1)
     tariff = ems.Tariff(buy=0.3, export_limit_kw=10)
     devices = [battery(bus=2, capacity_kwh=100)]
     case = ems.Case.from_pandapower(net, tariff=tariff, devices=devices, horizon_hours=2)
     run = ems.simulate(case, "day-ahead", forecast="perfect", days=2 / 24)
-    assert run.summary["max_loading_percent"] == pytest.approx(100 * 30 / (3**0.5 * 0.4 * 40), abs=0.15)
+    assert run.loading_percent.iloc[:, 1].max() == pytest.approx(100 * 30 / (3**0.5 * 0.4 * 40), abs=0.15)
