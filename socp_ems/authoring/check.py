@@ -145,7 +145,7 @@ def _check_run(case: Case, findings: Findings) -> None:
         f"from {timeline.times[first]:{STAMP}} to {timeline.times[end]:{STAMP}} ({timeline.tz}).",
         f"Devices: {', '.join(f'{count} {kind}' for kind, count in kinds.items()) or 'none'}.",
     ]
-    findings.read["the verdict assumes"] = assumptions_of(case)
+    findings.read["assumptions"] = assumptions_of(case)
     history_days = (first - signals.history_start) / timeline.ticks_per_day
     if len(signals.uncertain) and history_days < LEAST_HISTORY_DAYS:
         effect = "Forecasts will be poor" if history_days > 0 else "Nothing can be forecast"

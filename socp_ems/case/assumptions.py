@@ -30,10 +30,12 @@ def assumptions_of(case: Case, live: bool = False) -> list[str]:
     if live:
         lines.append("The measured values hold until the end of the step.")
     elif timeline.tick_seconds <= timeline.input_seconds:
-        lines.append(f"Powers hold for {length(timeline.tick_seconds)}, the finest resolution of the inputs.")
+        lines.append(
+            f"Nothing changes within {length(timeline.tick_seconds)}, the finest resolution of the inputs."
+        )
     if len(circuit.branches):
         lines.append(
-            "The power flow is steady and balanced. Taps, switches and the grid's voltage stay as in the net."
+            "Taps, switches and the grid's voltage stay as in the net. Power is balanced unless given by phase."
         )
         unstated = (column(net.bus, "min_vm_pu", 0.0) == 0.0) | (column(net.bus, "max_vm_pu", 2.0) == 2.0)
         if count := int((unstated & (circuit.buses.node >= 0)).sum()):

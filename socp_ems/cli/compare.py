@@ -128,7 +128,7 @@ def _print(study: "Study") -> None:
     for line in dict.fromkeys(
         line for result in study.results.values() for line in result.summary["assumptions"]
     ):
-        console.print(f"Assumes: {line}")
+        console.print(f"Assumption: {line}")
 
 
 def _write(study: "Study", folder: Path) -> None:

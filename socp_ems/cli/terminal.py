@@ -51,7 +51,7 @@ def print_summary(summary: dict[str, Any]) -> None:
         ("Not met", "yellow", s["unmet"]),
         ("Notice", "cyan", s["notices"]),
         ("Fallback", "yellow", fallbacks),
-        ("Assumes", "dim", s["assumptions"]),
+        ("Assumption", "dim", s["assumptions"]),
     ):
         for line in lines:
             console.print(Text(f"{label}:", style), line)
