@@ -80,6 +80,9 @@ class Ledger:
             controls = rows.gather(pd.DataFrame([entry.tick.controls for entry in entries]), "mean")
             demand = self._wiring.injection(signals.window(row_edges)).demand(controls.to_numpy(float).T)
             tables |= self._network_tables(self._wiring.sweep.run(demand), starts)
+            # Only the audit knows the current of a switch in a loop.
+            looped = [f"switch {switch}" for switch in self._case.circuit.couplers.looped]
+            tables["loading_percent"][looped] = rows.gather(fine["loading_percent"][looped], "mean")
         if timeline.ticks_per_row > 1:
             tables |= rows.details(fine)
         tables["steps"]["plant_seconds"] += (time.perf_counter() - began) / len(starts)

@@ -12,6 +12,7 @@ from socp_ems.case.case import Case
 from socp_ems.case.own_series import shared_names, with_own_series
 from socp_ems.case.timeline import DAY
 from socp_ems.control import live_clock, measurements
+from socp_ems.control.audit import step_violations
 from socp_ems.control.device_reports import measured_states
 from socp_ems.control.live_state import LiveState
 from socp_ems.control.message import Message
@@ -259,6 +260,7 @@ def _broken_limits(policy: Policy, now: Window, happened: Tick) -> list[str]:
     tick = live_clock.tick_at(timeline, int(now.clock.seconds[0]))
     flow = wiring.sweep.run(wiring.injection(now).demand(happened.controls[:, None]))
     broken = causes(wiring.limits.violations(flow, wiring.bounds(now), timeline.times[tick : tick + 1]))
+    broken += causes(step_violations(policy.case, now, happened.outcomes, timeline.times[tick]))
     outcomes = happened.outcomes.items()
     broken += [f"{name}: {kw:.2f} kW of load is cut off." for name, kw in happened.unserved_kw.items()]
     return broken + [f"{name}: {limit} is broken." for name, outcome in outcomes for limit in outcome.broken]

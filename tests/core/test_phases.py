@@ -159,6 +159,14 @@ def test_a_single_step_is_judged_with_its_setpoints():
 
 
 @pytest.mark.large
+def test_live_control_judges_the_phases():
+    net = village()
+    net.asymmetric_load.p_b_mw = 0.04
+    net.bus["min_vm_pu"] = 0.95
+    answer = ems.Controller(ems.Case.from_pandapower(net, tariff=TARIFF)).step({"time": "2016-01-01T00:00"})
+    assert not answer["secure"] and any("bus 3 phase b" in cause for cause in answer["causes"])
+
+
 def test_the_european_lv_feeder():
     net = pn.ieee_european_lv_asymmetric("on_peak_566")
     net.bus["min_vm_pu"] = 1.0

@@ -116,3 +116,10 @@ def test_stored_heat_is_worth_what_it_costs_to_make():
     ]
     summary = ems.simulate(case_of(line_net(1, load_kw=0), devices), "rule", days=1 / 6).summary
     assert (summary["cost"], summary["adjusted_cost"]) == pytest.approx((1, 2))
+
+
+def test_live_control_is_not_secure_while_a_load_is_cut_off():
+    net = line_net(3, load_kw=20)
+    open_line(net)
+    answer = ems.Controller(case_of(net)).step({"time": "2016-06-14T00:00"})
+    assert not answer["secure"] and answer["causes"] == ["load 0: 20.00 kW of load is cut off."]
