@@ -158,7 +158,6 @@ def test_a_single_step_is_judged_with_its_setpoints():
     assert causes(idle) == [] and causes(charging)[0].startswith("bus 3 phase b: voltage")
 
 
-@pytest.mark.large
 def test_live_control_judges_the_phases():
     net = village()
     net.asymmetric_load.p_b_mw = 0.04
@@ -167,6 +166,7 @@ def test_live_control_judges_the_phases():
     assert not answer["secure"] and any("bus 3 phase b" in cause for cause in answer["causes"])
 
 
+@pytest.mark.large
 def test_the_european_lv_feeder():
     net = pn.ieee_european_lv_asymmetric("on_peak_566")
     net.bus["min_vm_pu"] = 1.0
