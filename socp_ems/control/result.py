@@ -11,6 +11,8 @@ from socp_ems.control.tables import Tables, load_shares, readings_of
 from socp_ems.errors import InputError
 from socp_ems.grid.audit import Snapshots
 
+MAX_NOTICES = 3
+
 
 def _table(name: str, meaning: str) -> Any:
     return property(lambda result: result.tables[name], doc=meaning)
@@ -106,5 +108,6 @@ class Result:
             *summary["causes"],
             *summary["unmet"],
             *(f"{steps} steps fell back to the {reason}" for reason, steps in summary["fallbacks"].items()),
+            *summary.get("notices", [])[:MAX_NOTICES],
         ]
         return "\n".join(lines)
