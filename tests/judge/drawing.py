@@ -45,6 +45,7 @@ class _Drawing:
         if policy := self.pick(None, None, None, "rule", "day-ahead", "mpc"):
             self.inputs.run |= {"policy": policy, "forecast": self.pick("perfect", "perfect", "persistence")}
         self.feeders, self.dark_buses = [], []  # the low-voltage buses behind each meter, and behind none
+        self.cable_ends = []  # a gen there shares no busbar with a meter
         self.per_phase = self.chance(0.15)
 
     def pick(self, *options):
@@ -117,6 +118,7 @@ class _Drawing:
                 pp.create_switch(net, parent, buses[-1], "b", z_ohm=self.pick(0.0, 0.0, 0.01))
             else:
                 line = self.line(parent, buses[-1])
+                self.cable_ends.append(buses[-1])
                 if self.chance(0.2):
                     pp.create_switch(net, self.pick(parent, buses[-1]), line, "l")
         if len(buses) > 2 and self.chance(0.1):  # an open tie
@@ -259,8 +261,8 @@ class _Drawing:
             cells |= {"min_q_mvar": -self.uniform(0.002, 0.04), "max_q_mvar": self.uniform(0.002, 0.04)}
         elif limit == "rating":
             cells |= {"sn_mva": p_mw * self.uniform(1.4, 3), **self.reactive_range(p_mw)}
-        vm_pu = self.net.ext_grid.vm_pu.iloc[0] - self.uniform(-0.005, 0.02)
-        index = pp.create_gen(self.net, self.feeders[0][-1], p_mw, vm_pu, **cells)
+        vm_pu = self.net.ext_grid.vm_pu.iloc[-1] - self.uniform(-0.005, 0.02)
+        index = pp.create_gen(self.net, self.cable_ends[-1], p_mw, vm_pu, **cells)
         self.profiles("gen", index, p_mw)
         if limit == "curve":
             self.curve("gen", index, 2 * p_mw)

@@ -90,8 +90,45 @@ def _balanced(net, buses, _, drawn_mva):
     total = drawn_mva.sum(axis=1)
     net.load = pd.DataFrame({"bus": buses, "p_mw": total.real, "q_mvar": total.imag})
     net.load = net.load.assign(scaling=1.0, in_service=True)
-    pp.runpp(net, enforce_q_lims=True, voltage_depend_loads=False, numba=False, max_iteration=30)
+    if not len(net.gen):
+        _runpp(net)
+    elif not _limits_are_enforced(net):
+        _solve_by_states(net)
     return net.res_bus[["vm_pu"]]
+
+
+def _runpp(net, **options):
+    pp.runpp(net, voltage_depend_loads=False, numba=False, max_iteration=30, **options)
+    return net.res_bus.vm_pu[net.gen.bus].to_numpy()
+
+
+def _limits_are_enforced(net):
+    """pandapower first solves without them. Where that has no solution, it may put a gen at the wrong limit."""
+    try:
+        error_pu = _runpp(net, enforce_q_lims=True) - net.gen.vm_pu
+    except pp.LoadflowNotConverged:
+        return False
+    q_mvar, gens = net.res_gen.q_mvar, net.gen
+    is_right = (error_pu > 0) & np.isclose(q_mvar, gens.min_q_mvar)
+    is_right |= (error_pu < 0) & np.isclose(q_mvar, gens.max_q_mvar)
+    return (is_right | (error_pu.abs() < 1e-8)).all()
+
+
+def _solve_by_states(net):
+    """An island has at most one gen, whose voltage rises with its Q. Its two limits thus show its state."""
+    gens, loads = net.gen, net.load
+
+    def voltages(q_mvar):
+        """A gen whose Q is NaN holds its voltage."""
+        net.gen = gens.assign(in_service=q_mvar.isna())
+        fed = gens[["bus", "scaling", "in_service"]].assign(p_mw=-gens.p_mw, q_mvar=-q_mvar).dropna()
+        net.load = pd.concat([loads, fed], ignore_index=True)
+        return _runpp(net)
+
+    at_least = gens.min_q_mvar.where(voltages(gens.min_q_mvar) > gens.vm_pu)
+    at_most = gens.max_q_mvar.where(voltages(gens.max_q_mvar) < gens.vm_pu)
+    voltages(at_least.fillna(at_most))
+    net.gen = gens
 
 
 def _three_phase(net, buses, kinds, drawn_mva):

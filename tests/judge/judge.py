@@ -17,6 +17,7 @@ VOLTAGE_PU, LOADING_POINTS = 1e-4, 0.1  # the tolerances of a secure result
 METER_KW, METER_SHARE = 0.01, 1e-3
 BAND = 0.05  # of a tolerance: this close to it, either verdict is right
 FLOW_ERROR_KW = 2e-3  # between two sound power flows
+ROUNDING_KW = 1e-3  # of a solver: a load that lacks less is served
 FALSE_SECURE, FALSE_ALARM = "false secure", "false alarm"
 
 
@@ -63,7 +64,7 @@ def judge(inputs, result):
         running_cost += unit.cost(power)
         if unit.is_demand:
             cut_kw += power.real - unit.p_range[0]
-    _check_verdict(found, result, excess | {("unserved", "load"): cut_kw / SLACK_KW})
+    _check_verdict(found, result, excess | {("unserved", "load"): cut_kw / ROUNDING_KW})
     _check_flow(found, inputs, result, flow)
     _check_cost(found, inputs, result, flow, cut_kw, running_cost)
     _check_assumptions(found, inputs, result)
