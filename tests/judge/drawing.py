@@ -8,11 +8,12 @@ import pandapower as pp
 import pandas as pd
 
 from tests.judge.equipment import units_of
-from tests.judge.flows import has_phase_data, power_flow
+from tests.judge.flows import WINDINGS, has_phase_data, power_flow
 from tests.judge.inputs import Inputs
 from tests.nets import empty_net
 
 RESOLUTIONS = (1, 5, 15, 20, 30)
+CURVE_STYLES = ("straightLineYValues", "straightLineYValues", "constantYValue")
 ZERO_LINE = {"r0_ohm_per_km": 0.9, "x0_ohm_per_km": 0.3, "c0_nf_per_km": 100}
 ZERO_TRAFO = {"vk0_percent": 4, "vkr0_percent": 1, "mag0_percent": 100, "mag0_rx": 0, "si0_hv_partial": 0.9}
 SHORT_CIRCUIT = {"s_sc_max_mva": 20, "rx_max": 0.1, "x0x_max": 1, "r0x0_max": 0.1}
@@ -40,10 +41,12 @@ class _Drawing:
             f"2025-06-11 {self.pick(9, 12, 18, 23)}:00", tz=self.pick("UTC", "Europe/Berlin")
         )
         self.inputs = Inputs(self.net, start, self.pick(15, 30, 60), self.pick(2, 3, 4))
-        self.length = len(self.inputs.minutes)
+        self.length = self.inputs.steps * self.inputs.step_minutes
         self.inputs.run = {"network": self.pick("socp", "socp", "reduced")}
         if policy := self.pick(None, None, None, "rule", "day-ahead", "mpc"):
             self.inputs.run |= {"policy": policy, "forecast": self.pick("perfect", "perfect", "persistence")}
+        if policy == "day-ahead":  # its plan reaches to midnight, and a short one is cheap
+            self.inputs.start = start.normalize() + minutes(1440 - self.length)
         self.feeders, self.dark_buses = [], []  # the low-voltage buses behind each meter, and behind none
         self.cable_ends = []  # a gen there shares no busbar with a meter
         self.per_phase = self.chance(0.15)
@@ -110,7 +113,8 @@ class _Drawing:
         buses = [self.new_bus(20 if has_trafo else 0.4)]
         pp.create_ext_grid(net, buses[0], self.uniform(0.99, 1.03), **SHORT_CIRCUIT)
         if has_trafo:
-            buses = [self.transformer(buses[0])]
+            has_three = not self.per_phase and self.chance(0.25)  # runpp_3ph knows only two windings
+            buses = [(self.three_windings if has_three else self.transformer)(buses[0])]
         for number in range(self.pick(1, 2, 3, 4)):
             parent = self.pick(buses[-1], self.pick(*buses))
             buses.append(self.new_bus())
@@ -136,6 +140,15 @@ class _Drawing:
         if self.chance(0.4):
             pp.create_switch(self.net, self.pick(hv_bus, lv_bus), trafo, "t")
         return lv_bus
+
+    def three_windings(self, hv_bus):
+        buses = hv_bus, self.new_bus(10), self.new_bus()
+        trafo = pp.create_transformer3w_from_parameters(
+            self.net, *buses, 20, 10, 0.4, 0.25, 0.1, 0.16, 4, 4, 4, 1, 1, 1, 0.3, 0.4
+        )
+        pp.create_switch(self.net, self.pick(*buses), trafo, "t3")
+        self.load(buses[1])
+        return buses[2]
 
     def line(self, *ends, **cells):
         ends = ends[:: self.pick(1, 1, -1)]
@@ -173,7 +186,10 @@ class _Drawing:
             self.gen()
 
     def common(self, table):
-        return {"name": f"{table}-{len(self.net[table])}", "scaling": self.pick(1.0, 1.0, 0.6, 1.3)}
+        return {
+            "name": f"{table}-{len(self.net[table])}",
+            "scaling": self.pick(1.0, 1.0, 1.0, 0.6, 0.6, 1.3, 1.3, np.nan),
+        }
 
     def load(self, bus, **cells):
         if self.chance(0.12):
@@ -243,7 +259,7 @@ class _Drawing:
         points = pd.DataFrame({"id_q_capability_curve": number, **points})
         self.net["q_capability_curve_table"] = pd.concat([known, points], ignore_index=True)
         columns = ["id_q_capability_characteristic", "reactive_capability_curve", "curve_style"]
-        self.net[table].loc[index, columns] = [number, True, "straightLineYValues"]
+        self.net[table].loc[index, columns] = [number, True, self.pick(*CURVE_STYLES)]
 
     def storage(self):
         p_mw, mwh = self.uniform(0.005, 0.02), self.uniform(0.005, 0.03)
@@ -311,7 +327,7 @@ class _Drawing:
 
     def tariff(self):
         tariff = self.inputs.tariff
-        tariff |= {"buy": self.varying(0.4, self.pick(0.3, 0.3, -0.2)), "sell": self.varying(0.1, 0)}
+        tariff |= {"buy": self.varying(0.4, -0.2 if self.chance(0.2) else 0.3), "sell": self.varying(0.1, 0)}
         if self.chance(0.3):
             tariff |= {"demand_charge_per_kw": self.uniform(0.1, 5), "paid_peak_kw": self.pick(0.0, 15.0)}
             tariff["billing_period"] = self.pick("month", "day")
@@ -334,11 +350,18 @@ class _Drawing:
         if self.per_phase and has_phase_data(self.net):
             self.by_phase = power_flow(self.inputs, units, powers, phases=True)
         self.net.bus[["min_vm_pu", "max_vm_pu"]] = self.pick((np.nan, np.nan), (0.85, 1.12))
-        self.net.line["max_loading_percent"] = self.net.trafo["max_loading_percent"] = np.nan
+        for table in ("line", *WINDINGS):
+            self.net[table]["max_loading_percent"] = np.nan
         kinds = [self.voltage_limit, self.branch_rating, self.meter_limit, self.contract_limit]
         kinds += [self.switch_rating] * 2 * bool(self.net.switch.closed.any())
         for _ in range(self.pick(1, 2, 2, 3)):
             self.pick(*kinds)()
+        if self.chance(0.15):
+            self.empty_cell()
+
+    def empty_cell(self):
+        lines, column = self.net.line, self.pick("max_i_ka", "parallel")
+        lines[column] = lines[column].mask(lines.index == self.pick(*lines.index))
 
     def tightness(self):
         """A limit as a share of the unplanned peak. Some lie within a few tolerances of it."""
@@ -362,10 +385,13 @@ class _Drawing:
         return key and (*key, peaks[key] * self.tightness())
 
     def branch_rating(self):
-        if not (found := self.loaded("line", "trafo")):
+        if not (found := self.loaded("line", *WINDINGS)):
             return
         table, index, ka = found
         rows, df = self.net[table], self.pick(1.0, 0.8, np.nan)
+        if table == "trafo3w":
+            rows.loc[index, "max_loading_percent"] = 100 * ka[2] * np.sqrt(3) * 0.4 / rows.sn_lv_mva[index]
+            return
         full_ka = ka.max() / np.nan_to_num(df, nan=1.0) / rows.parallel[index]
         rows.loc[index, "df"] = df
         if table == "trafo":

@@ -31,6 +31,22 @@ class Store:
 
 
 @dataclass
+class Curve:
+    """A capability curve. In the stepped style, a point's range also holds up to the next point."""
+
+    points: np.ndarray  # (kW, least kvar, most kvar) x point
+    is_stepped: bool
+
+    def limits(self, p_kw):
+        kw, least, most = self.points
+        low, high = np.interp(p_kw, kw, least), np.interp(p_kw, kw, most)
+        if not self.is_stepped:
+            return low, high
+        before = np.maximum(np.searchsorted(kw, p_kw, side="right") - 1, 0)
+        return np.maximum(low, least[before]), np.minimum(high, most[before])
+
+
+@dataclass
 class Unit:
     name: str
     bus: int
@@ -38,7 +54,7 @@ class Unit:
     q_range: tuple = (0.0, 0.0)
     idle_kw: np.ndarray | float = 0.0  # what it would do unplanned, as far as its range allows
     kva: float = np.inf
-    curve: np.ndarray | None = None  # (kW, least kvar, most kvar) x point
+    curve: Curve | None = None
     store: Store | None = None
     least_running_kw: float = 0.0
     is_demand: bool = False  # whatever it draws less than its most is unserved
@@ -77,8 +93,8 @@ class Unit:
             "its kVA": np.abs(power) > self.kva + SLACK_KW,
         }
         if self.curve is not None:
-            limits = reactive_limits(p_kw, curve=self.curve)
-            broken["its capability curve"] = outside(q_kvar, *limits, SLACK_KW)
+            either_side = self.curve.limits(p_kw + np.array([[-SLACK_KW], [SLACK_KW]]))
+            broken["its capability curve"] = outside(q_kvar, *either_side, SLACK_KW).all(axis=0)
         if store := self.store:
             soc = store.soc(p_kw)
             broken["its state of charge"] = outside(soc, *store.soc_range, SLACK_SOC)
@@ -99,8 +115,8 @@ def reactive_limits(p_kw, stated=(-np.inf, np.inf), kva=np.inf, curve=None):
     spare = np.sqrt(np.maximum(kva**2 - p_kw**2, 0.0))
     low, high = stated
     if curve is not None:
-        low = np.maximum(low, np.interp(p_kw, curve[0], curve[1]))
-        high = np.minimum(high, np.interp(p_kw, curve[0], curve[2]))
+        least, most = curve.limits(p_kw)
+        low, high = np.maximum(low, least), np.minimum(high, most)
     return np.clip(low, -spare, spare), np.clip(high, -spare, spare)
 
 
@@ -109,7 +125,8 @@ def curve_of(net, cells):
         return None
     table = net.q_capability_curve_table
     points = table[table.id_q_capability_curve == cells["id_q_capability_characteristic"]]
-    return 1000 * points[["p_mw", "q_min_mvar", "q_max_mvar"]].to_numpy(float).T
+    points = 1000 * points[["p_mw", "q_min_mvar", "q_max_mvar"]].to_numpy(float).T
+    return Curve(points, cells["curve_style"] == "constantYValue")
 
 
 def stated_range(cells, column):
@@ -128,7 +145,7 @@ def units_of(inputs):
 
 def _net_row(inputs, table, index, cells):
     """As docs/networks.md reads a row. The ranges have the sign of the row's table until the end."""
-    sign, scaling = 1 if table == "sgen" else -1, cells["scaling"]
+    sign, scaling = 1 if table == "sgen" else -1, cells.get("scaling", 1.0)
     p_kw, q_kvar = (inputs.unscaled_kw(table, index, column) for column in ("p_mw", "q_mvar"))
     has_profile, curve = inputs.has_profile(table, index, "p_mw"), curve_of(inputs.net, cells)
     unit = Unit(cells["name"], cells["bus"], (scaling * p_kw,) * 2, (scaling * q_kvar,) * 2)

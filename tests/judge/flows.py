@@ -15,7 +15,8 @@ from tests.nets import empty_net
 
 COUPLER_OHM = 1e-6  # stands in for none, since pandapower gives no current in a switch without impedance
 SETTLED_PU = 1e-5  # between two rounds on voltage-dependent loads; the error left is a tenth of it
-BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "lv_bus")
+BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
+WINDINGS = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 
 
 @dataclass
@@ -23,9 +24,7 @@ class Flow:
     """The first axis runs over minutes. A bus without supply has NaN."""
 
     vm_pu: dict[int, np.ndarray]  # by bus: minute x phase
-    current_ka: dict[
-        tuple[str, int], np.ndarray
-    ]  # by line, trafo or switch: minute x end, the worst conductor
+    current_ka: dict[tuple[str, int], np.ndarray]  # by branch or switch: minute x end, the worst conductor
     meter_kva: dict[int, np.ndarray]  # by ext_grid; positive is import
 
 
@@ -78,7 +77,7 @@ def _gens(inputs):
     gens = np.zeros((len(inputs.minutes), len(inputs.net.gen), 3))
     for number, (index, cells) in enumerate(inputs.rows("gen")):
         unscaled_kw, curve = inputs.unscaled_kw("gen", index, "p_mw"), curve_of(inputs.net, cells)
-        p_kw, stated = cells["scaling"] * unscaled_kw, stated_range(cells, "q_mvar")
+        p_kw, stated = cells.get("scaling", 1.0) * unscaled_kw, stated_range(cells, "q_mvar")
         if curve is not None:
             stated = reactive_limits(unscaled_kw, curve=curve)
         limits = reactive_limits(p_kw, stated, 1000 * cells.get("sn_mva", np.inf))
@@ -150,13 +149,14 @@ class _Islands:
         self.original, self.offsets, self.net = original, self.STRIDE * np.arange(count), empty_net()
         switches = original.switch[original.switch.et != "b"]
         self.couplers = original.switch[(original.switch.et == "b") & original.switch.closed]
-        lines = original.line.fillna({"df": 1.0, "max_i_ka": 1.0})
+        lines = original.line.fillna({"df": 1.0, "parallel": 1, "max_i_ka": 1.0})
         tables = {
             "bus": original.bus,
             "ext_grid": original.ext_grid,
             "gen": original.gen[["bus", "vm_pu", "slack", "slack_weight", "in_service", "sn_mva"]],
             "line": pd.concat([lines, self._as_lines(self.couplers)]) if len(self.couplers) else lines,
             "trafo": original.trafo.fillna({"df": 1.0}),
+            "trafo3w": original.trafo3w,
             "switch": switches,
         }
         for name, table in tables.items():
@@ -187,34 +187,40 @@ class _Islands:
             values = table.to_numpy()
             return {index: values[table.index.get_indexer(offsets + index)] for index in indices}
 
-        if phases:
-            lines = _worst_conductors(net, "line", ("from", "to"))
-            trafos = _worst_conductors(net, "trafo", ("hv", "lv"))
-            meters = {}
-        else:
-            lines, trafos = net.res_line[["i_from_ka", "i_to_ka"]], net.res_trafo[["i_hv_ka", "i_lv_ka"]]
-            supplied = 1000 * (net.res_ext_grid.p_mw + 1j * net.res_ext_grid.q_mvar)
-            meters = by_minute(supplied, original.ext_grid.index)
-        lines = by_minute(
-            lines.fillna(0.0), [*original.line.index, *(self.FIRST_COUPLER + self.couplers.index)]
+        def at_ends(table, ends, indices):
+            if not len(indices):
+                return {}
+            ka = (
+                _worst_conductors(net, table, ends)
+                if phases
+                else net[f"res_{table}"][[f"i_{end}_ka" for end in ends]]
+            )
+            return {(table, index): values for index, values in by_minute(ka.fillna(0.0), indices).items()}
+
+        currents = at_ends(
+            "line", ("from", "to"), [*original.line.index, *(self.FIRST_COUPLER + self.couplers.index)]
         )
-        trafos = by_minute(trafos.fillna(0.0), original.trafo.index)
-        currents = {("line", index): lines[index] for index in original.line.index}
-        currents |= {("trafo", index): ka for index, ka in trafos.items()}
+        for table, windings in WINDINGS.items():
+            currents |= at_ends(table, windings, original[table].index)
         for switch in original.switch[original.switch.closed].itertuples():
-            if switch.et == "t":
-                end = int(switch.bus == original.trafo.lv_bus[switch.element])
-                currents["switch", switch.Index] = trafos[switch.element][:, [end]]
+            if switch.et == "b":
+                ka = currents.pop(("line", self.FIRST_COUPLER + switch.Index))
+            elif switch.et == "l":
+                ka = currents["line", switch.element]
             else:
-                line = switch.element if switch.et == "l" else self.FIRST_COUPLER + switch.Index
-                currents["switch", switch.Index] = lines[line]
+                table = "trafo" if switch.et == "t" else "trafo3w"
+                buses = [original[table].at[switch.element, f"{side}_bus"] for side in WINDINGS[table]]
+                ka = currents[table, switch.element][:, [buses.index(switch.bus)]]
+            currents["switch", switch.Index] = ka
+        supplied = 1000 * (net.res_ext_grid.p_mw + 1j * net.res_ext_grid.q_mvar)
+        meters = {} if phases else by_minute(supplied, original.ext_grid.index)
         return Flow(by_minute(voltages, original.bus.index), currents, meters)
 
 
 def _worst_conductors(net, table, ends):
     """Element x end, in kA. The neutral carries the sum of the phases' currents, each (S / V)*."""
     results, worst = net[f"res_{table}_3ph"], pd.DataFrame(index=net[table].index, columns=ends, dtype=float)
-    for end in ends if len(worst) else ():
+    for end in ends:
         at, currents = net[table][f"{end}_bus"], []
         buses, phase_kv = net.res_bus_3ph.loc[at], net.bus.vn_kv[at].to_numpy() / np.sqrt(3)
         for phase in "abc":

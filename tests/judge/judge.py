@@ -10,7 +10,7 @@ import numpy as np
 import pandapower as pp
 
 from tests.judge.equipment import SLACK_KW, stated_range, units_of
-from tests.judge.flows import has_phase_data, power_flow
+from tests.judge.flows import WINDINGS, has_phase_data, power_flow
 from tests.judge.inputs import HOURS_PER_MINUTE
 
 VOLTAGE_PU, LOADING_POINTS = 1e-4, 0.1  # the tolerances of a secure result
@@ -107,9 +107,10 @@ def rated_ka(net, table, cells):
     """The current at each end that counts as a loading of 100%."""
     if table == "switch":
         return cells.get("in_ka", np.inf)
-    factor = cells.get("df", 1.0) * cells["parallel"]
-    if table == "trafo":
-        return factor * cells["sn_mva"] / np.sqrt(3) / np.array([cells["vn_hv_kv"], cells["vn_lv_kv"]])
+    factor = cells.get("df", 1.0) * cells.get("parallel", 1)
+    if table in WINDINGS:
+        mva = [cells["sn_mva" if table == "trafo" else f"sn_{side}_mva"] for side in WINDINGS[table]]
+        return factor * np.divide(mva, [cells[f"vn_{side}_kv"] for side in WINDINGS[table]]) / np.sqrt(3)
     return factor * (net.std_types["line"].get(cells.get("std_type"), {}) | cells).get("max_i_ka", np.inf)
 
 
@@ -120,7 +121,7 @@ def excesses(inputs, flow):
         if not np.isnan(vm := flow.vm_pu[bus]).all():
             excess["low voltage", f"bus {bus}"] = (cells.get("min_vm_pu", 0.9) - vm.min(axis=1)) / VOLTAGE_PU
             excess["high voltage", f"bus {bus}"] = (vm.max(axis=1) - cells.get("max_vm_pu", 1.1)) / VOLTAGE_PU
-    for table in ("line", "trafo", "switch"):
+    for table in ("line", *WINDINGS, "switch"):
         for index, cells in inputs.rows(table):
             if (table, index) in flow.current_ka:
                 percent = (100 * flow.current_ka[table, index] / rated_ka(inputs.net, table, cells)).max(
@@ -223,6 +224,9 @@ def _check_assumptions(found, inputs, result):
     net, listed, wanted = inputs.net, " ".join(result.summary["assumptions"]), []
     if _is_unbalanced(net) and not has_phase_data(net):
         wanted.append("phases were not checked")
+    for index, cells in inputs.rows("line"):
+        if rated_ka(net, "line", cells) == np.inf:
+            wanted.append(f"line {index}")
     for index, cells in inputs.rows("trafo"):
         if cells["tap_pos"] != cells["tap_neutral"] and cells.get("tap_changer_type") != "Ratio":
             wanted.append(f"trafo {index} has a tap_pos without effect")

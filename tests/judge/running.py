@@ -13,7 +13,9 @@ def run(inputs):
         start=inputs.start,
         step_minutes=inputs.step_minutes,
         horizon_hours=hours,
+        days=hours / 24,
+        price_security=False,
     )
     if "policy" in inputs.run:
-        return ems.simulate(case, days=hours / 24, price_security=False, **inputs.run)
+        return ems.simulate(case, **inputs.run)
     return ems.optimize(case, **inputs.run)
