@@ -57,7 +57,7 @@ def pointwise(function: Callable[..., Any], *signals: Signal, label: str) -> Sig
         columns = {n: pd.Series(values[n], s.series.index) for n, s in enumerate(signals) if s in varying}  # type: ignore[union-attr]
         frame = pd.concat(columns, axis=1)
         if any(len(column) != len(frame) for column in columns.values()):
-            frame = frame.sort_index().ffill().dropna()
+            frame = _evenly_stepped(frame.sort_index().ffill().dropna(), list(columns.values()))
     except (AttributeError, TypeError, ValueError):
         raise InputError(
             f"{label}: its profiles cannot be held against its limits, as their times do not match. "
@@ -66,6 +66,19 @@ def pointwise(function: Callable[..., Any], *signals: Signal, label: str) -> Sig
     series = pd.Series(function(*(frame.get(n, value) for n, value in enumerate(values))), frame.index)
     series.attrs["label"] = label
     return Scaled(series)
+
+
+def _evenly_stepped(frame: pd.DataFrame, series: list[pd.Series]) -> pd.DataFrame:
+    """`frame` has the stamps of all these series, such as every 15 and every 20 minutes. A case needs even steps."""
+    steps = [(one.index[1:] - one.index[:-1]).unique() for one in series]
+    if not len(frame) or not isinstance(frame.index, pd.DatetimeIndex) or any(len(s) != 1 for s in steps):
+        return frame  # a faulty series is reported when it is put on the clock
+    first, end = frame.index[0], min(one.index[-1] + s[0] for one, s in zip(series, steps, strict=True))
+    seconds = np.append((frame.index - first).total_seconds(), (end - first).total_seconds()).astype(np.int64)
+    step = pd.Timedelta(seconds=int(np.gcd.reduce(seconds)))
+    return frame.reindex(
+        pd.date_range(first, periods=max((end - first) // step, 0), freq=step), method="ffill"
+    )
 
 
 def _values(signal: Signal) -> Any:

@@ -130,6 +130,24 @@ def test_a_fixed_sgen_is_held_to_its_reactive_limits_as_pandapower_holds_it(has_
         assert plan.vm_pu[1].iloc[step] == pytest.approx(net.res_bus.vm_pu[1], abs=1e-8)
 
 
+def test_a_curve_holds_a_fixed_sgen_whose_p_and_q_have_different_steps():
+    net = inductive_net()
+    add_curved_sgen(net, GRID_CODE)
+
+    def every(minutes, kw):
+        times = pd.date_range("2025-06-11", periods=len(kw), freq=f"{minutes}min", tz="UTC")
+        return pd.DataFrame({0: np.array(kw) / 1000}, times)
+
+    def grid_kw(kvar):
+        profiles = {("sgen", "p_mw"): every(20, [5, 15, 25]), ("sgen", "q_mvar"): kvar}
+        case = ems.Case.from_pandapower(net, profiles, TARIFF, step_minutes=10)
+        return ems.optimize(case, horizon_hours=1).grid_kw.to_numpy()
+
+    found = grid_kw(every(30, [7, 6]))
+    net.sgen["reactive_capability_curve"] = False
+    assert found == pytest.approx(grid_kw(every(10, [0, 0, 4, 4, 6, 6])), abs=1e-9)
+
+
 def test_a_curve_that_is_not_there_is_refused():
     net = line_net(2)
     add_curved_sgen(net, GRID_CODE)
