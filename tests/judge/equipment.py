@@ -57,6 +57,7 @@ class Unit:
     curve: Curve | None = None
     store: Store | None = None
     least_running_kw: float = 0.0
+    follows_q: bool = False  # its range of Q comes from a profile, and gives way to its curve
     is_demand: bool = False  # whatever it draws less than its most is unserved
     shares: np.ndarray = field(default_factory=lambda: np.zeros((2, 2)))  # (current, impedance) x (P, Q)
     p_costs: tuple = (0.0, 0.0, 0.0)  # for each hour: c0 + c1 P + c2 P²
@@ -67,16 +68,13 @@ class Unit:
     def has_choice(self):
         return any(np.any(np.subtract(high, low) > SLACK_KW) for low, high in (self.p_range, self.q_range))
 
-    def q_limits(self, p_kw):
-        return reactive_limits(p_kw, self.q_range, self.kva, self.curve)
-
     def idle(self, minutes):
         """P + jQ when nothing is planned."""
         low, high = self.p_range
         q_kvar = np.clip(0.0, *self.q_range)
         spare_kw = np.sqrt(np.maximum(self.kva**2 - q_kvar**2, 0.0))
         p_kw = np.clip(np.clip(self.idle_kw, low, high), -spare_kw, spare_kw) + np.zeros(minutes)
-        return p_kw + 1j * np.clip(q_kvar, *self.q_limits(p_kw))
+        return p_kw + 1j * np.clip(q_kvar, *reactive_limits(p_kw, kva=self.kva, curve=self.curve))
 
     def cost(self, power):
         per_hour = self.wear_per_kwh * np.abs(power.real)
@@ -86,10 +84,12 @@ class Unit:
 
     def impossible(self, power):
         """The ways in which these setpoints go beyond it."""
-        p_kw, q_kvar = power.real, power.imag
+        p_kw, q_kvar, q_range = power.real, power.imag, self.q_range
+        if self.follows_q and self.curve:
+            q_range = np.clip(q_range, *self.curve.limits(p_kw))
         broken = {
             "its range of P": outside(p_kw, *self.p_range, SLACK_KW),
-            "its range of Q": outside(q_kvar, *self.q_range, SLACK_KW),
+            "its range of Q": outside(q_kvar, *q_range, SLACK_KW),
             "its kVA": np.abs(power) > self.kva + SLACK_KW,
         }
         if self.curve is not None:
@@ -187,10 +187,10 @@ def _dispatch(unit, inputs, table, index, cells, sign):
     low, high = stated_range(cells, "q_mvar")
     wanted = np.clip(own_kvar, low, high)
     if inputs.has_profile(table, index, "q_mvar"):
-        # It follows its profile wherever that leaves its whole range of P open.
-        least, most = reactive_limits(0.0 if unit.store else unit.p_range[1], kva=unit.kva, curve=unit.curve)
-        fits = (least <= wanted) & (wanted <= most)
-        unit.q_range = np.where(fits, wanted, low), np.where(fits, wanted, high)
+        # It may give less than its profile where that leaves room for its highest P.
+        limits = reactive_limits(0.0 if unit.store else unit.p_range[1], kva=unit.kva, curve=unit.curve)
+        unit.q_range = tuple(np.sort([wanted, np.clip(wanted, *limits)], axis=0))
+        unit.follows_q = True
     elif unit.kva < np.inf or unit.curve is not None:
         unit.q_range = low, high
     else:
