@@ -4,6 +4,7 @@ Secure means that every load is served, and that every limit of the network, the
 on every phase and in every minute. Only the setpoints are taken from the result. All else in it is checked.
 """
 
+import re
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -226,11 +227,11 @@ def _check_assumptions(found, inputs, result):
         wanted.append("phases were not checked")
     for index, cells in inputs.rows("line"):
         if rated_ka(net, "line", cells) == np.inf:
-            wanted.append(f"line {index}")
+            wanted.append(rf"line [^.]*\b{index}\b")
     for index, cells in inputs.rows("trafo"):
         if cells["tap_pos"] != cells["tap_neutral"] and cells.get("tap_changer_type") != "Ratio":
-            wanted.append(f"trafo {index} has a tap_pos without effect")
-    found.faults += [f"assumptions: '{words}' is missing" for words in wanted if words not in listed]
+            wanted.append(rf"trafo [^.]*\b{index}\b[^.]* has a tap_pos without effect")
+    found.faults += [f"assumptions: '{words}' is missing" for words in wanted if not re.search(words, listed)]
 
 
 def _check_against_doing_nothing(found, inputs, units, planned):
