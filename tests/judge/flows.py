@@ -15,6 +15,7 @@ from tests.nets import empty_net
 
 COUPLER_OHM = 1e-6  # stands in for none, since pandapower gives no current in a switch without impedance
 SETTLED_PU = 1e-5  # between two rounds on voltage-dependent loads; the error left is a tenth of it
+SETTLED_MVAR = 1e-7
 BUS_COLUMNS = ("bus", "from_bus", "to_bus", "hv_bus", "mv_bus", "lv_bus")
 WINDINGS = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 
@@ -92,7 +93,7 @@ def _balanced(net, buses, _, drawn_mva):
     if not len(net.gen):
         _runpp(net)
     elif not _limits_are_enforced(net):
-        _solve_by_states(net)
+        _search_reactive_power(net)
     return net.res_bus[["vm_pu"]]
 
 
@@ -113,21 +114,25 @@ def _limits_are_enforced(net):
     return (is_right | (error_pu.abs() < 1e-8)).all()
 
 
-def _solve_by_states(net):
-    """An island has at most one gen, whose voltage rises with its Q. Its two limits thus show its state."""
+def _search_reactive_power(net):
+    """Each gen feeds a given Q instead. An island has at most one, whose voltage rises almost linearly with Q."""
     gens, loads = net.gen, net.load
+    net.gen = gens.assign(in_service=False)
 
-    def voltages(q_mvar):
-        """A gen whose Q is NaN holds its voltage."""
-        net.gen = gens.assign(in_service=q_mvar.isna())
-        fed = gens[["bus", "scaling", "in_service"]].assign(p_mw=-gens.p_mw, q_mvar=-q_mvar).dropna()
+    def error_pu(q_mvar):
+        fed = gens[["bus", "scaling", "in_service"]].assign(p_mw=-gens.p_mw, q_mvar=-q_mvar)
         net.load = pd.concat([loads, fed], ignore_index=True)
-        return _runpp(net)
+        return _runpp(net) - gens.vm_pu
 
-    at_least = gens.min_q_mvar.where(voltages(gens.min_q_mvar) > gens.vm_pu)
-    at_most = gens.max_q_mvar.where(voltages(gens.max_q_mvar) < gens.vm_pu)
-    voltages(at_least.fillna(at_most))
-    net.gen = gens
+    least, most = gens.min_q_mvar, gens.max_q_mvar
+    mvar_per_pu = ((most - least) / (error_pu(most) - error_pu(least))).fillna(0.0)
+    q_mvar = (least + most) / 2
+    for _ in range(30):
+        before, q_mvar = q_mvar, (q_mvar - mvar_per_pu * error_pu(q_mvar)).clip(least, most)
+        if (q_mvar - before).abs().max() < SETTLED_MVAR:
+            net.gen = gens
+            return
+    raise pp.LoadflowNotConverged("The reactive power of the gens does not settle.")
 
 
 def _three_phase(net, buses, kinds, drawn_mva):
