@@ -1,6 +1,7 @@
 """Plays a schedule through the intervals of its horizon, to see what the means of its steps hide."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from socp_ems.devices.base import ROUNDING_KW
 from socp_ems.devices.view import State, View, Window
 from socp_ems.grid.limits import Bounds
 from socp_ems.optimization.planner import Schedule
-from socp_ems.optimization.playback import commands_at
+from socp_ems.optimization.playback import commands_at, play
 from socp_ems.optimization.robust import CAP_KW, RobustPlanner
 
 Commands = dict[str, dict[str, np.ndarray]]
@@ -30,6 +31,7 @@ class Findings:
     excess: np.ndarray  # by step: the worst of all limits and intervals, in tolerances
     total: float  # the excess of all limits, summed over time
     missed: bool  # some need of a device is not met
+    worse_than_idle: bool  # in some interval it breaks a limit by more than doing nothing would
 
 
 class Rehearsal:
@@ -158,7 +160,16 @@ class Rehearsal:
         excess = self._excess(values)
         total = np.where(excess > KEPT, excess, 0.0).sum(axis=0) @ self._fine.clock.hours
         over = np.maximum.reduceat(values - self._bounds.bound, self._starts, axis=1)
-        return Findings(commands, over, self._worst(excess), float(total), missed)
+        # Doing nothing is compared only with a plan that was played to its end, without forecast errors.
+        comparable = self._played == len(self._window) and self._robust is None
+        worse = comparable and (excess > 1).any() and (excess > 1 + self._idle_excess).any()
+        return Findings(commands, over, self._worst(excess), float(total), missed, bool(worse))
+
+    @cached_property
+    def _idle_excess(self) -> np.ndarray:
+        """Limit x interval, in tolerances. Zero where doing nothing keeps the limit."""
+        idle = play(self._wiring, self._fine, self._states, lambda _, present: present.idle())
+        return np.maximum(self._excess(self._values(idle.controls)), 0.0)
 
     def _values(self, controls: np.ndarray) -> np.ndarray:
         """Limit x interval. NaN where the flow has no solution."""

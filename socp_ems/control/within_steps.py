@@ -107,7 +107,8 @@ class WithinSteps:
 
         # Later rounds know more, so the last of those that violate least is taken, unless a rule made it.
         schedule, found, freedom, used = min(
-            reversed(tried), key=lambda attempt: (attempt[1].total, bool(attempt[0].rule))
+            reversed(tried),
+            key=lambda attempt: (attempt[1].worse_than_idle, attempt[1].total, bool(attempt[0].rule)),
         )
         found = rehearsal.lift_caps(schedule, found, freedom)
         hindered = found.excess > kept
@@ -145,6 +146,8 @@ def _is_better(split: _Attempt, whole: _Attempt) -> bool:
     """Setpoints change within a step only where that breaks limits less, or meets needs at a lower objective."""
     if split.found is None or whole.found is None:
         return False
+    if split.found.worse_than_idle != whole.found.worse_than_idle:
+        return whole.found.worse_than_idle
     if abs(split.found.total - whole.found.total) > 1e-3 * whole.found.total:
         no_higher = split.found.excess.max() <= 1.001 * whole.found.excess.max() + KEPT
         return split.found.total < whole.found.total and no_higher

@@ -38,6 +38,16 @@ def test_a_battery_levels_an_import_whatever_the_prices(network):
     assert plan.grid_kw.iloc[:, 0].to_numpy() == pytest.approx([5, 7, 9, 9], abs=2e-3)
 
 
+def test_a_limit_is_not_broken_within_a_step_to_relieve_a_later_one():
+    """The first hour's mean has room for 10 kWh. Only its first half has room, for 5 kWh."""
+    times = pd.date_range("2025-06-11", periods=4, freq="30min", tz="UTC")
+    profiles = {("load", "p_mw"): pd.DataFrame({0: [0.03, 0.05, 0.04, 0.04]}, times)}
+    tariff = ems.Tariff(buy=0.3, import_limit_kw={"00:00": 50, "01:00": 5})
+    devices = [battery(power_kw=10, capacity_kwh=20)]
+    case = ems.Case.from_pandapower(line_net(1), profiles, tariff, devices, step_minutes=60, horizon_hours=2)
+    assert ems.optimize(case).fine["grid_kw"].iloc[:, 0].to_numpy() == pytest.approx([40, 50, 35], abs=0.02)
+
+
 def test_a_need_that_lasts_does_not_outweigh_a_limit():
     """Each of 48 steps below soc_min is penalised, which in sum is more than a violation costs."""
     empty = battery(soc_min=0.5, soc_final=0)
