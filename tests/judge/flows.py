@@ -103,7 +103,10 @@ def _runpp(net, **options):
 
 
 def _limits_are_enforced(net):
-    """pandapower first solves without them. Where that has no solution, it may put a gen at the wrong limit."""
+    """pandapower first solves without them. Where that has no solution, it may put a gen at the wrong limit.
+
+    From a bad start it may also end at the low-voltage solution.
+    """
     try:
         error_pu = _runpp(net, enforce_q_lims=True) - net.gen.vm_pu
     except pp.LoadflowNotConverged:
@@ -111,7 +114,7 @@ def _limits_are_enforced(net):
     q_mvar, gens = net.res_gen.q_mvar, net.gen
     is_right = (error_pu > 0) & np.isclose(q_mvar, gens.min_q_mvar)
     is_right |= (error_pu < 0) & np.isclose(q_mvar, gens.max_q_mvar)
-    return (is_right | (error_pu.abs() < 1e-8)).all()
+    return (is_right | (error_pu.abs() < 1e-8)).all() and net.res_bus.vm_pu.min() > 0.7
 
 
 def _search_reactive_power(net):
