@@ -53,7 +53,8 @@ def test_devices_on_the_assorted_net_are_true_in_pandapower(network):
     plan = ems.optimize(
         ems.Case.from_pandapower(assorted_net(), tariff=tariff, devices=devices), network=network
     )
-    assert plan.secure and plan.summary["ac_voltage_error_pu"] < 1e-6
+    assert set(plan.violations.limit) == {"unserved_kw"}  # the load at bus 50
+    assert plan.summary["ac_voltage_error_pu"] < 1e-6
     assert plan.summary["max_loading_percent"] == pytest.approx(100, abs=0.1)
     assert "No external grid supplies load" in plan.summary["notes"][-1] and plan.vm_pu[50].isna().all()
     for time in plan.p_kw.index:
