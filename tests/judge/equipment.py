@@ -187,9 +187,9 @@ def _dispatch(unit, inputs, table, index, cells, sign):
     low, high = stated_range(cells, "q_mvar")
     wanted = np.clip(own_kvar, low, high)
     if inputs.has_profile(table, index, "q_mvar"):
-        # It may give less than its profile where that leaves room for its highest P.
-        limits = reactive_limits(0.0 if unit.store else unit.p_range[1], kva=unit.kva, curve=unit.curve)
-        unit.q_range = tuple(np.sort([wanted, np.clip(wanted, *limits)], axis=0))
+        # P makes room for this Q within the kVA. A curve may hold it to what it allows at the highest P.
+        held = np.clip(wanted, *reactive_limits(unit.p_range[1], kva=unit.kva, curve=unit.curve))
+        unit.q_range = tuple(np.sort([wanted, held if unit.curve else wanted], axis=0))
         unit.follows_q = True
     elif unit.kva < np.inf or unit.curve is not None:
         unit.q_range = low, high
