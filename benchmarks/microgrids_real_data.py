@@ -91,7 +91,7 @@ def main() -> None:
     parser.add_argument("--forecast", default="krr")
     arguments = parser.parse_args()
     series, changes = cases[arguments.case](arguments.folder)
-    document = read_document(arguments.case).changed(changes)
+    document = read_document(arguments.case).changed(changes | {"run.step_means": True})
     for name, keys in document.keys.get("scenarios", {"mpc": {}}).items():
         scenario = ScenarioTable(**keys)
         builder = CaseBuilder(document.without(scenario.without).changed(scenario.set))

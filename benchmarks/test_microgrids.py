@@ -1,4 +1,4 @@
-"""The times of the microgrid cases, against the targets that their papers set."""
+"""The times of the microgrid cases, against the targets that their papers set on step means."""
 
 import pytest
 
@@ -6,7 +6,7 @@ import socp_ems as ems
 
 
 def timed(benchmark, name: str, **options) -> ems.Result:
-    case = ems.load_case(name)
+    case = ems.load_case(name, {"run.step_means": True})
     result = benchmark.pedantic(ems.simulate, args=(case,), kwargs=options, rounds=1)
     seconds = result.steps.decide_seconds + result.steps.forecast_seconds
     benchmark.extra_info.update(mean_step_seconds=seconds.mean(), worst_step_seconds=seconds.max())
