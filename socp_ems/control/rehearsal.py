@@ -14,6 +14,7 @@ from socp_ems.grid.limits import Bounds
 from socp_ems.optimization.planner import Schedule
 from socp_ems.optimization.playback import commands_at, play
 from socp_ems.optimization.robust import CAP_KW, RobustPlanner
+from socp_ems.optimization.soft_limits import ceiling_of
 
 Commands = dict[str, dict[str, np.ndarray]]
 
@@ -169,7 +170,9 @@ class Rehearsal:
     def _idle_excess(self) -> np.ndarray:
         """Limit x interval, in tolerances. Zero where doing nothing keeps the limit."""
         idle = play(self._wiring, self._fine, self._states, lambda _, present: present.idle())
-        return np.maximum(self._excess(self._values(idle.controls)), 0.0)
+        no_floor = np.full(self._bounds.bound.shape, -np.inf)
+        ceiling = ceiling_of(self._wiring, self._fine, self._values(idle.controls), no_floor)
+        return np.maximum(self._excess(ceiling), 0.0)
 
     def _values(self, controls: np.ndarray) -> np.ndarray:
         """Limit x interval. NaN where the flow has no solution."""

@@ -100,6 +100,8 @@ class Result:
     def __repr__(self) -> str:
         summary = self.summary
         verdict = "secure" if self.secure else f"{summary['violations']} violations"
+        if summary.get("settings", {}).get("step_means"):
+            verdict += " on step means"
         if summary["fallback_steps"]:
             verdict += f", {summary['fallback_steps']} fallback steps"
         lines = [

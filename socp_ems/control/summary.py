@@ -122,8 +122,10 @@ def causes(violations: pd.DataFrame) -> list[str]:
             continue
         others = rows.element.nunique() - 1
         if limit == "unserved_kw":
+            digits = 2 if worst.value >= 0.01 else 3
             sentences.append(
-                f"{worst.element}: {worst.value:.2f} kW of load is cut off at {when}. Load is unserved in {extent}"
+                f"{worst.element}: {worst.value:.{digits}f} kW of load is cut off at {when}. "
+                f"Load is unserved in {extent}"
                 + (f", also at {others} other place{'s' * (others > 1)}." if others else ".")
             )
             continue

@@ -5,6 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from socp_ems.case.case import TARIFF
+from socp_ems.case.wiring import Wiring
+from socp_ems.devices.view import View, Window
 from socp_ems.grid.limits import Kind, Limits
 from socp_ems.grid.sweep import Flow
 from socp_ems.modelling.problem import Problem
@@ -43,10 +46,25 @@ def refuse_unavoidable(task: Task, relaxed: np.ndarray) -> None:
 
 
 def with_ceiling(task: Task, idle: np.ndarray) -> Task:
-    """ceiling = max(bound, value at the controls `idle`), for each limit and step."""
+    """With the ceiling of the controls `idle`."""
     flow = task.wiring.sweep.run(task.injection.demand(idle))
     values = np.where(flow.solved, task.wiring.limits.values(flow), np.inf)
-    return replace(task, ceiling=np.maximum(values, task.bounds.bound) + CEILING_ROOM * task.bounds.tolerance)
+    ceiling = ceiling_of(task.wiring, task.window, values, task.bounds.bound)
+    return replace(task, ceiling=ceiling + CEILING_ROOM * task.bounds.tolerance)
+
+
+def ceiling_of(wiring: Wiring, window: Window, idle: np.ndarray, bound: np.ndarray) -> np.ndarray:
+    """max(bound, value when doing nothing), for each limit and step.
+
+    Serving the load in an outage changes the lines' reactive losses. So there a meter's reactive power may grow
+    by as much as the active power that doing nothing would pass.
+    """
+    ceiling, limits, tariff = np.maximum(idle, bound), wiring.limits, wiring.case.tariff
+    if tariff.outages:
+        outage, reactive = tariff.outage_share(View(window, TARIFF, {})) > 0, limits.kind >= Kind.MIN_Q
+        passed_kw = np.abs(idle[limits.kind == Kind.MAX_P])
+        ceiling[reactive] += np.where(outage, passed_kw[limits.area[reactive]], 0.0)
+    return ceiling
 
 
 def passes_ceiling(task: Task, flow: Flow) -> bool:

@@ -96,7 +96,12 @@ class SweepResult:
                 f" An earlier version ran {self._from_earlier_version} of them, and judged step means."
                 " Use a new folder to run them again."
             )
-        return "\n".join([shown.to_string(max_rows=200), *errors[:MOST_ERRORS], total])
+        notes = dict.fromkeys(
+            f"Assumption: {note}" for o in self.outcomes for note in o.summary.get("notes", ())
+        )
+        return "\n".join(
+            [shown.to_string(max_rows=200), *list(notes)[:MOST_ERRORS], *errors[:MOST_ERRORS], total]
+        )
 
 
 def _label(value: Any) -> Any:

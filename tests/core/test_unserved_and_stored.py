@@ -123,3 +123,11 @@ def test_live_control_is_not_secure_while_a_load_is_cut_off():
     open_line(net)
     answer = ems.Controller(case_of(net)).step({"time": "2016-06-14T00:00"})
     assert not answer["secure"] and answer["causes"] == ["load 0: 20.00 kW of load is cut off."]
+
+
+def test_a_battery_serves_an_outage_although_the_line_then_takes_more_reactive_power():
+    net = line_net(2, load_kw=0)
+    pp.create_load(net, 0, 0.03, 0.005)
+    store = battery(bus=1, power_kw=40, capacity_kwh=200, soc_initial=0.5, soc_final=0, wear_per_kwh=1)
+    plan = ems.optimize(case_of(net, [store], outages=[{"start": "01:00", "end": "03:00"}]))
+    assert set(plan.violations.limit) == {"max_q_kvar"} and plan.summary["unserved_kwh"] == 0

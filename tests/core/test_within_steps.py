@@ -63,6 +63,7 @@ def test_step_means_are_said_in_the_verdict(solve):
     result = solve(case_of([100, 30, 30, 30], net=cable(), settings={"step_means": True}))
     assert result.secure and result.summary["max_loading_percent"] == pytest.approx(loading(47.5))
     assert any("step means over 60 minutes" in line for line in result.summary["assumptions"])
+    assert "secure on step means" in repr(result)
 
 
 def test_inputs_too_fine_for_memory_are_said_in_the_verdict(monkeypatch):

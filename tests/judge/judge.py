@@ -240,6 +240,12 @@ def _check_against_doing_nothing(found, inputs, units, planned):
         idle = excesses(inputs, power_flow(inputs, units, [unit.idle(len(inputs.minutes)) for unit in units]))
     except pp.LoadflowNotConverged:
         return
+    for (
+        kind,
+        element,
+    ) in idle:  # serving an outage's load may add reactive losses, up to the power that it saves
+        if kind.startswith("reactive"):
+            idle[kind, element] += _in_outage(inputs) * np.abs(idle["import", element])
     for kind in sorted({kind for kind, _ in planned}):
         ours, theirs = (
             np.array([over for key, over in run.items() if key[0] == kind]) for run in (planned, idle)
