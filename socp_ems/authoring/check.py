@@ -153,7 +153,7 @@ def _check_run(case: Case, findings: Findings) -> None:
             f"The series hold {max(history_days, 0):.3g} days before the start. {effect}: "
             "start later, or run with --forecast perfect."
         )
-    if dark := case.dark_loads.names:
+    if dark := case.dark_loads:
         findings.warnings.append(
             f"No external grid supplies {some(dark)}, so no run is secure. Connect them, or take them out of service."
         )

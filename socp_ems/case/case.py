@@ -243,14 +243,16 @@ class Case:
             (owner, field): item for owner, holder in owners for field, item in holder.varying().items()
         }
         fields |= {(KNOWN, name): Varying(signal, Role.SCHEDULE) for name, signal in known_ahead.items()}
+        dark = DarkLoads(self._dark_draws, given)
         self.signals = signals = Signals(
             varying | fields,
             self.settings,
             until,
             self.events,
             lambda row: math.gcd(row, *(device.detail_seconds(row) for device in self.devices)),
+            dark.p_mw,
         )
-        self.dark_loads = DarkLoads(self._dark_draws, given, signals)
+        self.dark_loads, self.dark_kw = dark.on(signals)
         signals.expose(list(fields), signals.weights(list(fields)))
 
         p_mw, q_mvar = (signals.weights(field_keys) for field_keys in keys.values())

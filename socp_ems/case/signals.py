@@ -1,6 +1,6 @@
 """Every varying value of a case on one time grid, with each distinct series stored once."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -29,8 +29,12 @@ class Signals:
         until: int = 0,
         events: Sequence[Event] = (),
         detail_seconds: Callable[[int], int] = int,
+        sampled: Mapping[str, Signal] | None = None,
     ) -> None:
-        """The clock reaches to the second `until`, even if the data does not."""
+        """The clock reaches to the second `until`, even if the data does not.
+
+        The signals in `sampled` get no column, but the clock covers them, so that `sample` can read them.
+        """
         daily_labels: dict[ColumnKey, str] = {}
         sources: dict[ColumnKey, Source | Daily] = {}
         zone, self._events, self._naive_zone = settings.tz, events, settings.tz
@@ -42,9 +46,12 @@ class Signals:
             elif isinstance(signal, Scaled) and key not in sources:
                 sources[key] = checked_series(signal.series, f"{owner}.{field}", settings.tz)
                 zone = zone or signal.series.index.tz
+        others = {label: item.series for label, item in (sampled or {}).items() if isinstance(item, Scaled)}
+        further = [checked_series(series, label, settings.tz) for label, series in others.items()]
+        zone = zone or next((series.index.tz for series in others.values()), None)
         spans = [
             (source.first_second, source.first_second + source.step * len(source.values), source.step)
-            for source in sources.values()
+            for source in (*sources.values(), *further)
             if isinstance(source, Source)
         ]
         calendars: list[Event | Daily] = [

@@ -12,18 +12,23 @@ UNSERVED = "unserved load"  # its column among the costs
 
 
 class DarkLoads:
-    """The loads of a net at buses that no source reaches. `kw` is their sum in each tick."""
+    """The loads of a net at buses that no source reaches."""
 
-    def __init__(self, draws: pd.DataFrame, given: dict[ElementKey, Signal], signals: Signals) -> None:
-        self.names: list[str] = []
-        self.kw = np.broadcast_to(0.0, len(signals.timeline.seconds))
-        for (table, element), row in zip(draws.index, draws.itertuples(), strict=True):
-            if table in CONSUMERS:
-                power = signals.sample(
-                    given.get((table, element, "p_mw"), row.p_mw), f"{table} {element}.p_mw"
-                )
-                # Where its series has no data yet, its value in the net stands in.
-                kw = np.maximum(row.to_kw * np.where(np.isnan(power), np.nan_to_num(row.p_mw), power), 0.0)
-                if kw.any():
-                    self.names.append(f"{table} {element}")
-                    self.kw = self.kw + kw
+    def __init__(self, draws: pd.DataFrame, given: dict[ElementKey, Signal]) -> None:
+        self._rows = draws[draws.index.get_level_values("table").isin(CONSUMERS)]
+        self.p_mw = {
+            f"{table} {element}": given.get((table, element, "p_mw"), float(own))
+            for (table, element), own in self._rows.p_mw.items()
+        }
+
+    def on(self, signals: Signals) -> tuple[list[str], np.ndarray]:
+        """Those that draw anything, and their sum in kW in each tick."""
+        names, total_kw = [], np.broadcast_to(0.0, len(signals.timeline.seconds))
+        for (name, signal), row in zip(self.p_mw.items(), self._rows.itertuples(), strict=True):
+            power = signals.sample(signal, name)
+            # Where its series has no data yet, its value in the net stands in.
+            kw = np.maximum(row.to_kw * np.where(np.isnan(power), np.nan_to_num(row.p_mw), power), 0.0)
+            if kw.any():
+                names.append(name)
+                total_kw = total_kw + kw
+        return names, total_kw

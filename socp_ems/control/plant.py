@@ -102,10 +102,8 @@ def advance(wiring: Wiring, commands: dict[str, Command], states: dict[str, Stat
     unserved_kw = {
         name: outcome.unserved_kw for name, outcome in tick.outcomes.items() if outcome.unserved_kw
     }
-    if (dark := case.dark_loads).names and (
-        kw := dark.kw[slice(*case.signals.timeline.edges_of(now.clock))].mean()
-    ):
-        unserved_kw[some(dark.names, 3)] = float(kw)
+    if case.dark_loads and (kw := case.dark_kw[slice(*case.signals.timeline.edges_of(now.clock))].mean()):
+        unserved_kw[some(case.dark_loads, 3)] = float(kw)
     if not unserved_kw:
         return tick
     cost = case.unserved_price * sum(unserved_kw.values()) * float(now.clock.hours[0])

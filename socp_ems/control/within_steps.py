@@ -31,6 +31,7 @@ MAX_SPLIT_STEPS = 1500
 ROLLING_ROUNDS = 3
 ROLLING_INTERVALS = 24  # that the plant rehearses
 ROLLING_GROWTH = 4  # of the number of steps, by splitting
+ROLLING_SPLIT_STEPS = 120  # to which even a short horizon may grow
 LATER_KEPT = 20.0  # tolerances
 
 
@@ -130,7 +131,7 @@ class WithinSteps:
             return None
         step = window.step_of_interval
         added = np.bincount(step) - 1
-        most = ROLLING_GROWTH * len(window) if self.rolling else MAX_SPLIT_STEPS
+        most = max(ROLLING_GROWTH * len(window), ROLLING_SPLIT_STEPS) if self.rolling else MAX_SPLIT_STEPS
         # A loop splits other steps too, up to the same size each time, so that one compiled model serves it.
         order = np.argsort(~hindered, kind="stable") if self.rolling else np.flatnonzero(hindered)
         chosen = order[np.cumsum(added[order]) <= min(most, self.planner.max_steps) - len(window)]

@@ -49,7 +49,9 @@ def test_unserved_load_follows_its_profile_and_the_stated_value():
     net.load.scaling = 0.5
     open_line(net)
     profile = series([0.004, 0.0, 0.008, 0.0] * 8, freq="15min").to_frame(0)
-    plan = ems.optimize(case_of(net, profiles={("load", "p_mw"): profile}, unserved_per_kwh=7))
+    tariff = ems.Tariff(buy=0.2, unserved_per_kwh=7)
+    plan = ems.optimize(ems.Case.from_pandapower(net, {("load", "p_mw"): profile}, tariff), horizon_hours=4)
+    assert plan.steps.index[0] == profile.index[0]
     assert plan.summary["unserved_kwh"] == pytest.approx(6) and plan.cost == pytest.approx(42)
 
 
