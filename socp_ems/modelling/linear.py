@@ -10,7 +10,7 @@ from socp_ems.errors import InputError, SolverError
 from socp_ems.modelling.deadline import Deadline, OutOfTime
 from socp_ems.modelling.failures import inside
 from socp_ems.modelling.problem import Entries, Problem, Row
-from socp_ems.modelling.reduction import TINY, reduce
+from socp_ems.modelling.reduction import MET, TINY, reduce
 
 POLYGON_SIDES = 24
 SIMPLEX = {"presolve": "off", "simplex_dual_edge_weight_strategy": 1}  # Devex pricing
@@ -69,6 +69,9 @@ class LinearProgram:
 
     def solve(self, held: np.ndarray, deadline: Deadline) -> Point:
         """`held` has a value for each binary, or NaN to leave it from 0 to 1. Starts from the last basis."""
+        if not len(self.cost):  # every column is fixed, and HiGHS calls an empty model unsolved
+            holds = (np.where(self.equal, -np.abs(self.b), self.b) > -MET).all()
+            return Point(np.zeros(0), self._offset if holds else np.inf, np.zeros(len(self.b)))
         solver, free = self._highs, np.isnan(held)
         low, high = np.where(free, 0.0, held), np.where(free, 1.0, held)
         deadline.check()

@@ -9,6 +9,8 @@ import pytest
 import socp_ems as ems
 from socp_ems.errors import InputError, SolverError
 from socp_ems.modelling.conic import ConicSolver
+from socp_ems.modelling.deadline import Deadline
+from socp_ems.modelling.integer import Effort, solve_integer
 from socp_ems.modelling.linear import LinearProgram
 from socp_ems.modelling.model import Model
 from socp_ems.modelling.problem import Entries, Problem
@@ -107,3 +109,11 @@ def test_the_integer_search_refuses_wide_cones_and_quadratic_costs():
     problem.p.append(Entries.of(np.zeros(1, int), np.zeros(1, int), 1.0))
     with pytest.raises(ValueError, match="quadratic cost"):
         LinearProgram(problem, NONE, NONE)
+
+
+def test_a_search_with_nothing_left_to_choose_is_no_failure():
+    problem = Problem.empty()
+    binary = problem.add_columns(np.array([2.0]))
+    problem.bound(binary, 1.0, 1.0)
+    found = solve_integer(problem, binary, Effort(Deadline(), 0.0))
+    assert (found.x.tolist(), found.objective) == ([1.0], 2.0)
