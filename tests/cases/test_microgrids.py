@@ -1,6 +1,6 @@
 """The built-in microgrids in closed loop, with their device rules replayed."""
 
-import numpy as np
+import pandas as pd
 import pytest
 
 import socp_ems as ems
@@ -33,16 +33,20 @@ def test_the_district_is_secure_and_reports_its_four_figures(days):
     sound(case, result)
     grid, p_kw, read = result.grid_kw.iloc[:, 0], result.p_kw, result.readings
     spot = replay.values(case.tariff.sell, grid.index)
+    # The meter can import and export within one hour.
+    ticks = pd.date_range(grid.index[0], periods=4 * len(grid), freq="15min")
+    quarters = result.fine["grid_kw"].iloc[:, 0].reindex(ticks, method="ffill")
+    bought, sold = ((sign * quarters).clip(lower=0).resample("h").mean() for sign in (1, -1))
     gas = read["boiler.heat_kw"] + p_kw.chp / 0.2
     fixed = result.steps.base_load_kw
     used = fixed - p_kw.filter(regex="flexible|heat_pump").sum(axis=1)
     expected = {
-        "cost": (np.where(grid > 0, spot + 0.03, spot) * grid + 0.08 * gas).sum(),
-        "self_supply": 1 + grid.clip(upper=0).sum() / (p_kw.pv + p_kw.chp).sum(),
+        "cost": ((spot + 0.03) * bought - spot * sold + 0.08 * gas).sum(),
+        "self_supply": 1 - sold.sum() / (p_kw.pv + p_kw.chp).sum(),
         "fuel_energy_saving_ratio": 1
         + (read["boiler.heat_kw"] + 4 * p_kw.chp).sum()
         / (read["hot_water.heat_kw"] + read["rooms.heat_kw"]).sum(),
-        "energy_independence": 1 - grid.clip(lower=0).sum() / used.sum(),
+        "energy_independence": 1 - bought.sum() / used.sum(),
     }
     assert gas.sum() > 0
     assert {key: result.summary[key] for key in expected} == pytest.approx(expected)
@@ -54,8 +58,9 @@ def test_the_marinas_mpc_costs_less_than_its_rules(days):
     rules = sound(*scenario("marina", "I-rules", days=days, start=start))
     case, mpc = scenario("marina", days=days, start=start)
     assert sound(case, mpc).cost < rules.cost
-    cap = (mpc.p_kw.pv - mpc.steps.base_load_kw).clip(lower=0)
-    assert (mpc.steps.export_kw <= cap + 1e-6).all()
+    sun, exported = mpc.fine["p_kw"].pv, -mpc.fine["grid_kw"].iloc[:, 0]
+    cap = (sun - mpc.steps.base_load_kw.reindex(sun.index, method="ffill")).clip(lower=0)
+    assert (exported <= cap + 1e-6).all()
 
 
 def test_the_marinas_scenarios_rank_as_in_the_paper():
