@@ -4,7 +4,7 @@ from socp_ems.case.case import Case
 from socp_ems.grid.elements import column
 
 
-def length(seconds: float) -> str:
+def _in_words(seconds: float) -> str:
     count, unit = (seconds / 60, "minute") if seconds % 60 == 0 else (seconds, "second")
     return f"{count:g} {unit}{'s' * (count != 1)}"
 
@@ -17,8 +17,8 @@ def notes_of(case: Case) -> list[str]:
     reason = "as step_means asks" if case.settings.step_means else "since finer ones would not fit in memory"
     means = (
         f"Limits are judged, and energy is billed, on {'step ' * case.settings.step_means}means over "
-        f"{length(timeline.tick_seconds)}, {reason}. The inputs have a resolution of "
-        f"{length(timeline.input_seconds)}, and their peaks may break a limit."
+        f"{_in_words(timeline.tick_seconds)}, {reason}. The inputs have a resolution of "
+        f"{_in_words(timeline.input_seconds)}, and their peaks may break a limit."
     )
     return [means, *case.notes]
 
@@ -31,7 +31,7 @@ def assumptions_of(case: Case, live: bool = False) -> list[str]:
         lines.append("The measured values hold until the end of the step.")
     elif timeline.tick_seconds <= timeline.input_seconds:
         lines.append(
-            f"Nothing changes within {length(timeline.tick_seconds)}, the finest resolution of the inputs."
+            f"Nothing changes within {_in_words(timeline.tick_seconds)}, the finest resolution of the inputs."
         )
     if len(circuit.branches):
         lines.append(

@@ -169,11 +169,12 @@ class Case:
     def has_news(self, now: Window) -> bool:
         """Whether an event has just been announced. An appliance starts with a row, so its news waits for one."""
         clock, second = now.clock, now.clock.seconds[0]
-        slow = [
-            request for device in self.devices if isinstance(device, Appliance) for request in device.requests
-        ]
-        looks = [(event, clock.tick_seconds) for event in self.events if not any(event is r for r in slow)]
-        looks += [(request, clock.row_seconds) for request in slow if not clock.into_row[0]]
+        looks = [(event, clock.tick_seconds) for event in (*self.tariff.signals, *self.tariff.outages)]
+        for device in self.devices:
+            if not isinstance(device, Appliance):
+                looks += [(request, clock.tick_seconds) for request in getattr(device, "requests", ())]
+            elif not clock.into_row[0]:
+                looks += [(request, clock.row_seconds) for request in device.requests]
         return any(announcements(event, second - back, second, clock.tz) for event, back in looks)
 
     @cached_property

@@ -13,6 +13,7 @@ from socp_ems.devices.site import Site
 from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import some
 from socp_ems.grid.limits import METER_TOLERANCE_KW, METER_TOLERANCE_SHARE
+from socp_ems.optimization.playback import controls_of
 from socp_ems.optimization.site_rules import allowed_kw
 
 
@@ -42,11 +43,7 @@ def respond(wiring: Wiring, commands: dict[str, Command], states: dict[str, Stat
     outcomes = site.respond(commands)
     if wiring.case.tariff.limits_storage or any("meter_kw" in command for command in commands.values()):
         _steer_batteries(wiring, site, commands, outcomes, now)
-    return Tick(outcomes, _controls(wiring, outcomes))
-
-
-def _controls(wiring: Wiring, outcomes: dict[str, Outcome]) -> np.ndarray:
-    return np.array([getattr(outcomes[name], power) for name, power in wiring.controls], float)
+    return Tick(outcomes, controls_of(wiring, outcomes))
 
 
 def meters_kw(wiring: Wiring, controls: np.ndarray, now: Window) -> np.ndarray:
@@ -66,7 +63,7 @@ def _steer_batteries(
                 battery, commands[battery.name] | {"p_kw": clip(p_kw, low, high)}
             )
     if tracking := [battery for battery in batteries if "meter_kw" in commands[battery.name]]:
-        steady_kw = meters_kw(wiring, _controls(wiring, outcomes), now)
+        steady_kw = meters_kw(wiring, controls_of(wiring, outcomes), now)
         each_second_kw = steady_kw[:, None] + ripple_kw(wiring, outcomes, now)
         for battery in tracking:
             name, allowed = battery.name, allowed_kw(wiring, battery, outcomes, now)

@@ -12,11 +12,9 @@ from socp_ems.devices.base import ROUNDING_KW
 from socp_ems.devices.view import State, View, Window
 from socp_ems.grid.limits import Bounds
 from socp_ems.optimization.planner import Schedule
-from socp_ems.optimization.playback import commands_at, play
+from socp_ems.optimization.playback import Plan, commands_at, play
 from socp_ems.optimization.robust import CAP_KW, RobustPlanner
 from socp_ems.optimization.soft_limits import ceiling_of
-
-Commands = dict[str, dict[str, np.ndarray]]
 
 KEPT = 0.3  # tolerances: a limit that is passed by less is kept
 NO_FLOW = 1e4  # tolerances, for an interval without a power flow
@@ -27,7 +25,7 @@ CHUNK = 1_000_000  # node x interval entries swept at once
 
 @dataclass(frozen=True)
 class Findings:
-    commands: Commands
+    commands: Plan
     over: np.ndarray  # limit x step: value - bound in the worst interval
     excess: np.ndarray  # by step: the worst of all limits and intervals, in tolerances
     total: float  # the excess of all limits, summed over time

@@ -6,7 +6,6 @@ cannot keep the limits and meet the needs, that step is split into its intervals
 """
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -39,9 +38,8 @@ LATER_KEPT = 20.0  # tolerances
 class _Attempt:
     schedule: Schedule
     found: Findings | None = None
-    hindered: np.ndarray | None = (
-        None  # the steps in which holding a setpoint breaks a limit or misses a need
-    )
+    # The steps in which holding a setpoint breaks a limit or misses a need.
+    hindered: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -58,13 +56,13 @@ class WithinSteps:
         for _ in range(1 if self.rolling else MAX_SPLITS):
             if best.found is None or (finer := self._split(best)) is None:
                 break
-            before, split = best, None
-            with suppress(SolverError):
+            try:
                 split = self._tighten(*finer, rehearse=True)
-            if split is not None and _is_better(split, best):
-                best = split
-            if best is before:
+            except SolverError:
                 break
+            if not _is_better(split, best):
+                break
+            best = split
         return best.schedule
 
     def _tighten(self, edges: np.ndarray, start: Start, rehearse: bool = False) -> _Attempt:
@@ -115,9 +113,8 @@ class WithinSteps:
         hindered = found.excess > kept
         if hindered.any() or found.missed:
             hindered |= binds(schedule.task, schedule.answer.limit_price).any(axis=0)
-            if (
-                schedule.rule and found.missed
-            ):  # it has no prices, so any step with a tightened limit may be the cause
+            # A rule has no prices, so any step with a tightened limit may be the cause.
+            if schedule.rule and found.missed:
                 hindered |= (used < stated.bound - stated.tolerance).any(axis=0)
         tighter = np.subtract(stated.bound, used, out=np.zeros(used.shape), where=np.isfinite(used))
         tightening = schedule.tightening + np.maximum(tighter, 0.0)

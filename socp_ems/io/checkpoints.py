@@ -128,6 +128,7 @@ class Checkpoints:
 
     def _require_same(self, stored: dict[str, Any], version: int) -> None:
         identity = self._identity_of_format_1 if version == 1 else self._identity
+        # An identity leaves step_means out unless it is set. Format 1 lacks it, and may go on either way.
         identity = {"run.step_means": False, **identity}
         stored = {"run.step_means": identity["run.step_means"] and version == 1, **stored}
         changes = [

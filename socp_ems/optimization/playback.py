@@ -22,6 +22,10 @@ def commands_at(plan: Plan, step: int) -> Commands:
     return {name: {key: float(values[step]) for key, values in parts.items()} for name, parts in plan.items()}
 
 
+def controls_of(wiring: Wiring, outcomes: dict[str, Outcome]) -> np.ndarray:
+    return np.array([getattr(outcomes[name], power) for name, power in wiring.controls], float)
+
+
 class _Site(Site):
     """A rule tries many sets of commands, of which most are the same for most devices."""
 
@@ -72,7 +76,7 @@ class Present:
         return outcomes
 
     def controls(self, outcomes: dict[str, Outcome]) -> np.ndarray:
-        return np.array([getattr(outcomes[name], power) for name, power in self.wiring.controls], float)
+        return controls_of(self.wiring, outcomes)
 
 
 @dataclass(frozen=True)
