@@ -8,7 +8,7 @@ from socp_ems.case.settings import Settings
 from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.devices.parameters import AnySignal, Parameters
 from socp_ems.devices.tariff import Tariff
-from socp_ems.io.series_settings import ReadSettings
+from socp_ems.io.series.settings import ReadSettings
 
 FORMAT = 1
 

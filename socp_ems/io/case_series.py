@@ -16,7 +16,7 @@ from socp_ems.errors import InputError, some, suggest
 from socp_ems.forecasting.profiles import builtin_profiles
 from socp_ems.io.case_schema import ElementsTable, SeriesTable
 from socp_ems.io.series import read_series, read_table
-from socp_ems.io.series_settings import ReadSettings
+from socp_ems.io.series.settings import ReadSettings
 from socp_ems.io.units import convert
 
 BUILTIN = ("pv", "residential", "commercial")

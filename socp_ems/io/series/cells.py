@@ -21,9 +21,9 @@ from socp_ems.io.input_files import (
     parsing,
     read_sheets,
 )
-from socp_ems.io.series_dates import is_date, is_time
-from socp_ems.io.series_numbers import is_number, spell_exactly
-from socp_ems.io.series_settings import ReadSettings
+from socp_ems.io.series.dates import is_date, is_time
+from socp_ems.io.series.numbers import is_number, spell_exactly
+from socp_ems.io.series.settings import ReadSettings
 
 MAX_COLUMNS = 20_000
 

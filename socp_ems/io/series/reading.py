@@ -13,16 +13,14 @@ from pydantic import ValidationError
 
 from socp_ems.errors import InputError, some, suggest
 from socp_ems.io.input_files import naming, read_bytes
-from socp_ems.io.series_cells import read_grid
-from socp_ems.io.series_clock import Placed, Rows, parse_zone, place_rows
-from socp_ems.io.series_dates import FIRST_YEAR, LAST_YEAR
-from socp_ems.io.series_layout import find_column, find_table
-from socp_ems.io.series_numbers import NO_VALUE, holds_numbers, parse_numbers
-from socp_ems.io.series_settings import ReadSettings
-from socp_ems.io.series_stamps import find_stamps
-from socp_ems.io.series_steps import align_to_clock, make_regular
-
-__all__ = ["ReadSettings", "Table", "read_series", "read_table"]
+from socp_ems.io.series.cells import read_grid
+from socp_ems.io.series.clock import Placed, Rows, parse_zone, place_rows
+from socp_ems.io.series.dates import FIRST_YEAR, LAST_YEAR
+from socp_ems.io.series.layout import find_column, find_table
+from socp_ems.io.series.numbers import NO_VALUE, holds_numbers, parse_numbers
+from socp_ems.io.series.settings import ReadSettings
+from socp_ems.io.series.stamps import find_stamps
+from socp_ems.io.series.steps import align_to_clock, make_regular
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 from socp_ems.errors import InputError
-from socp_ems.io import input_files, series_cells
-from socp_ems.io.series import read_series, read_table
+from socp_ems.io import input_files
+from socp_ems.io.series import cells, read_series, read_table
 
 ZONE = "Europe/Berlin"
 TIMES = pd.date_range("2024-01-13", periods=48, freq="h", tz=ZONE)
@@ -270,7 +270,7 @@ def test_limits(saved, monkeypatch):
         read_series(path)
     with pytest.raises(InputError, match="limit of 20,000,000 cells"):
         read_series(saved(workbook(Sparse=[{"XFD": 1}] + [[1]] * 1300)))
-    monkeypatch.setattr(series_cells, "MAX_FILE_BYTES", 10_000)
+    monkeypatch.setattr(cells, "MAX_FILE_BYTES", 10_000)
     monkeypatch.setattr(input_files, "MAX_UNPACKED_BYTES", 10_000)
     for bomb in (gzip.compress(b"0" * 20_000), zipped(data="0" * 20_000), workbook(Data=[[1]] * 1000)):
         with pytest.raises(InputError, match="limit of 10,000 unpacked bytes"):

@@ -9,10 +9,10 @@ import pandas as pd
 
 from socp_ems.errors import InputError, some
 from socp_ems.io.input_files import MAX_CELLS, check_size, float_or_nan
-from socp_ems.io.series_dates import DAY, Times, is_date, is_time, parse_stamps, parse_times
-from socp_ems.io.series_layout import find_column
-from socp_ems.io.series_numbers import holds_numbers
-from socp_ems.io.series_settings import ReadSettings
+from socp_ems.io.series.dates import DAY, Times, is_date, is_time, parse_stamps, parse_times
+from socp_ems.io.series.layout import find_column
+from socp_ems.io.series.numbers import holds_numbers
+from socp_ems.io.series.settings import ReadSettings
 
 _TIME_NAME = re.compile(r"(?i)time|date|datum|zeit|stamp|epoch|unix|utc|fecha|^ts?$")
 _END_NAME = re.compile(

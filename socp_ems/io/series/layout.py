@@ -8,9 +8,9 @@ from typing import NamedTuple
 import pandas as pd
 
 from socp_ems.errors import InputError, some, suggest
-from socp_ems.io.series_cells import Grid
-from socp_ems.io.series_dates import is_date, is_time
-from socp_ems.io.series_numbers import is_number, is_text
+from socp_ems.io.series.cells import Grid
+from socp_ems.io.series.dates import is_date, is_time
+from socp_ems.io.series.numbers import is_number, is_text
 
 _UNIT = re.compile(r"(?i)[(\[].*[)\]]|[kmg]?(wh?|varh?|va)|[va%-]|°[cf]|.{1,8}/\w{1,3}[2²]?|utc|ces?t")
 _SUMMARY = re.compile(r"(?i)#|(sub|grand )?total|sum|gesamt|min|max|mean|average|avg|mittel")

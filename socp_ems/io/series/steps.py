@@ -7,9 +7,9 @@ import pandas as pd
 
 from socp_ems.errors import InputError, some
 from socp_ems.io.input_files import MAX_CELLS, MAX_ROWS, check_size
-from socp_ems.io.series_clock import as_index
-from socp_ems.io.series_dates import DAY
-from socp_ems.io.series_settings import ReadSettings
+from socp_ems.io.series.clock import as_index
+from socp_ems.io.series.dates import DAY
+from socp_ems.io.series.settings import ReadSettings
 from socp_ems.io.units import UNEVEN_ROWS
 
 _HOUR = 3600

@@ -11,8 +11,8 @@ import pandas as pd
 
 from socp_ems.errors import InputError, some
 from socp_ems.io.input_files import parsing
-from socp_ems.io.series_dates import DAY, offset_seconds
-from socp_ems.io.series_stamps import Stamps
+from socp_ems.io.series.dates import DAY, offset_seconds
+from socp_ems.io.series.stamps import Stamps
 
 _CENTRAL_EUROPE = "Europe/Brussels"
 # What an abbreviation can mean, the likelier first: "CET" mostly includes summer time, "AEST" does not.
