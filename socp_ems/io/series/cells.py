@@ -33,10 +33,13 @@ _LOOKALIKES = str.maketrans(
 )
 
 
+Rows = dict[int, list[str]]
+
+
 class Grid(NamedTuple):
     """The rows that hold anything, by line number, and what the format itself says about them."""
 
-    rows: dict[int, list[str]]
+    rows: Rows
     decimal: str | None = None
     header_line: int | None = None
     split_on_spaces: bool = False
@@ -53,6 +56,15 @@ def read_grid(data: bytes, settings: ReadSettings, notes: list[str]) -> Grid:
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("is an old (.xls) or encrypted workbook. Save it as .xlsx or CSV.")
     return _text_grid(data, settings, notes)
+
+
+def width_of(row: list[str]) -> int:
+    """Without the empty cells at its end."""
+    return next((at for at in range(len(row), 0, -1) if row[at - 1]), 0)
+
+
+def cell_at(row: list[str], column: int) -> str:
+    return row[column] if column < len(row) else ""
 
 
 def _unpack(data: bytes, member: str | None) -> bytes:
@@ -82,7 +94,7 @@ def _choose(names: list[str], likely: list[str], wanted: str | None) -> str:
     raise InputError(f"`sheet` '{wanted}' is not in the file. {suggest(wanted, names)}")
 
 
-def _numbered_rows(rows: Iterable[tuple[int, Iterable[str]]]) -> dict[int, list[str]]:
+def _numbered_rows(rows: Iterable[tuple[int, Iterable[str]]]) -> Rows:
     kept, width = {}, 0
     for line, row in rows:
         cells = [cell.strip() for cell in row]

@@ -1,44 +1,26 @@
 """From a file's own clock to true time: zones, the skipped hour and the doubled hour."""
 
-import re
-from datetime import UTC, timedelta, timezone, tzinfo
-from functools import cache
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from typing import NamedTuple
-from zoneinfo import available_timezones
 
 import numpy as np
 import pandas as pd
 
 from socp_ems.errors import InputError, some
-from socp_ems.io.input_files import parsing
-from socp_ems.io.series.dates import DAY, offset_seconds
+from socp_ems.io.series.dates import DAY, FIRST_YEAR, LAST_YEAR, as_index, usual_step
 from socp_ems.io.series.stamps import Stamps
+from socp_ems.io.series.zones import CENTRAL_EUROPE, parse_zone, standard_time
 
-_CENTRAL_EUROPE = "Europe/Brussels"
-# What an abbreviation can mean, the likelier first: "CET" mostly includes summer time, "AEST" does not.
-_ABBREVIATIONS = {
-    "CES?T|MES?Z": (_CENTRAL_EUROPE, "+01:00"),
-    "EES?T": ("Europe/Helsinki", "+02:00"),
-    "WET|BST": ("Europe/London",),
-    "E[SDP]T": ("America/New_York", "-05:00"),
-    "C[DP]T": ("America/Chicago",),
-    "MDT": ("America/Denver",),
-    "P[SDP]T": ("America/Los_Angeles", "-08:00"),
-    "AEDT": ("Australia/Sydney",),
-    "AEST": ("+10:00",),
-    "JST": ("+09:00",),
-    "UTC|GMT": ("UTC",),
-}
 # Zones whose clocks change at the same local time are listed together, so that none of them seems proven.
 _CHANGING_ZONES = (
-    _CENTRAL_EUROPE, "Europe/London", "Europe/Helsinki",
+    CENTRAL_EUROPE, "Europe/London", "Europe/Helsinki",
     "Pacific/Auckland", "Australia/Sydney", "Australia/Adelaide",
     "America/New_York", "America/Chicago", "America/Denver", "America/Los_Angeles",
 )  # fmt: skip
-_SKIPPED = np.iinfo(np.int64).min
+SKIPPED = np.iinfo(np.int64).min
 
 
-class Rows(NamedTuple):
+class RowFacts(NamedTuple):
     """What the values show about each row."""
 
     lines: np.ndarray
@@ -56,40 +38,15 @@ class Placed(NamedTuple):
     notes: list[str]
 
 
-def parse_zone(tz: str | tzinfo) -> tzinfo:
-    if isinstance(tz, tzinfo):
-        return tz
-    name = str(tz).strip()
-    if re.fullmatch(r"(?i)(UTC|GMT)? ?[-+] ?(0?\d|1[0-4])(:?[0-5]\d)?|UTC|Z", name):
-        return timezone(timedelta(seconds=offset_seconds(name))) if offset_seconds(name) else UTC
-    if name.lower() not in _zone_names():
-        raise InputError(
-            f"`tz` '{name}' is not a time zone. Use one like 'Europe/Berlin', 'UTC' or 'UTC+01:00'."
-        )
-    # Indexes are equal only if their zones come from the same library, so let pandas choose it.
-    with parsing(f"being in the time zone {name}"):
-        return pd.DatetimeTZDtype(tz=_zone_names()[name.lower()]).tz
-
-
-@cache
-def _zone_names() -> dict[str, str]:
-    return {name.lower(): name for name in available_timezones()}
-
-
-def as_index(seconds: np.ndarray) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(seconds.astype("datetime64[s]")).as_unit("ns")
-
-
 def place_rows(
-    stamps: Stamps, rows: Rows, remarks: str, tz: tzinfo | None, daylight_saving: bool | None
+    stamps: Stamps, rows: RowFacts, stated: list[tzinfo], tz: tzinfo | None, daylight_saving: bool | None
 ) -> Placed:
     """Place the rows in the zone that the file states or proves, or else in `tz`."""
-    stated = _stated_zones(stamps.label) or _zones_in_remarks(remarks, stamps.label)
     if stamps.offsets is not None:
         return _place_by_offsets(stamps, stamps.offsets, stated)
     zones = stated or ([tz] if tz else [])
     if daylight_saving is False:
-        zones = [_standard_time(zone, stamps.wall[0]) for zone in zones]
+        zones = [standard_time(zone, stamps.wall[0]) for zone in zones]
     best, refusal = None, None
     for zone in zones:
         try:
@@ -119,37 +76,17 @@ def place_rows(
     return best
 
 
-def _stated_zones(text: str) -> list[tzinfo]:
-    for name in re.findall(r"[A-Za-z]+/[A-Za-z_]+(?:/[A-Za-z_]+)?", text):
-        if name.lower() in _zone_names():
-            return [parse_zone(name)]
-    for pattern, names in _ABBREVIATIONS.items():
-        if names == ("UTC",) and (
-            fixed := re.search(r"(?i)(UTC|GMT) ?[-+] ?(1[0-4]|0?\d)(:?[0-5]\d)?", text)
-        ):
-            return [parse_zone(fixed[0])]
-        # Lower case counts only for words that mean nothing else: "est" and "wet" do.
-        if re.search(rf"(?<![A-Z])({pattern})(?![A-Za-z])", text) or (
-            re.search("UTC|CES", pattern) and re.search(rf"(?i)(?<![a-z])({pattern})(?![a-z])", text)
-        ):
-            return [parse_zone(name) for name in names]
-    return []
-
-
-def _zones_in_remarks(remarks: str, label: str) -> list[tzinfo]:
-    """The zone that titles or footers give for the times. The zone of an export date does not count."""
-    remarks = re.sub(r"\d:\d\d(:\d\d)?( ?[AP]M)? ?\(?[A-Za-z]{3,4}\b", "", remarks)
-    if named := re.search(rf"(?<!\w){re.escape(label.strip())} in (\S+)", remarks):
-        return _stated_zones(named[1])
-    about_time = re.search(r"(?i)time|zeit|hour|stamp|heure|hora", remarks)
-    phrases = [phrase for phrase in re.split(r"[\n,;]", remarks) if about_time]
-    found = [zones for zones in map(_stated_zones, phrases) if zones]
-    return found[0] if found and all(zones == found[0] for zones in found) else []
-
-
-def _standard_time(zone: tzinfo, wall: int) -> tzinfo:
-    year = pd.Timestamp(wall, unit="s").year
-    return timezone(min(pd.Timestamp(year, month, 15, tz=zone).utcoffset() for month in (1, 7)))
+def place_from(start: datetime, seconds: np.ndarray, zone: tzinfo | None) -> Placed:
+    """Place rows that follow `start` by so many seconds."""
+    if not FIRST_YEAR <= start.year <= LAST_YEAR - seconds.max() / (365 * DAY):
+        raise InputError(f"from `start`, the rows leave the years {FIRST_YEAR} to {LAST_YEAR}. Correct it.")
+    first = pd.Timestamp(start)
+    if first.tz is None:
+        if zone is None:
+            raise InputError("`start` has no time zone. Set `tz`, for example to 'Europe/Berlin' or 'UTC'.")
+        first = first.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+    rows, zone = np.arange(len(seconds)), zone or timezone(first.utcoffset())
+    return Placed(rows, round(first.timestamp()) + seconds, np.ones(len(rows)), zone, [])
 
 
 def _place_by_offsets(stamps: Stamps, offsets: np.ndarray, stated: list[tzinfo]) -> Placed:
@@ -157,24 +94,19 @@ def _place_by_offsets(stamps: Stamps, offsets: np.ndarray, stated: list[tzinfo])
     zones = [timezone(timedelta(seconds=int(offsets[0]))), *map(parse_zone, _CHANGING_ZONES)]
     utc, wall = as_index(instants).tz_localize(UTC), as_index(stamps.wall)
     zone = next((zone for zone in stated + zones if utc.tz_convert(zone).tz_localize(None).equals(wall)), UTC)
-    starts = instants - (_usual_step(instants) if stamps.are_ends else 0)
+    starts = instants - (usual_step(instants) if stamps.are_ends else 0)
     return Placed(
         np.arange(len(starts)), starts, np.ones(len(starts)), zone, ["Times carry their UTC offsets."]
     )
 
 
-def _usual_step(seconds: np.ndarray) -> int:
-    steps, counts = np.unique(np.diff(np.unique(seconds)), return_counts=True)
-    return int(steps[counts.argmax()]) if len(steps) else 0
-
-
-def _breaks(placed: Placed, rows: Rows) -> int:
+def _breaks(placed: Placed, rows: RowFacts) -> int:
     """How often the rows with values do not follow at the usual step."""
     instants = np.sort(placed.instants[~rows.is_empty[placed.rows]])
-    return int((np.diff(instants) != _usual_step(instants)).sum())
+    return int((np.diff(instants) != usual_step(instants)).sum())
 
 
-def _zones_that_fit_better(stamps: Stamps, rows: Rows, breaks: float, tz: tzinfo | None) -> list[Placed]:
+def _zones_that_fit_better(stamps: Stamps, rows: RowFacts, breaks: float, tz: tzinfo | None) -> list[Placed]:
     """The zones whose clock changes explain the most of the file's missing and repeated stamps."""
     breaks = min(breaks, _breaks(_place(stamps, rows, UTC, None), rows))
     fitting: list[Placed] = []
@@ -194,16 +126,17 @@ def _zones_that_fit_better(stamps: Stamps, rows: Rows, breaks: float, tz: tzinfo
     return fitting
 
 
-def _localize(wall: np.ndarray, zone: tzinfo, summer: bool) -> np.ndarray:
+def localize(wall: np.ndarray, zone: tzinfo, summer: bool) -> np.ndarray:
+    """Each stamp's instant, or `SKIPPED`. `summer` chooses between the doubled hours."""
     # Clocks change on a quarter of an hour, and a logger has thousands of rows in each.
     quarters, quarter_of = np.unique(wall // 900 * 900, return_inverse=True)
     starts = as_index(quarters).tz_localize(zone, np.full(len(quarters), summer), "NaT").as_unit("s").asi8
-    return np.where(starts[quarter_of] == _SKIPPED, _SKIPPED, starts[quarter_of] + wall % 900)
+    return np.where(starts[quarter_of] == SKIPPED, SKIPPED, starts[quarter_of] + wall % 900)
 
 
 def _instants(wall: np.ndarray, zone: tzinfo) -> tuple[np.ndarray, np.ndarray]:
     """Each stamp's instant, and the later one that it could also mean."""
-    first, second = _localize(wall, zone, True), _localize(wall, zone, False)
+    first, second = localize(wall, zone, True), localize(wall, zone, False)
     instants, later = np.minimum(first, second), np.maximum(first, second)
     doubled = np.flatnonzero(first != second)
     for day in np.unique(wall[doubled] // DAY):
@@ -216,28 +149,28 @@ def _instants(wall: np.ndarray, zone: tzinfo) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _starts(stamps: Stamps, zone: tzinfo) -> tuple[np.ndarray, np.ndarray]:
-    step = _usual_step(stamps.wall)
+    step = usual_step(stamps.wall)
     instants, later = _instants(stamps.wall - step * stamps.are_ends, zone)
     if stamps.are_ends:
         # The interval before a change ends at 02:00 on the old clock or at 03:00 on the new one.
         ends, later_ends = _instants(stamps.wall, zone)
-        if (ends != _SKIPPED).all() and (np.diff(ends) != step).sum() < (np.diff(instants) != step).sum():
+        if (ends != SKIPPED).all() and (np.diff(ends) != step).sum() < (np.diff(instants) != step).sum():
             instants, later = ends - step, later_ends - step
     if (days := stamps.period_days) is not None:
-        midnights = _localize(days, zone, True)
-        lengths = _localize(days + DAY, zone, True) - midnights
+        midnights = localize(days, zone, True)
+        lengths = localize(days + DAY, zone, True) - midnights
         elapsed = stamps.wall - days
         by_day = pd.Series(elapsed).groupby(days)
         unbroken = by_day.transform("nunique").to_numpy() * step >= lengths
         counted = unbroken & (by_day.transform("max").to_numpy() + step != DAY) & (elapsed < lengths)
-        counted &= midnights != _SKIPPED
+        counted &= midnights != SKIPPED
         instants[counted] = later[counted] = (midnights + elapsed)[counted]
     return instants, later
 
 
-def _place(stamps: Stamps, rows: Rows, zone: tzinfo, daylight_saving: bool | None) -> Placed:
+def _place(stamps: Stamps, rows: RowFacts, zone: tzinfo, daylight_saving: bool | None) -> Placed:
     instants, later = _starts(stamps, zone)
-    skipped = instants == _SKIPPED
+    skipped = instants == SKIPPED
     filled = skipped & ~rows.is_empty
     beside = (np.roll(filled, 1) | np.roll(filled, -1)) & ~filled
     # Meters that write the same rows every day put zeros in the skipped hour, and both doubled hours in one.

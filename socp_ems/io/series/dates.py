@@ -2,7 +2,8 @@
 
 import re
 import unicodedata
-from datetime import date
+from collections.abc import Callable
+from datetime import UTC, date, tzinfo
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from socp_ems.errors import InputError
 
-DAY = 86_400
+HOUR, DAY = 3600, 86_400
 FIRST_YEAR, LAST_YEAR = 1900, 2199
 
 # How month names start in the languages of western and northern Europe.
@@ -65,6 +66,22 @@ def is_time(cell: str) -> bool:
     return re.search(r"(?i):|\dh\d|\d ?[-–] ?\d|[ap]m", cell) is not None
 
 
+def mostly(cells: pd.Series, test: Callable[[str], bool]) -> bool:
+    sample = cells.iloc[:: len(cells) // 25 + 1]
+    return 2 * sum(map(test, sample)) > len(sample)
+
+
+def usual_step(seconds: np.ndarray) -> int:
+    steps, counts = np.unique(np.diff(np.unique(seconds)), return_counts=True)
+    return int(steps[counts.argmax()]) if len(steps) else 0
+
+
+def as_index(seconds: np.ndarray, zone: tzinfo | None = None) -> pd.DatetimeIndex:
+    """Seconds since 1970 as a clock's times, or as true times in `zone`."""
+    index = pd.DatetimeIndex(seconds.astype("datetime64[s]")).as_unit("ns")
+    return index if zone is None else index.tz_localize(UTC).tz_convert(zone)
+
+
 def parse_stamps(
     cells: pd.Series, day_first: bool | None, notes: list[str]
 ) -> tuple[np.ndarray, Times | None]:
@@ -86,13 +103,15 @@ def offset_seconds(text: str) -> int:
 
 
 def _match_all(cells: pd.Series, pattern: re.Pattern[str], wanted: str) -> list[re.Match[str]]:
+    codes, spellings = pd.factorize(cells.to_numpy())
     matches = []
-    for line, cell in cells.items():
+    for cell in spellings:
         match = pattern.fullmatch(cell) if len(cell) < 100 else None
         if match is None:
+            line = cells.index[(codes == len(matches)).argmax()]
             raise InputError(f"line {line}: {cell[:60]!r} is not {wanted}. Correct it, or delete the line.")
         matches.append(match)
-    return matches
+    return [matches[code] for code in codes]
 
 
 def _times(matches: list[re.Match[str]], cells: pd.Series) -> Times:

@@ -3,26 +3,31 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
 import pandas as pd
 
-from socp_ems.errors import InputError, some, suggest
-from socp_ems.io.series.cells import Grid
-from socp_ems.io.series.dates import is_date, is_time
+from socp_ems.errors import InputError, some
+from socp_ems.io.input_files import float_or_nan
+from socp_ems.io.series.cells import Grid, Rows, cell_at, width_of
+from socp_ems.io.series.dates import HOUR, is_date, is_time
+from socp_ems.io.series.header import find_header, named_by, unique_names
 from socp_ems.io.series.numbers import is_number, is_text
 
-_UNIT = re.compile(r"(?i)[(\[].*[)\]]|[kmg]?(wh?|varh?|va)|[va%-]|°[cf]|.{1,8}/\w{1,3}[2²]?|utc|ces?t")
+MAX_TITLE_ROWS = 200
 _SUMMARY = re.compile(r"(?i)#|(sub|grand )?total|sum|gesamt|min|max|mean|average|avg|mittel")
+_OFFSET_NAME = re.compile(r"(?i)(time.?zone|utc.?offset.?(seconds)?):?")
 
-Rows = dict[int, list[str]]
 
-
-class Layout(NamedTuple):
-    """Text cells by line number and column name, and the text above and below them."""
+@dataclass(frozen=True)
+class Layout:
+    """Text cells by line number and column name, and what the rest of the file says about them."""
 
     cells: pd.DataFrame
-    remarks: str
+    aliases: dict[str, list[str]] = field(default_factory=dict)  # other names of each column
+    remarks: list[list[str]] = field(default_factory=list)  # the rows above and below the table
+    site_offset: int | None = None  # the seconds by which the site's standard time is ahead of UTC
+    is_typical_year: bool = False
 
 
 def find_table(grid: Grid, header_line: int | None, notes: list[str]) -> Layout:
@@ -31,60 +36,52 @@ def find_table(grid: Grid, header_line: int | None, notes: list[str]) -> Layout:
         raise InputError(f"`header_line` is {header_line}, but that line is empty. Count the lines from 1.")
     data = _data_rows({line: row for line, row in grid.rows.items() if line > (header_line or 0)})
     first, last = min(data), max(data)
-    above = {line: row for line, row in grid.rows.items() if line < first}
-    width = max(_width(row) for row in data.values())
+    width = max(map(width_of, data.values()))
     if header_line is None:
-        header = _header_rows(above, data)
+        above = {line: row for line, row in grid.rows.items() if line < first}
+        header = find_header(above, _usual_width(list(data.values())[:200]))
     else:
-        header = {header_line: grid.rows[header_line]} if header_line else {}
+        header = named_by({header_line: grid.rows[header_line]} if header_line else {})
 
-    names = _joined_names(list(header.values()))
-    first_row = data[first]
-    if grid.split_on_spaces and len(names) == width - 1 and any(map(is_time, first_row)):
-        names.insert([is_time(cell) for cell in first_row].index(True), "")  # one name for date and time
-    if header:
-        _check_widths(data, len(names), grid)
-    names = _unique_names(names + [""] * (width - len(names)))
+    names, aliases = list(header.names), list(header.aliases)
+    times = [at for at, cell in enumerate(data[first]) if is_time(cell)]
+    if grid.split_on_spaces and len(names) == width - 1 and times:  # one name for date and time
+        names.insert(times[0], "")
+        aliases.insert(times[0], [])
+    if header.lines:
+        _check_widths(data, len(names), max(len(grid.rows[line]) for line in header.lines), grid)
+    names = unique_names(names + [""] * (width - len(names)))
 
-    skipped = [line for line in grid.rows if line not in data and line not in header]
-    notes.append(
-        f"Column names are on line {min(header)}." if header else "Columns have no names: they count from 1."
-    )
+    skipped = [line for line in grid.rows if line not in data and line not in header.lines]
+    if header.lines:
+        notes.append(f"Column names are on line{'s' * (len(header.lines) > 1)} {some(header.lines)}.")
+    else:
+        notes.append("Columns have no names: they count from 1.")
     if skipped:
         notes.append(f"Lines without data were skipped: {some(skipped)}.")
     padded = [(row + [""] * (len(names) - len(row)))[: len(names)] for row in data.values()]
-    remarks = [" ".join(grid.rows[line])[:500] for line in skipped if not first < line < last]
+    remarks = [grid.rows[line] for line in skipped if not first < line < last][:MAX_TITLE_ROWS]
     return Layout(
-        pd.DataFrame(padded, index=list(data), columns=names, dtype=object), "\n".join(remarks[:200])
+        pd.DataFrame(padded, index=list(data), columns=names, dtype=object),
+        dict(zip(names, aliases, strict=False)),
+        remarks,
+        _site_offset(remarks),
     )
 
 
-def find_column(wanted: str | int, names: list[str], in_file: list[str]) -> str:
-    """The column with this name, this start of a name, or this position in the file."""
-    if str(wanted) in names:
-        return str(wanted)
-    key = " ".join(str(wanted).casefold().split())
-    if key.isdecimal() and not any(
-        name.isdecimal() and name != str(at) for at, name in enumerate(in_file, 1)
-    ):
-        by_position = dict(enumerate(in_file, 1)).get(int(key[:9]))
-        if by_position in names:
-            return str(by_position)
-    for ending in ("$", r" ?[(\[]", " "):
-        found = [name for name in names if re.match(re.escape(key) + ending, name.casefold())]
-        if len(found) == 1:
-            return found[0]
-        if found:
-            raise InputError(f"column '{wanted}' can mean {some(map(repr, found))}. Give the whole name.")
-    raise InputError(f"has no column '{wanted}'. {suggest(wanted, names)}")
+def _site_offset(remarks: list[list[str]]) -> int | None:
+    """The number beside or under a cell such as "Time Zone"."""
+    for row, below in zip(remarks, [*remarks[1:], []], strict=False):
+        for column, cell in enumerate(row):
+            if name := _OFFSET_NAME.fullmatch(cell):
+                for value in (cell_at(row, column + 1), cell_at(below, column)):
+                    if abs(seconds := float_or_nan(value) * (1 if name[2] else HOUR)) <= 14 * HOUR:
+                        return round(seconds)
+    return None
 
 
-def _width(row: list[str]) -> int:
-    return next((at for at in range(len(row), 0, -1) if row[at - 1]), 0)
-
-
-def _cell(row: list[str], column: int) -> str:
-    return row[column] if column < len(row) else ""
+def _usual_width(rows: list[list[str]]) -> int:
+    return Counter(map(width_of, rows)).most_common(1)[0][0]
 
 
 def _count_by_column(rows: Iterable[list[str]], test: Callable[[str], bool]) -> Counter[int]:
@@ -103,26 +100,27 @@ def _data_rows(rows: Rows) -> Rows:
         _repeat_dates(rows, date_column, time_column)
     elif 3 * dated < len(sample):
         return _undated_rows(rows, sample)
-    return _dated_rows(rows, date_column)
+    return _dated_rows(rows, date_column, sample)
 
 
 def _repeat_dates(rows: Rows, date_column: int, time_column: int) -> None:
     """Fill in a date that is written only on the first row of its day."""
     date = ""
     for row in rows.values():
-        if _cell(row, date_column):
+        if cell_at(row, date_column):
             date = row[date_column]
-        elif date_column < len(row) and is_time(_cell(row, time_column)) and is_date(date):
+        elif date_column < len(row) and is_time(cell_at(row, time_column)) and is_date(date):
             row[date_column] = date
 
 
-def _dated_rows(rows: Rows, column: int) -> Rows:
+def _dated_rows(rows: Rows, column: int, sample: list[list[str]]) -> Rows:
     # A damaged date counts as data, so that it is refused and not taken for a title or a footer.
     def is_data(row: list[str]) -> bool:
-        cell = _cell(row, column)
+        cell = cell_at(row, column)
         return not row[0].startswith("#") and (bool(re.match(r"\d.{6,}\d", cell[:40])) or is_date(cell))
 
-    data = {line: row for line, row in rows.items() if is_data(row)}
+    end_of_titles = _end_of_titles(rows, column, _usual_width(sample))
+    data = {line: row for line, row in rows.items() if line > end_of_titles and is_data(row)}
     valued = [line for line, row in data.items() if any(map(is_number, row))]
     if not valued:
         raise InputError("has no line with both a date and a number. Check the file, or set `separator`.")
@@ -137,9 +135,25 @@ def _dated_rows(rows: Rows, column: int) -> Rows:
     return {
         line: row
         for line, row in sorted(data.items())
-        if line > start and row != header and (line <= valued[-1] or is_date(_cell(row, column)))
+        if line > start and row != header and (line <= valued[-1] or is_date(cell_at(row, column)))
         if line >= valued[0] or len(row) > 1
     }
+
+
+def _end_of_titles(rows: Rows, column: int, width: int) -> int:
+    """The last line of column names that has no row like the data above it, or 0.
+
+    Titles may hold dates and numbers too: an account, the period of the export, or a table of totals.
+    """
+    end = 0
+    for line, row in list(rows.items())[:MAX_TITLE_ROWS]:
+        if is_date(cell_at(row, column)) and any(map(is_number, row)) and width_of(row) == width:
+            return end
+        is_names = width_of(row) >= width and not any(is_date(cell) or is_number(cell) for cell in row)
+        # A header that is repeated on each page has data above it.
+        if is_names and row != rows.get(end):
+            end = line
+    return 0
 
 
 def _undated_rows(rows: Rows, sample: list[list[str]]) -> Rows:
@@ -148,7 +162,7 @@ def _undated_rows(rows: Rows, sample: list[list[str]]) -> Rows:
     ]
 
     def is_data(row: list[str]) -> bool:
-        cells = [_cell(row, column) for column in numeric]
+        cells = [cell_at(row, column) for column in numeric]
         # A first row with missing values still takes up its step.
         is_full_width = len(row) >= len(sample[len(sample) // 2]) and any(cell.strip("-") for cell in cells)
         return (is_full_width or 2 * sum(map(is_number, cells)) > len(cells)) and not any(map(is_text, cells))
@@ -171,53 +185,11 @@ def _counts_up(row: list[str]) -> bool:
     return len(cells) > 2 and any(cells == [str(first + at) for at in range(len(cells))] for first in (0, 1))
 
 
-def _header_rows(above: Rows, data: Rows) -> Rows:
-    """The row of names, with the row of units under it if there is one."""
-    width = Counter(map(_width, list(data.values())[:200])).most_common(1)[0][0]
-    nearest = list(above)[::-1][:5]
-    lines = [line for line in nearest if _width(above[line]) >= width]
-    lines = lines or [line for line in nearest if _width(above[line]) > 1]
-    lines = [line for line in lines if not all(re.fullmatch("[-=:+]*", cell) for cell in above[line])]
-    if not lines:
-        return {}
-    chosen = lines[1::-1] if len(lines) > 1 and _adds_to(above[lines[0]], above[lines[1]]) else lines[:1]
-    return {line: above[line] for line in chosen}
-
-
-def _adds_to(row: list[str], row_above: list[str]) -> bool:
-    """Whether a row holds units or the like, and the row above it the names."""
-    filled = [cell for cell in row if cell]
-    units = sum(_UNIT.fullmatch(cell[:40]) is not None for cell in filled)
-    if units == len(filled) or (units > 1 and units == len(filled) - 1):
-        return True
-    is_incomplete = "" in row[:2] or len(set(filled)) < len(filled)
-    return is_incomplete and _width(row_above) == _width(row) and all(map(is_text, row_above[: _width(row)]))
-
-
-def _joined_names(header: list[list[str]]) -> list[str]:
-    names = []
-    for column in range(max(map(len, header), default=0)):
-        name, *units = (" ".join(_cell(row, column).lstrip("#").split()) for row in header)
-        unit = re.sub(r"^[(\[](.*)[)\]]$", r"\1", "".join(units))
-        names.append(f"{name} [{unit}]" if name and unit else name or unit)
-    return names
-
-
-def _unique_names(names: list[str]) -> list[str]:
-    counts = Counter(names)
-    unique = [f"{name} ({at})" if name and counts[name] > 1 else name for at, name in enumerate(names, 1)]
-    taken = set(unique)
-    unique = [name or (f"column {at}" if str(at) in taken else str(at)) for at, name in enumerate(unique, 1)]
-    if len(set(unique)) < len(unique):
-        raise InputError("has columns of the same name. Give each its own.")
-    return unique
-
-
-def _check_widths(data: Rows, names: int, grid: Grid) -> None:
+def _check_widths(data: Rows, names: int, header_cells: int, grid: Grid) -> None:
     """Values shift with a surplus cell (an unquoted decimal comma), or a lacking one between spaces."""
     for line, row in data.items():
-        if _width(row) > names or (grid.split_on_spaces and len(row) < names):
+        if width_of(row) > max(names, header_cells) or (grid.split_on_spaces and len(row) < names):
             raise InputError(
-                f"line {line} has {_width(row)} cells, but {names} columns have names. "
+                f"line {line} has {width_of(row)} cells, but {names} columns have names. "
                 "Correct the line, or set `separator` or `header_line`."
             )

@@ -44,6 +44,12 @@ def holds_numbers(cells: pd.Series) -> bool:
     return 2 * sum(map(is_number, sample)) >= len(sample) > 0
 
 
+def is_blank(cells: pd.Series, or_zero: bool = False) -> np.ndarray:
+    text = cells.astype("string[pyarrow]")
+    blank = text.str.lower().isin(NO_VALUE)
+    return (blank | text.str.fullmatch("0[.,]?0*") if or_zero else blank).to_numpy(dtype=bool)
+
+
 def spell_exactly(number: float) -> str:
     """A stored number as text that no decimal mark can misread."""
     if number % 1 == 0 and abs(number) < 1e16:

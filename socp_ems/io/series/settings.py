@@ -5,6 +5,8 @@ from typing import Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+from socp_ems.io.series.dates import FIRST_YEAR, LAST_YEAR
+
 
 class ReadSettings(BaseModel):
     """How to read a series file. What is not set is found from the file, or asked for by name."""
@@ -29,7 +31,9 @@ class ReadSettings(BaseModel):
     daylight_saving: bool | None = Field(
         None, description="Whether the file's clock changes with its zone's (true) or keeps standard time."
     )
-    start: datetime | None = Field(None, description="When the first row starts, for a table without dates.")
+    start: datetime | None = Field(
+        None, description="When the first row starts, for a table without dates or a typical year."
+    )
     step_minutes: float | None = Field(
         None,
         ge=1 / 60,
@@ -38,4 +42,17 @@ class ReadSettings(BaseModel):
     )
     max_gap_minutes: float = Field(
         180, ge=0, le=1_000_000, description="The longest gap that is filled; a longer one is refused."
+    )
+    gaps: Literal["zero", "interpolate"] | None = Field(
+        None, description="What a step without a value means. If unset: zero for the sun at night."
+    )
+    cumulative: bool | None = Field(
+        None, description="Whether the values are a running total, whose differences are wanted."
+    )
+    energy: bool | None = Field(
+        None, description="Whether a value is the energy of its row, and so is shared among finer steps."
+    )
+    year: int | None = Field(None, ge=FIRST_YEAR, lt=LAST_YEAR, description="Move the series to this year.")
+    keep: Literal["weekday", "date"] | None = Field(
+        None, description="What `year` keeps. If unset: the date for sun and weather, else the weekday."
     )
