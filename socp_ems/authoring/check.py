@@ -7,15 +7,17 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from socp_ems.authoring.case_warnings import case_warnings
-from socp_ems.authoring.series_warnings import series_uses, series_warnings
+from socp_ems.authoring.series_warnings import series_warnings
 from socp_ems.case.assumptions import assumptions_of
 from socp_ems.case.case import Case
 from socp_ems.case.timeline import local_time
+from socp_ems.case.years import first_year
 from socp_ems.control.loop import run_span
 from socp_ems.errors import InputError, some
 from socp_ems.io.case_document import Document
 from socp_ems.io.case_file import CaseBuilder
 from socp_ems.io.case_series import target_unit
+from socp_ems.io.series_uses import series_uses
 
 LEAST_HISTORY_DAYS = 3
 STAMP = "%Y-%m-%d %H:%M"
@@ -54,6 +56,15 @@ def check_case(document: Document) -> Findings:
     return findings
 
 
+def warnings_of(builder: CaseBuilder, case: Case) -> list[str]:
+    """What `check_case` would warn of, for a case that this builder has made and that is about to run."""
+    findings = Findings()
+    _check_series(builder, findings)
+    with findings.collecting():
+        _check_run(case, findings)
+    return findings.warnings
+
+
 def _check_network(builder: CaseBuilder, findings: Findings) -> None:
     net, keys = builder.net, builder.document.keys
     if net is None or "network" not in keys:
@@ -82,18 +93,20 @@ def _check_series(builder: CaseBuilder, findings: Findings) -> None:
                 continue
             # Another problem kept it from being read, or nothing uses it.
             wide = any(use.key.endswith("table") for use in uses) or not (uses or "column" in table)
+            wide = wide and "file" in table
             with findings.collecting():
                 files(name, wide)
-        if name in files.read:
-            values, unit = files.read[name], table["unit"]
+        if name in files.readings:
+            values, unit, reading = files.read[name], table["unit"], files.readings[name]
             frame = pd.DataFrame(values)
             what = f"{frame.shape[1]} columns" if frame.shape[1] > 1 else f"Column '{frame.columns[0]}'"
             findings.read[f"series.{name} ({table['file']})"] = [
-                *files.notes[name],
+                *reading.notes,
                 f"{what}, taken as {unit}.",
                 f"Values run from {frame.min().min():,.5g} to {frame.max().max():,.5g} "
                 f"{target_unit(unit) or unit}, with a mean of {frame.mean().mean():,.5g}.",
             ]
+            findings.warnings += [f"series.{name}: {warning}" for warning in reading.warnings]
             findings.warnings += series_warnings(name, unit, values, uses)
 
 
@@ -109,13 +122,19 @@ def _coverage_problems(builder: CaseBuilder) -> Iterator[str]:
         return
 
     def covers(name: str) -> str:
-        label = f"series.{name}" if name in builder.files.notes else f"The built-in series '{name}'"
+        label = f"series.{name}" if name in builder.files.readings else f"The built-in series '{name}'"
         return f"{label} covers {spans[name][0]:{STAMP}} to {spans[name][1]:{STAMP}}"
+
+    def move(name: str, time: pd.Timestamp) -> str:
+        year = (time + pd.Timedelta(days=1)).year
+        is_there = year == first_year(builder.files.read[name].index)
+        return "" if is_there else f"To move it, set year = {year} under [series.{name}]."
 
     if settings.start is None:
         latest, earliest = max(spans, key=lambda n: spans[n][0]), min(spans, key=lambda n: spans[n][1])
         if spans[latest][0] >= spans[earliest][1]:
-            yield f"{covers(earliest)}. {covers(latest)}. They share no time: give series of one period."
+            remedy = move(earliest, spans[latest][0]) or "Give series of one period."
+            yield f"{covers(earliest)}. {covers(latest)}. They share no time. {remedy}"
         return
     zone = settings.tz or next(iter(spans.values()))[0].tz
     try:
@@ -132,7 +151,7 @@ def _coverage_problems(builder: CaseBuilder) -> Iterator[str]:
         if start < first or last < end:
             yield (
                 f"{covers(name)}, but the run is from {start:{STAMP}} to {end:{STAMP}}. "
-                "Change run.start or run.days, or give another series."
+                f"Change run.start or run.days, or give another series. {move(name, start)}".strip()
             )
 
 

@@ -2,16 +2,14 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any
 
 import pandas as pd
 
 from socp_ems.errors import InputError, some
 from socp_ems.io.case_series import target_unit
+from socp_ems.io.series_uses import Use
 from socp_ems.io.units import convert
 
-NOT_SERIES = ("type", "name", "select", "loads", "match", "form")
 UNIT_OF_KEY = {
     "kvar": r".*_kvar|q_table",
     "per kWh": r"buy|sell|price|.*_per_kwh",
@@ -24,32 +22,6 @@ UNIT_IN_LABEL = re.compile(
 MOST_SHAPE_PEAK = 5.0
 
 
-@dataclass(frozen=True)
-class Use:
-    key: str  # dotted
-    series: str
-    scale: float | None
-
-
-def series_uses(keys: dict[str, Any]) -> Iterator[Use]:
-    """Each key that may name a series."""
-
-    def walk(table: Any, path: str) -> Iterator[Use]:
-        if isinstance(table, str):
-            yield Use(path, table, None)
-        elif isinstance(table, dict) and isinstance(table.get("series"), str):
-            scale = table.get("scale")
-            yield Use(path, table["series"], scale if isinstance(scale, int | float) else None)
-        elif isinstance(table, dict | list):
-            for key, value in table.items() if isinstance(table, dict) else enumerate(table):
-                if key not in NOT_SERIES or isinstance(value, dict):
-                    yield from walk(value, f"{path}.{key}")
-
-    for section in keys:
-        if section not in ("description", "network", "run", "series", "scenarios"):
-            yield from walk(keys[section], section)
-
-
 def series_warnings(name: str, unit: str, values: pd.Series | pd.DataFrame, uses: list[Use]) -> Iterator[str]:
     """`values` are as the case sees them: converted from `unit`."""
     table = values.to_frame() if isinstance(values, pd.Series) else values
@@ -60,13 +32,6 @@ def series_warnings(name: str, unit: str, values: pd.Series | pd.DataFrame, uses
     labels = sorted({found for column in table for found in UNIT_IN_LABEL.findall(str(column))})
     if labels and not any(_same_unit(label, unit, table.index) for label in labels):
         yield f"series.{name}.unit is '{unit}', but the file's header says {some(labels)}. Check it."
-    changes = table.diff().iloc[1:]
-    rising = table.columns[(changes >= 0).all() & ((changes > 0).mean() > 0.3)]
-    if len(table) > 24 and len(rising) and target_unit(unit) == "kW":
-        yield (
-            f"series.{name}: {some(map(repr, rising))} never falls, like a meter's running total. "
-            "Export the energy of each interval, or the power."
-        )
 
 
 def _misuse(use: Use, unit: str, peak: float) -> Iterator[str]:

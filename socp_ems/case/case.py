@@ -17,6 +17,7 @@ import pandas as pd
 from scipy import sparse
 
 from socp_ems.case.net_devices import cost_notes, net_devices, net_tariff
+from socp_ems.case.own_profiles import with_own_profiles
 from socp_ems.case.profiles import PROFILE_KEYS, ElementKey, Profiles, element_signals, profile_notes
 from socp_ems.case.settings import Settings
 from socp_ems.case.signals import Key, Signals
@@ -87,6 +88,7 @@ class Case:
         self._assign_load_classes()
         self._dark_draws = dark
         self._build_signals(self._element_signals, known_ahead)
+        self.notes += self.signals.notes
 
     @classmethod
     def from_pandapower(
@@ -103,19 +105,26 @@ class Case:
     ) -> Case:
         """`net` is copied, never modified. Elements without a profile keep their value in the net.
 
-        `known_ahead` holds further inputs of the forecasts, such as a weather forecast. `settings` are the
-        keys of a case file's `[run]` table, such as `step_minutes` or `tz`.
+        Without `profiles`, a SimBench net follows its own. `known_ahead` holds further inputs of the
+        forecasts, such as a weather forecast. `settings` are the keys of a case file's `[run]` table, such as
+        `step_minutes` or `tz`.
         """
         if not isinstance(net, pp.pandapowerNet):
             raise InputError(f"The network must be a pandapower net, not {type(net).__name__}.")
-        signals = element_signals(net, {} if profiles is None else profiles)
+        devices = [devices] if isinstance(devices, Device) else list(devices)
+        if profiles is None:
+            holders = [holder for holder in (tariff, *devices) if isinstance(holder, Tariff | Device)]
+            values = [item.signal for holder in holders for item in holder.varying().values()]
+            others = [signal.series for signal in values if isinstance(signal, Scaled)]
+            profiles, own_notes = with_own_profiles(net, {}, settings.get("start"), others)
+            notes = [*notes, *own_notes]
+        signals = element_signals(net, profiles)
         own = copy.copy(net)
         own.pop("profiles", None)  # SimBench keeps a year of relative profiles here
         own = copy.deepcopy(own)
         inputs = {
             str(key): to_signal(value) for key, value in ({} if known_ahead is None else known_ahead).items()
         }
-        devices = [devices] if isinstance(devices, Device) else list(devices)
         return cls(
             own,
             signals,

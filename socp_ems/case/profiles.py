@@ -7,6 +7,8 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from socp_ems.case.own_profiles import profile_times
+from socp_ems.case.running_totals import RUNNING_TOTAL
 from socp_ems.devices.parameters import Scaled, Signal, to_signal
 from socp_ems.errors import InputError, some
 from socp_ems.grid.elements import column, in_service
@@ -38,10 +40,15 @@ def element_signals(net: pp.pandapowerNet, profiles: Profiles) -> dict[ElementKe
                 f"net.{table}.index. Label each column with its element's index, as an integer."
             )
         if isinstance(given, pd.DataFrame):
-            index = _time_index(net, given)
+            is_numbered = pd.api.types.is_integer_dtype(given.index) and len(given)
+            times = profile_times(net, given.index) if is_numbered else None
+            index = given.index if times is None else times
             for element in elements:
                 series = pd.Series(given[element].to_numpy(), index)
-                series.attrs["label"] = f"{table} {element}.{field}"
+                series.attrs = {
+                    RUNNING_TOTAL: given.attrs.get(RUNNING_TOTAL),
+                    "label": f"{table} {element}.{field}",
+                }
                 signals[table, element, field] = shapes.setdefault(table, _Shapes()).signal(series)
         else:
             signals |= {(table, element, field): to_signal(value) for element, value in given.items()}
@@ -61,7 +68,7 @@ def profile_notes(net: pp.pandapowerNet, signals: dict[ElementKey, Signal]) -> l
             (given & active & slack, "is a slack and closes the balance, so its profile is left out."),
             (
                 ~given & active & ~slack & named,
-                "names a profile, but was given none. simbench.get_absolute_values makes SimBench's.",
+                "names a profile, but was given none. Leave `profiles` out to use those in net.profiles.",
             ),
         ):
             if rows.any():
@@ -94,12 +101,3 @@ class _Shapes:
                 return Scaled(known, float(scale))
         candidates.append(series)
         return Scaled(series)
-
-
-def _time_index(net: pp.pandapowerNet, frame: pd.DataFrame) -> pd.Index:
-    """SimBench numbers its rows, and keeps their stamps, in German time, in `net.profiles`."""
-    stamps = net.get("profiles", {}).get("load", {}).get("time")
-    if stamps is None or not pd.api.types.is_integer_dtype(frame.index) or not len(frame):
-        return frame.index
-    first, second = pd.to_datetime(stamps.iloc[:2], dayfirst=True).dt.tz_localize("Europe/Berlin")
-    return pd.DatetimeIndex(first + (second - first) * frame.index.to_series())

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from socp_ems.case.running_totals import check_not_total
 from socp_ems.case.settings import Settings
 from socp_ems.case.sources import Source, checked_series, daily_on_timeline
 from socp_ems.case.timeline import REDUCERS, Timeline
@@ -17,6 +18,7 @@ from socp_ems.errors import InputError
 
 Key = tuple[str, str]  # owner, field
 ColumnKey = tuple[object, Role, Over]
+POWERS = (Role.LOAD, Role.HEAT, Role.SOLAR, Role.GENERATION)
 
 
 class Signals:
@@ -35,6 +37,7 @@ class Signals:
 
         The signals in `sampled` get no column, but the clock covers them, so that `sample` can read them.
         """
+        self.notes: list[str] = []
         daily_labels: dict[ColumnKey, str] = {}
         sources: dict[ColumnKey, Source | Daily] = {}
         zone, self._events, self._naive_zone = settings.tz, events, settings.tz
@@ -44,8 +47,10 @@ class Signals:
                 sources[key] = signal
                 daily_labels.setdefault(key, f"{owner}.{field}")
             elif isinstance(signal, Scaled) and key not in sources:
-                sources[key] = checked_series(signal.series, f"{owner}.{field}", settings.tz)
+                sources[key] = checked = checked_series(signal.series, f"{owner}.{field}", settings.tz)
                 zone = zone or signal.series.index.tz
+                if item.role in POWERS:
+                    self.notes += check_not_total(signal.series, checked.label)
         others = {label: item.series for label, item in (sampled or {}).items() if isinstance(item, Scaled)}
         further = [checked_series(series, label, settings.tz) for label, series in others.items()]
         zone = zone or next((series.index.tz for series in others.values()), None)
@@ -248,7 +253,8 @@ class Signals:
                     label = "The data"
                 raise InputError(
                     f"{label} covers {time(has_first)} to {time(has_end)}, too short for {time(first)} to "
-                    f"{time(end)}. Give a longer series, or change the start or the length of the run."
+                    f"{time(end)}. Give a longer series, change the start or the length of the run, or move "
+                    "a series to another `year`."
                 )
 
 

@@ -71,9 +71,13 @@ def compare(
     from rich.console import Console
 
     from socp_ems import comparison
+    from socp_ems.authoring.check import warnings_of
+    from socp_ems.cli.terminal import print_warnings
     from socp_ems.io.case_file import CaseBuilder
 
-    built = CaseBuilder(document).case()
+    builder = CaseBuilder(document)
+    built = builder.case()
+    print_warnings(warnings_of(builder, built))
     with Console(stderr=True).status(built.name.replace("[", r"\[")) as status:
 
         def announce(variant: str) -> None:

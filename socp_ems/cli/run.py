@@ -56,12 +56,14 @@ def run(
 ) -> None:
     """Run a controller on a case, and judge it by AC power flow."""
     changes = parse_assignments(assignments or []) | uncertainty_changes(uncertainty, budget)
-    document = read_document(case).changed(changes)
+    # The start also decides the year of a net's own profiles.
+    document = read_document(case).changed(changes | ({"run.start": start} if start else {}))
     require_folder(out)
     if resume and out is None:
         raise InputError("--resume needs the folder of the run. Add --out DIR.")
 
-    from socp_ems.cli.terminal import print_summary, progress
+    from socp_ems.authoring.check import warnings_of
+    from socp_ems.cli.terminal import print_summary, print_warnings, progress
     from socp_ems.control.loop import Run, configured
     from socp_ems.io.case_file import CaseBuilder
     from socp_ems.io.checkpoints import Checkpoints
@@ -72,7 +74,9 @@ def run(
         settings["decision_minutes"] = decision_minutes
     if step_means:
         settings["step_means"] = True
-    built = configured(CaseBuilder(document).case(), start, days, not no_dr and (dr or True), settings)
+    builder = CaseBuilder(document)
+    built = configured(builder.case(), start, days, not no_dr and (dr or True), settings)
+    print_warnings(warnings_of(builder, built))
     simulation = Run(built, policy, network, forecast)
     with explaining_interrupt(), Checkpoints(simulation, out, resume) as checkpoints:
         with progress(

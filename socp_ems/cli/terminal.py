@@ -22,6 +22,12 @@ def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[], Non
         yield lambda: bar.advance(task)
 
 
+def print_warnings(warnings: list[str]) -> None:
+    console = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
+    for warning in warnings:
+        console.print(Text("Warning:", "yellow"), warning)
+
+
 def figure(value: float | None, template: str, missing: str = "-") -> str:
     return missing if value is None else template.format(value)
 

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ValidationError
 
 from socp_ems.case.case import Case, solar_sgens
 from socp_ems.case.net_devices import net_tariff
+from socp_ems.case.own_profiles import rows_with_own_profile, with_own_profiles
 from socp_ems.case.settings import Settings
 from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.devices import DEVICE_TYPES, Device
@@ -18,9 +19,17 @@ from socp_ems.devices.tariff import Tariff
 from socp_ems.errors import InputError, suggest
 from socp_ems.grid.ratings import RATED
 from socp_ems.io.case_document import Document, read_document
-from socp_ems.io.case_schema import FORMAT, CaseFile, ElementsTable, NetworkTable, SeriesTable
-from socp_ems.io.case_series import SeriesFiles, add_profiles
+from socp_ems.io.case_schema import (
+    FORMAT,
+    BuiltinSeriesTable,
+    CaseFile,
+    ElementsTable,
+    NetworkTable,
+    SeriesTable,
+)
+from socp_ems.io.case_series import BUILTIN, SeriesFiles, add_profiles
 from socp_ems.io.networks import read_network
+from socp_ems.io.series_uses import series_uses
 
 DEFAULT_TARIFF = {
     "buy": {"00:00": 0.12, "08:00": 0.20, "16:00": 0.35, "21:00": 0.20},
@@ -37,13 +46,29 @@ def load_case(source: str | PathLike[str], changes: Mapping[str, Any] | None = N
 def default_keys(net: pp.pandapowerNet) -> dict[str, Any]:
     """What a case file would say to run a bare network on the built-in profiles."""
     keys: dict[str, Any] = {"run": DEFAULT_RUN}
-    if len(net.load):
-        keys["loads"] = {"all": {"shape": "residential"}}
-    if len(solar := solar_sgens(net)):
+    loads = net.load.index.difference(rows_with_own_profile(net, "load").index)
+    if len(loads):
+        select = {} if len(loads) == len(net.load) else {"select": loads.tolist()}
+        keys["loads"] = {"all": {**select, "shape": "residential"}}
+    if len(solar := solar_sgens(net).difference(rows_with_own_profile(net, "sgen").index)):
         keys["sgens"] = {"solar": {"select": solar.tolist(), "shape": "pv"}}
     if net_tariff(net) is None:
         keys["tariff"] = DEFAULT_TARIFF
     return keys
+
+
+def _check_format(document: Document) -> None:
+    version = document.keys.get("format", FORMAT)
+    if not isinstance(version, int):
+        quotes = ", without quotes" if isinstance(version, str) else ""
+        raise InputError(f"{document.path}: format must be a whole number. Write format = {FORMAT}{quotes}.")
+    if version > FORMAT:
+        raise InputError(f"{document.path}: format {version} is not one up to {FORMAT}. Upgrade socp-ems.")
+
+
+def _series_model(name: str, table: Any) -> type[BaseModel]:
+    is_builtin = name in BUILTIN and isinstance(table, dict) and not {"file", "unit"} & table.keys()
+    return BuiltinSeriesTable if is_builtin else SeriesTable
 
 
 class CaseBuilder:
@@ -52,32 +77,33 @@ class CaseBuilder:
     def __init__(self, document: Document) -> None:
         self.document, self.problems, self._notes = document, list[str](), list[str]()
         self._keys = keys = dict(document.keys)
-        self.files = SeriesFiles({}, document.path.parent, None)
-        if not isinstance(version := keys.get("format", FORMAT), int) or version > FORMAT:
-            raise InputError(
-                f"{document.path}: format {version} is not one up to {FORMAT}. Upgrade socp-ems."
-            )
+        self.files = SeriesFiles({}, [], document.path.parent, None)
+        _check_format(document)
         self.net = self._network()
         if document.bare_network and self.net is not None:
             defaults = default_keys(self.net)
             self._keys = keys = {
                 name: {**defaults.get(name, {}), **keys.get(name, {})} for name in defaults
             } | {name: value for name, value in keys.items() if name not in defaults}
-            self._notes.append(
-                "Loads follow the built-in residential shape, with their p_mw as its yearly peak, and sgens "
-                "called PV the built-in sun. Write a case file with `socp-ems init` to change that."
-            )
+            if "loads" in defaults or "sgens" in defaults:
+                self._notes.append(
+                    "Loads follow the built-in residential shape, with their p_mw as its yearly peak, and "
+                    "sgens called PV the built-in sun. Write a case file with `socp-ems init` to change that."
+                )
         self.settings = self._validate(Settings, keys.get("run", {}), "run") or Settings()
         if "uncertainty" in keys:
             uncertainty = self._validate(Uncertainty, keys["uncertainty"], "uncertainty")
             self.settings = self.settings.model_copy(update={"uncertainty": uncertainty})
         tables = {
-            name: self._validate(SeriesTable, table, f"series.{name}")
+            name: self._validate(_series_model(name, table), table, f"series.{name}")
             for name, table in self._tables("series")
         }
         self._broken = {name for name, table in tables.items() if table is None}
         self.files = SeriesFiles(
-            {k: v for k, v in tables.items() if v}, document.path.parent, self.settings.tz
+            {k: v for k, v in tables.items() if v},
+            list(series_uses(keys)),
+            document.path.parent,
+            self.settings.tz,
         )
 
     @contextmanager
@@ -144,9 +170,13 @@ class CaseBuilder:
         devices = [self._device(name, table) for name, table in self._tables("devices")]
         if self.net is not None and (tariff is not None or "tariff" not in keys):
             with self._collecting():
+                profiles, notes = with_own_profiles(
+                    self.net, profiles, self.settings.start, self.files.read.values()
+                )
                 case = Case.from_pandapower(
                     self.net, profiles, tariff, filter(None, devices), known_ahead=rest and rest.known_ahead,
-                    name=self.document.path.stem, notes=self._notes + self._gap_notes(), **self.settings.model_dump(),
+                    name=self.document.path.stem, notes=[*self._notes, *notes, *self.files.assumptions],
+                    **self.settings.model_dump(),
                 )  # fmt: skip
         if not self.problems:
             return case
@@ -159,11 +189,3 @@ class CaseBuilder:
         raise InputError(
             f"{path} has {len(self.problems)} problems:" + "".join(f"\n- {p}" for p in self.problems)
         )
-
-    def _gap_notes(self) -> list[str]:
-        return [
-            f"series.{name}: {note}"
-            for name, notes in self.files.notes.items()
-            for note in notes
-            if "filled" in note
-        ]

@@ -8,6 +8,7 @@ from socp_ems.case.settings import Settings
 from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.devices.parameters import AnySignal, Parameters
 from socp_ems.devices.tariff import Tariff
+from socp_ems.io.series.dates import FIRST_YEAR, LAST_YEAR
 from socp_ems.io.series.settings import ReadSettings
 
 FORMAT = 1
@@ -36,9 +37,16 @@ class SeriesTable(ReadSettings):
     unit: str
     """W, kW, MW, kvar, kWh (per interval), EUR/MWh, per kWh and the like; "pu" or "degC" to take it as it is."""
     column: str | int | None = None
-    """Its name, or its position from 1. Not needed if there is only one, or for a wide table."""
+    """Its name, its position from 1, or names joined by " + ". Not needed if there is only one, or for a wide table."""
     tz: str | None = None
     """The zone of its stamps, if that is not the case's."""
+
+
+class BuiltinSeriesTable(Parameters):
+    """Moves the built-in series pv, residential or commercial to another year."""
+
+    year: int = Field(ge=FIRST_YEAR, lt=LAST_YEAR)
+    """The sun keeps its dates, and loads their weekdays."""
 
 
 class ElementsTable(Parameters):
@@ -96,7 +104,7 @@ class CaseFile(Parameters):
     """One line, shown by `socp-ems cases`."""
     network: NetworkTable | None = None
     run: Settings = Settings()
-    series: dict[str, SeriesTable] = {}
+    series: dict[str, SeriesTable | BuiltinSeriesTable] = {}
     """Files by the name under which other keys use them. pv, residential and commercial are built in."""
     loads: dict[str, ElementsTable] = {}
     sgens: dict[str, ElementsTable] = {}

@@ -2,6 +2,7 @@
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,26 +11,38 @@ import pandas as pd
 
 from socp_ems.case.case import select_rows
 from socp_ems.case.net_devices import rows_choosing_reactive_power
+from socp_ems.case.running_totals import RUNNING_TOTAL
 from socp_ems.case.signal_math import scaled
+from socp_ems.case.years import KEPT, Keep, move_to_year
 from socp_ems.devices.parameters import Scaled, Signal
 from socp_ems.errors import InputError, some, suggest
 from socp_ems.forecasting.profiles import builtin_profiles
-from socp_ems.io.case_schema import ElementsTable, SeriesTable
-from socp_ems.io.series import read_series, read_table
+from socp_ems.io.case_schema import BuiltinSeriesTable, ElementsTable, SeriesTable
+from socp_ems.io.series.reading import Table, read_file
 from socp_ems.io.series.settings import ReadSettings
-from socp_ems.io.units import convert
+from socp_ems.io.series_uses import Use
+from socp_ems.io.units import convert, is_energy
 
 BUILTIN = ("pv", "residential", "commercial")
-AS_IT_IS = ("pu", "1", "degc", "°c", "w/m2", "w/m²", "m/s")
+NEVER_DARK = ("degc", "°c", "m/s")
+WEATHER_UNITS = (*NEVER_DARK, "w/m2", "w/m²")
+AS_IT_IS = ("pu", "1", *WEATHER_UNITS)
 
 
 class SeriesFiles:
     """Reads each series once, when it is first used."""
 
-    def __init__(self, tables: dict[str, SeriesTable], folder: Path, tz: str | None) -> None:
-        self._tables, self._folder, self._tz = tables, folder, tz
+    def __init__(
+        self,
+        tables: dict[str, SeriesTable | BuiltinSeriesTable],
+        uses: list[Use],
+        folder: Path,
+        tz: str | None,
+    ) -> None:
+        self._tables, self._uses, self._folder, self._tz = tables, uses, folder, tz
         self.read: dict[str, Any] = {}  # a Series or, for a wide table, a DataFrame; in kW or per kWh
-        self.notes: dict[str, list[str]] = {}  # how each file was read
+        self.readings: dict[str, Table] = {}  # of those that are files, with the notes on how they were read
+        self.assumptions: list[str] = []
 
     def __call__(self, name: str, wide: bool = False) -> Any:
         if not isinstance(name, str) or name not in (*self._tables, *BUILTIN):
@@ -37,29 +50,77 @@ class SeriesFiles:
                 raise InputError(f"'{name}' is text. Write the number without quotes, with a decimal point.")
             raise InputError(f"there is no series '{name}'. {suggest(name, [*self._tables, *BUILTIN])}")
         if name not in self.read:
-            values = self._read(name, wide) if name in self._tables else builtin_profiles()[name]
-            values.attrs = {"label": name}
+            table = self._tables.get(name)
+            values = (
+                self._read(name, table, wide)
+                if isinstance(table, SeriesTable)
+                else self._builtin(name, table)
+            )
+            values.attrs = {"label": name, RUNNING_TOTAL: values.attrs.get(RUNNING_TOTAL)}
             self.read[name] = values
         if wide != isinstance(self.read[name], pd.DataFrame):
             raise InputError(f"series '{name}' is used both as a table and as one series. Declare it twice.")
         return self.read[name]
 
-    def _read(self, name: str, wide: bool) -> Any:
-        table = self._tables[name]
-        path, tz = self._folder / table.file, table.tz or self._tz
-        settings = table.model_dump(include=set(ReadSettings.model_fields), exclude_unset=True)
+    def _builtin(self, name: str, table: BuiltinSeriesTable | None) -> pd.Series:
+        if table is None:
+            return builtin_profiles()[name]
+        keep: Keep = "date" if name == "pv" else "weekday"
+        self.assumptions.append(f"The built-in series '{name}' moved to {table.year}, keeping {KEPT[keep]}.")
+        return move_to_year(builtin_profiles()[name], table.year, keep)
+
+    def _read(self, name: str, table: SeriesTable, wide: bool) -> Any:
+        path, target = self._folder / table.file, target_unit(table.unit)
+        settings = self._implied_settings(name, table)
+        settings |= table.model_dump(include=set(ReadSettings.model_fields), exclude_unset=True)
         try:
-            if wide:
-                found = read_table(path, tz, **settings)
-                values, self.notes[name] = found.frame, found.notes
-            else:
-                values = read_series(path, table.column, tz, **settings)
-                self.notes[name] = values.attrs["notes"]
-            return (
-                values if (target := target_unit(table.unit)) is None else convert(values, table.unit, target)
-            )
+            if table.cumulative and target is not None and not is_energy(table.unit):
+                raise InputError(
+                    f"a running total is an energy, but `unit` is '{table.unit}'. Set it to kWh, say."
+                )
+            columns = None if wide or table.column is None else [table.column]
+            found = read_file(path, table.tz or self._tz, columns, settings, only_one=not wide)
+            values = found.frame if wide else found.frame.iloc[:, 0]
+            if target in ("kW", "kvar"):
+                found = _without_totals(found, path, table.unit)
+            values = values if target is None else convert(values, table.unit, target)
         except InputError as error:
             raise InputError(f"series.{name}: {error}") from None
+        self.readings[name] = found
+        self.assumptions += [f"series.{name}: {note}" for note in found.assumptions]
+        return values
+
+    def _implied_settings(self, name: str, table: SeriesTable) -> dict[str, Any]:
+        """What its unit and its use say, which the reader would have to guess from the file."""
+        keys, target = [use.key for use in self._uses if use.series == name], target_unit(table.unit)
+        settings: dict[str, Any] = {"energy": is_energy(table.unit)}
+        is_load_or_price = target == "per kWh" or any(key.startswith("loads.") for key in keys)
+        if is_load_or_price or table.unit.lower() in NEVER_DARK:
+            settings["gaps"] = "interpolate"
+        if table.unit.lower() in WEATHER_UNITS or any(key.endswith(".available_kw") for key in keys):
+            settings["keep"] = "date"
+        elif is_load_or_price:
+            settings["keep"] = "weekday"
+        elif any(key.startswith("sgens.") for key in keys):
+            settings["keep"] = "date"
+        return settings
+
+
+def _without_totals(found: Table, path: Path, unit: str) -> Table:
+    """Refuse a running total that is declared as the power or energy of each interval."""
+    if not found.totals:
+        return found
+    problem = (
+        f"column {some(map(repr, found.totals))} only rises but for resets, like a meter's running total."
+    )
+    remedy = (
+        f"Set `cumulative` = true{'' if is_energy(unit) else ' and an energy as the unit'} to take its "
+        "differences, or false if its values are right as they are."
+    )
+    # A power may also rise all day and drop back.
+    if is_energy(unit) or "lasting" in found.totals.values():
+        raise InputError(f"{path}: {problem} {remedy}")
+    return replace(found, warnings=[*found.warnings, f"{problem} {remedy}"])
 
 
 def target_unit(unit: str) -> str | None:
@@ -144,6 +205,6 @@ def _by_row(frame: pd.DataFrame, rows: pd.DataFrame, group: ElementsTable, field
     signals: dict[int, Signal] = {}
     for row, column in best.items():
         series = frame[column].copy()
-        series.attrs = {"label": f"{frame.attrs['label']}.{column}"}
+        series.attrs = frame.attrs | {"label": f"{frame.attrs['label']}.{column}"}
         signals[row] = Scaled(series, 1e-3)
     return signals

@@ -48,6 +48,11 @@ def convert(values: Values, unit: str, to: str) -> Values:
     raise InputError(f"The unit '{unit}' cannot be converted to {to}. Use {_CHOICES[to]}.")
 
 
+def is_energy(unit: str) -> bool:
+    quantity = _QUANTITY.fullmatch(" ".join(unit.strip(" []()").lower().split()))
+    return bool(quantity and quantity[3])
+
+
 def _interval_hours(values: pd.Series | pd.DataFrame, unit: str) -> np.ndarray:
     index = values.index
     if isinstance(index, pd.DatetimeIndex) and len(index) > 1 and not values.attrs.get(UNEVEN_ROWS):
@@ -57,5 +62,5 @@ def _interval_hours(values: pd.Series | pd.DataFrame, unit: str) -> np.ndarray:
             return np.r_[hours, np.median(hours)]
     raise InputError(
         f"The unit '{unit}' is an energy per interval, which needs two or more rows at one even step. "
-        "Give the values as power, or save them at one step."
+        "Read the file with `energy` set to true, or give the values as power."
     )

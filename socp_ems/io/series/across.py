@@ -52,6 +52,8 @@ def time_slots(names: list[str], one_day: bool = False) -> list[str]:
     if len(slots) >= 23:
         return slots
     slots = [name for name in names if _SLOT.fullmatch(name)]
+    if len(prefixed := [name for name in slots if not name.isdecimal()]) > 2:
+        slots = prefixed  # a column without a name is called by its position
     # Bare numbers may as well be the names of loads, so only a usual day's count of them is taken for times.
     spare = (-4, -2, -1, 0, 1, 2, 4) if one_day or not all(map(str.isdecimal, slots)) else (0, 1)
     return slots if any(len(slots) - count in spare for count in (24, 48, 96)) and len(slots) > 22 else []

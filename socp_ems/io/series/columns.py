@@ -36,6 +36,7 @@ class Columns:
     in_file: list[str]  # the file's columns in their order
     aliases: dict[str, list[str]] = field(default_factory=dict)
     keys: list[str] = field(default_factory=list)  # of a long table, whose values have become the columns
+    hint: str = ""  # where else in the file a column may be
 
     def matches(self, wanted: str | int) -> list[str]:
         """The columns with this name, this position in the file, this start of a name, or this other name."""
@@ -77,7 +78,7 @@ class Columns:
     def choice(self, names: Iterable[str], setting: str = "column") -> str:
         """A sentence that asks for one of these columns."""
         listed = f"Its rows are listed by {' and '.join(map(repr, self.keys))}. " if self.keys else ""
-        return f"{listed}Set `{setting}` to one of: {some(map(repr, names), MAX_SUGGESTIONS + 3)}."
+        return f"{listed}Set `{setting}` to one of: {some(map(repr, names), MAX_SUGGESTIONS + 3)}. {self.hint}".strip()
 
     def _nearest(self, wanted: str, names: list[str]) -> list[str]:
         key = wanted.casefold()[:100]

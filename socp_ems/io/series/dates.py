@@ -104,7 +104,7 @@ def offset_seconds(text: str) -> int:
 
 def _match_all(cells: pd.Series, pattern: re.Pattern[str], wanted: str) -> list[re.Match[str]]:
     codes, spellings = pd.factorize(cells.to_numpy())
-    matches = []
+    matches: list[re.Match[str]] = []
     for cell in spellings:
         match = pattern.fullmatch(cell) if len(cell) < 100 else None
         if match is None:

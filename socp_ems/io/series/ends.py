@@ -27,6 +27,11 @@ def find_ends(stamps: Stamps, own_zone: tzinfo | None, tz: tzinfo | None, notes:
 
     reason = "they run from one step after midnight to midnight"
     are_ends = starts_late and ends_at_midnight
+    # An export may stop at any time. That it begins just there is no chance, if it is long or begins a month.
+    days = (wall[-1] - wall[0]) / DAY
+    is_open_ended = starts_late and not ends_at_midnight and days >= 1 and (wall[-1] + step) % DAY
+    if is_open_ended and step < HOUR and (days >= 7 or as_index(wall[:1]).day[0] == 1):
+        are_ends, reason = True, "they begin one step after midnight"
     offsets = None if stamps.offsets is None else stamps.offsets[[stamps.wall.argmin(), stamps.wall.argmax()]]
     if are_ends and offsets is not None and (offsets == first_step).all():
         are_ends = False  # whole days of UTC, shown on a clock that is one step ahead
@@ -43,7 +48,7 @@ def find_ends(stamps: Stamps, own_zone: tzinfo | None, tz: tzinfo | None, notes:
         return replace(stamps, mark="end")
     if ends_at_midnight and wall[0] % DAY:
         notes.warn(f"The last stamp is at midnight. {_ADVICE}")
-    elif starts_late and wall[-1] - wall[0] >= DAY and (wall[-1] + step) % DAY:
+    elif is_open_ended:
         notes.warn(f"The first stamp is one step after midnight. {_ADVICE}")
     return stamps
 

@@ -39,6 +39,7 @@ def fill_gaps(
         return frame.fillna(0.0)
     if settings.gaps is None and not settings.cumulative and step <= 2 * HOUR:
         frame = _zero_nights(frame, totals, step, notes)
+    frame = _with_leap_days(frame, stepped.frame.index, notes)
 
     valued = np.flatnonzero(frame.notna().any(axis=1))
     if empty := len(frame) - (valued[-1] + 1 - valued[0]):
@@ -62,6 +63,18 @@ def fill_gaps(
     for listed, names in filled.items():
         notes.assume(f"Gaps in {some(names)} were filled by interpolation: {listed}.")
     return frame.interpolate(limit_direction="both")
+
+
+def _with_leap_days(frame: pd.DataFrame, rows: pd.DatetimeIndex, notes: Notes) -> pd.DataFrame:
+    """Modelled years often have 365 days, whatever the calendar says. `rows` are on the file's own clock."""
+    leap_days = rows[(rows.month == 2) & (rows.day == 29)]
+    if not len(leap_days) or frame.loc[leap_days].notna().any(axis=None):
+        return frame
+    beside = [leap_days[0] - pd.Timedelta(days=1), leap_days[0] + pd.Timedelta(days=1)]
+    if frame.reindex(beside).isna().any(axis=None):
+        return frame
+    notes.assume("The file leaves out 29 February, which repeats the 28th.")
+    return frame.fillna(frame.reindex(leap_days - pd.Timedelta(days=1)).set_axis(leap_days))
 
 
 def _runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -113,6 +126,8 @@ def _zero_nights(frame: pd.DataFrame, totals: Collection[str], step: int, notes:
         steps = np.arange(-before, len(rows) + after)
         frame = frame.reindex(rows[0] + pd.to_timedelta(steps * step, unit="s"))
     dark = pd.DataFrame({name: _dark_steps(frame[name], step) for name in solar}, frame.index)
+    for added in (frame.index < rows[0], frame.index > rows[-1]):
+        dark.loc[added] = dark.loc[added].all(axis=None)  # unless the file begins or ends in broad daylight
     if changed := [repr(name) for name in solar if dark[name].any()]:
         notes.assume(f"{some(changed)} has no values at night, like an inverter. They were taken as zero.")
     return frame.assign(**{name: frame[name].mask(dark[name], 0.0) for name in solar})

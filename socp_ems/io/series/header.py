@@ -2,7 +2,6 @@
 
 import re
 from collections import Counter
-from itertools import accumulate
 from typing import NamedTuple
 
 from socp_ems.errors import InputError
@@ -34,14 +33,15 @@ def find_header(above: Rows, width: int) -> Header:
     for line in _upper_rows(above, lines[0], width):
         # A merged cell stands in the first of its columns.
         upper = [cell_at(above[line], column) for column in range(len(names))]
-        upper[1:] = accumulate(upper[1:], lambda before, cell: cell or before)
+        for column in range(2, len(upper)):
+            upper[column] = upper[column] or upper[column - 1]
         for own, cell in zip(aliases, upper, strict=True):
             own.append(cell)
         longer, used = (
             [f"{cell} {name}".strip() for cell, name in zip(upper, longer, strict=True)],
             [line, *used],
         )
-        if not _tell_apart(names[1:]) and _tell_apart(longer[1:]):
+        if _distinct(longer[1:]) > _distinct(names[1:]):
             names, lines = [names[0], *longer[1:]], used
     return Header(lines, names, aliases)
 
@@ -53,7 +53,8 @@ def named_by(rows: Rows) -> Header:
         name, *units = (" ".join(cell_at(row, column).lstrip("#").split()) for row in rows.values())
         unit = re.sub(r"^[(\[](.*)[)\]]$", r"\1", "".join(units))
         names.append(f"{name} [{unit}]" if name and unit else name or unit)
-        aliases.append([unit] if name and not _UNIT.fullmatch(unit[:40]) else [])
+        parts = re.split(" [-–|] |: ", name)[1:]
+        aliases.append([*parts, unit] if name and not _UNIT.fullmatch(unit[:40]) else parts)
     return Header(list(rows), names, aliases)
 
 
@@ -101,7 +102,7 @@ def _upper_rows(above: Rows, top: int, width: int) -> list[int]:
     return lines
 
 
-def _tell_apart(names: list[str]) -> bool:
-    """Whether the names differ in more than their units."""
-    bare = [re.sub(r" ?\[[^]]*]$", "", name) for name in names if name]
-    return len(set(bare)) == len(bare) and not any(_UNIT.fullmatch(name[:40]) for name in bare)
+def _distinct(names: list[str]) -> int:
+    """How many of the names differ in more than their units."""
+    bare = {re.sub(r" ?\[[^]]*]$", "", name) for name in names}
+    return sum(bool(name) and not _UNIT.fullmatch(name[:40]) for name in bare)

@@ -28,13 +28,15 @@ class Layout:
     remarks: list[list[str]] = field(default_factory=list)  # the rows above and below the table
     site_offset: int | None = None  # the seconds by which the site's standard time is ahead of UTC
     is_typical_year: bool = False
+    hint: str = ""  # a sentence on the file's other tables
 
 
 def find_table(grid: Grid, header_line: int | None, notes: list[str]) -> Layout:
     header_line = grid.header_line if header_line is None else header_line
     if header_line and header_line not in grid.rows:
         raise InputError(f"`header_line` is {header_line}, but that line is empty. Count the lines from 1.")
-    data = _data_rows({line: row for line, row in grid.rows.items() if line > (header_line or 0)})
+    own, other_tables = _one_table(grid.rows, header_line)
+    data = _data_rows({line: row for line, row in own.items() if line > (header_line or 0)})
     first, last = min(data), max(data)
     width = max(map(width_of, data.values()))
     if header_line is None:
@@ -52,13 +54,17 @@ def find_table(grid: Grid, header_line: int | None, notes: list[str]) -> Layout:
         _check_widths(data, len(names), max(len(grid.rows[line]) for line in header.lines), grid)
     names = unique_names(names + [""] * (width - len(names)))
 
-    skipped = [line for line in grid.rows if line not in data and line not in header.lines]
+    skipped = [line for line in own if line not in data and line not in header.lines]
     if header.lines:
         notes.append(f"Column names are on line{'s' * (len(header.lines) > 1)} {some(header.lines)}.")
     else:
         notes.append("Columns have no names: they count from 1.")
     if skipped:
         notes.append(f"Lines without data were skipped: {some(skipped)}.")
+    hint = f"Another table starts on line {some(other_tables)}: `header_line` chooses it." * bool(
+        other_tables
+    )
+    notes += [hint] * bool(hint)
     padded = [(row + [""] * (len(names) - len(row)))[: len(names)] for row in data.values()]
     remarks = [grid.rows[line] for line in skipped if not first < line < last][:MAX_TITLE_ROWS]
     return Layout(
@@ -66,7 +72,37 @@ def find_table(grid: Grid, header_line: int | None, notes: list[str]) -> Layout:
         dict(zip(names, aliases, strict=False)),
         remarks,
         _site_offset(remarks),
+        hint=hint,
     )
+
+
+def _one_table(rows: Rows, header_line: int | None) -> tuple[Rows, list[int]]:
+    """Without the other tables of a file that has several for the same times, and the lines of their names."""
+    lines = list(rows)
+    named = [at for at, line in enumerate(lines[:-1]) if _is_names(rows[line])]
+    starts = [at for at in named if any(map(is_date, rows[lines[at + 1]][:20]))]
+    tables: dict[tuple[str, ...], list[int]] = {}
+    for at, end in zip(starts, [*starts[1:], len(lines)], strict=False):
+        tables.setdefault(tuple(rows[lines[at]]), []).extend(lines[at:end])
+    tables = {
+        names: own for names, own in tables.items() if len(own) > 3 and any(map(is_number, rows[own[1]]))
+    }
+    first_dates = [next(filter(is_date, rows[own[1]])) for own in tables.values()]
+    if len(set(first_dates)) == len(first_dates):  # a header may also change from one year to the next
+        return rows, []
+    longest = max(map(len, tables.values()))
+    default = next(own for own in tables.values() if 2 * len(own) > longest)
+    chosen = next((own for own in tables.values() if header_line in own), default)
+    others = [own for own in tables.values() if own is not chosen]
+    dropped = {line for own in others for line in own}
+    return {line: row for line, row in rows.items() if line not in dropped}, [own[0] for own in others]
+
+
+def _is_names(row: list[str]) -> bool:
+    if row[0][:1].isdigit():  # most rows of data, which this keeps quick
+        return False
+    words = sum(cell[:1].isalpha() for cell in row[:20])
+    return words > 1 and 2 * words > len(row[:20]) and not any(map(is_date, row[:20]))
 
 
 def _site_offset(remarks: list[list[str]]) -> int | None:

@@ -41,7 +41,8 @@ def numbered_time(
 
     The numbers are hours 0 to 23, 0015 for a quarter past midnight, or periods that count from 1.
     """
-    numbers = cells[name].astype(float).to_numpy().astype(np.int64)
+    numbers = _integers(cells[name])
+    assert numbers is not None  # `period_column` chose it
     if numbers.max() > 300:
         return parse_times(pd.Series(numbers, index=cells.index).map("{:04}".format)).seconds, False, [name]
     minute_name = next((other for other in cells if _MINUTE_NAME.fullmatch(other)), "")
@@ -82,10 +83,23 @@ def within_hours(cells: pd.DataFrame) -> tuple[str, np.ndarray] | None:
     return None
 
 
+def numbers_the_ends(wall: np.ndarray, cells: pd.DataFrame) -> bool:
+    """Whether a column numbers the periods of the day so that the last one is stamped with midnight."""
+    seconds = (wall - 1) % DAY + 1
+    for name in filter(_PERIOD_NAME.search, cells):
+        numbers = _integers(cells[name])
+        if numbers is not None and numbers.max() in _PERIODS_A_DAY:
+            return bool((numbers * (DAY // numbers.max()) == seconds).all())
+    return False
+
+
 def _integers(cells: pd.Series) -> np.ndarray | None:
     if not re.fullmatch(r"\d{1,9}(\.0)?", cells.iloc[0]):
         return None
     codes, spellings = pd.factorize(cells)
+    spellings = spellings.str.replace(
+        r"(?<=^\d)[ABabX*]$|(?<=^0\d)[ABabX*]$", "", regex=True
+    )  # the doubled hour
     if not spellings.str.fullmatch(r"[0-9]{1,9}(\.0)?").all():
         return None
     return spellings.astype(float).to_numpy().astype(np.int64)[codes]

@@ -26,7 +26,7 @@ from socp_ems.io.series.groups import spread_groups
 from socp_ems.io.series.layout import Layout, find_table
 from socp_ems.io.series.notes import Notes
 from socp_ems.io.series.numbers import is_blank, parse_numbers
-from socp_ems.io.series.registers import find_sum, zero_while_idle
+from socp_ems.io.series.registers import find_sum, zero_where_stated, zero_while_idle
 from socp_ems.io.series.settings import ReadSettings
 from socp_ems.io.series.stamps import Stamps, find_stamps
 from socp_ems.io.series.standards import read_standard
@@ -70,7 +70,7 @@ def read_series(
     `tz` is the zone of the result, and of the file unless that states or proves its own.
     `settings` are the fields of `ReadSettings`. `attrs["notes"]` tells how the file was read.
     """
-    table = _read(Path(path), tz, None if column is None else [column], settings, only_one=True)
+    table = read_file(Path(path), tz, None if column is None else [column], settings, only_one=True)
     series = table.frame.iloc[:, 0]
     series.attrs["notes"] = table.notes
     return series
@@ -87,16 +87,17 @@ def read_table(
 
     The frame's columns have the names that the file gives them.
     """
-    return _read(Path(path), tz, [columns] if isinstance(columns, str) else columns, settings)
+    return read_file(Path(path), tz, [columns] if isinstance(columns, str) else columns, settings)
 
 
-def _read(
+def read_file(
     path: Path,
     tz: str | tzinfo | None,
     wanted: Sequence[str | int] | None,
     given: dict[str, Any],
     only_one: bool = False,
 ) -> Table:
+    """The `wanted` columns, or all that hold numbers. With `only_one`, there must not be several of those."""
     notes = Notes()
     with naming(path):
         settings = _validate(given)
@@ -144,7 +145,7 @@ def _find_text(data: bytes, settings: ReadSettings, notes: Notes) -> _Text:
     layout = read_standard(grid, notes) or find_table(grid, settings.header_line, notes)
     layout = dated_layout(layout, settings, notes)
     stamps, cells = find_stamps(layout.cells, settings, notes)
-    columns = Columns(cells, list(layout.cells), layout.aliases)
+    columns = Columns(zero_where_stated(cells, notes), list(layout.cells), layout.aliases, hint=layout.hint)
     if stamps is not None:
         stamps, columns = spread_groups(stamps, columns, notes)
         steps = np.diff(stamps.wall)
@@ -192,7 +193,11 @@ def _in_true_time(
     text: _Text, values: pd.DataFrame, tz: tzinfo | None, settings: ReadSettings, notes: Notes
 ) -> Readings:
     stamps, step = text.stamps, 0
-    stated = stated_zones(stamps.label, text.layout, tz, notes) if stamps else []
+    # Whoever says how the clock changes means the clock of `tz`, wherever the site is.
+    layout = (
+        text.layout if settings.daylight_saving is None or not tz else replace(text.layout, site_offset=None)
+    )
+    stated = stated_zones(stamps.label, layout, tz, notes) if stamps else []
     if stamps is None:
         placed = _place_undated(text, tz, settings, notes)
     elif text.layout.is_typical_year and settings.start is not None:

@@ -5,10 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from socp_ems.errors import InputError, some
+from socp_ems.errors import some
 from socp_ems.io.series.columns import Columns
 from socp_ems.io.series.notes import Notes
-from socp_ems.io.series.numbers import is_blank
+from socp_ems.io.series.numbers import holds_numbers, is_blank
 
 # In wider tables, only names tell which columns belong together.
 MAX_UNNAMED_REGISTERS = 24
@@ -16,6 +16,8 @@ _TARIFF_WORD = re.compile(
     r"(?i)(?<![a-z\d])(day|night|dag|nacht|natt?|tag|jour|nuit|d[ií]a|noche|(o(ff|n)|mid)?.?peak|shoulder|piek|dal"
     r"|normaal|punta|llano|valle|[hn]t|h[pc]|[tf][1-4]|(tarif+|rate) ?[1-4]|(?<=[12]\.8\.)[1-4])(?![a-z\d])"
 )
+_STATUS_NAME = re.compile(r"(?i)stat|valid|qualit|remark|note|comment")
+_NOTHING_USED = re.compile(r"(?i)(no|geen|kein|pas de|aucune|sin|sem|nessun) (cons[ou]m\w+|usage|verbr\w+)")
 
 
 def find_sum(wanted: str | int, columns: Columns, cumulative: bool) -> tuple[str, list[str]]:
@@ -37,11 +39,19 @@ def find_sum(wanted: str | int, columns: Columns, cumulative: bool) -> tuple[str
             [f"{short[1]} {part}" for part in short[2].split(" + ")] if short else str(wanted).split(" + ")
         )
         return str(wanted), [columns.find(part) for part in parts]
-    if len(found) > 1:
-        raise InputError(
-            f"column '{wanted}' can mean several. {columns.choice(found)} Names joined by ' + ' are added."
-        )
     return (name := columns.find(wanted)), [name]
+
+
+def zero_where_stated(cells: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    """Some meters leave the value empty, and write "No consumption" beside it."""
+    nothing = np.zeros(len(cells), bool)
+    for name in filter(_STATUS_NAME.search, cells):
+        nothing |= cells[name].isin(list(filter(_NOTHING_USED.fullmatch, pd.unique(cells[name])))).to_numpy()
+    if not nothing.any():
+        return cells
+    notes.append(f"{nothing.sum():,} lines without a value state that nothing was used, and are zero.")
+    numeric = [name for name in cells if holds_numbers(cells[name])]
+    return cells.assign(**{name: cells[name].mask(nothing & is_blank(cells[name]), "0") for name in numeric})
 
 
 def zero_while_idle(

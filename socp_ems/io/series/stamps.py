@@ -11,7 +11,7 @@ from socp_ems.io.input_files import float_or_nan
 from socp_ems.io.series.across import TIME_OF_DAY, stack_slots, time_slots
 from socp_ems.io.series.columns import Columns
 from socp_ems.io.series.dates import DAY, HOUR, Times, is_date, is_time, mostly, parse_stamps, parse_times
-from socp_ems.io.series.periods import END_NAME, numbered_time, period_column, within_hours
+from socp_ems.io.series.periods import END_NAME, numbered_time, numbers_the_ends, period_column, within_hours
 from socp_ems.io.series.settings import ReadSettings
 
 _TIME_NAME = re.compile(r"(?i)time|date|datum|zeit|stamp|epoch|unix|utc|fecha|^ts?$")
@@ -164,7 +164,7 @@ def _spelt_time(
     stamps = Stamps(midnights + seconds, times.offsets, " ".join([*names, times.labels, *zones]))
     if times.are_intervals:
         stamps = replace(stamps, mark="start")
-    elif counts_to_24 or END_NAME.search(names[-1]):
+    elif counts_to_24 or END_NAME.search(names[-1]) or numbers_the_ends(stamps.wall, cells):
         stamps = replace(stamps, mark="end")
     return _with_intervals(stamps, cells.drop(columns=clocks), notes)
 

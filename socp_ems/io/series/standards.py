@@ -13,9 +13,9 @@ from socp_ems.io.series.notes import Notes
 
 NEM_OFFSET = 10 * HOUR  # the market keeps Australian Eastern Standard Time all year
 
-# By position: the name, the value from which on it means "missing", and the usual short names.
-EPW_FIELDS = {
-    6: ("Dry Bulb Temperature [°C]", 99.9, "temperature", "temp_air"),
+# By position: the name, the value from which on it means "missing", and the usual short name.
+EPW_FIELDS: dict[int, tuple[str, float, str]] = {
+    6: ("Dry Bulb Temperature [°C]", 99.9, "temp_air"),
     7: ("Dew Point Temperature [°C]", 99.9, "temp_dew"),
     8: ("Relative Humidity [%]", 999, "relative_humidity"),
     9: ("Atmospheric Station Pressure [Pa]", 999_999, "pressure"),
@@ -122,8 +122,8 @@ def _read_epw(rows: Rows, notes: Notes) -> Layout:
     cells = {"date": fields[0] + "-" + fields[1] + "-" + fields[2], "hour": fields[3]}
     if per_hour > 1:
         cells["interval"] = (fields.groupby([1, 2, 3]).cumcount() + 1).astype(str)
-    aliases = {}
-    for position, (name, missing, *aliases[name]) in EPW_FIELDS.items():
+    aliases = {name: [short] for name, _, short in EPW_FIELDS.values()}
+    for position, (name, missing, _) in EPW_FIELDS.items():
         cells[name] = fields[position].mask(fields[position].map(float_or_nan) >= missing, "")
     notes.append(f"Read as EPW weather of {cell_at(location, 1)}.")
     return Layout(pd.DataFrame(cells), aliases, site_offset=round(hours * HOUR), is_typical_year=True)

@@ -56,7 +56,7 @@ class _Meter:
         self._drop(self._stalls(), "stands still from {} and then catches up. The energy was spread evenly.")
         rises, pauses = self._rises(), np.diff(self.times)
         # Some loggers write only when the total changes, so not at all during a night.
-        small = np.median(rises[rises > 0]) if (rises > 0).any() else 0.0
+        small = self.high_rate * self.spacing
         idle = (pauses > self.max_pause) & (rises <= small)
         if (refused := (pauses > self.max_pause) & ~idle).any():
             raise InputError(
