@@ -1,7 +1,7 @@
 """Moving a series to another year."""
 
 import re
-from datetime import UTC, tzinfo
+from datetime import timezone, tzinfo
 from typing import Literal, TypeVar
 
 import numpy as np
@@ -28,7 +28,7 @@ def move_to_year(values: Values, year: int, keep: Keep | None = None) -> Values:
 
     - "weekday", for loads and prices: the weekday and the local clock. Each day takes the nearest day of its
       weekday. Less than a week of data moves as a whole, by up to three days.
-    - "date", for sun and weather: the date and the time in UTC. 29 February repeats the 28th, or is dropped.
+    - "date", for sun and weather: the date and standard time. 29 February repeats the 28th, or is dropped.
 
     Without `keep`, each column keeps the date if its name or its shape shows sun or weather.
     """
@@ -95,9 +95,9 @@ def move_columns(frame: pd.DataFrame, year: int, keeps: dict[str, Keep]) -> pd.D
         wall = _within(target.tz_localize(None) - weeks, first, end, 7 * _DAY)
         sources["weekday"] = _localize(wall, zone)
     if "date" in keeps.values():
-        dates = target.tz_convert(UTC) - pd.DateOffset(years=years)
-        # Daily rows start at local midnight, which a clock change moves in UTC.
-        dates += step / 2 if step > _DAY / 2 else pd.Timedelta(0)
+        # On a clock that never changes. The middle of a daily row is safe from the hour that it moves by.
+        middles = target.tz_convert(timezone(index[0].utcoffset())) + step / 2
+        dates = middles - pd.DateOffset(years=years)
         sources["date"] = _within(dates, index[0], index[-1] + step, _DAY)
     rows = {
         keep: np.maximum(index.searchsorted(times, side="right") - 1, 0) for keep, times in sources.items()

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 import typer
 
 from socp_ems.errors import InputError, suggest
+from socp_ems.io.case_document import parse_assignments
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -23,6 +24,10 @@ def forecast(
     source: Annotated[str, typer.Argument(help="pv, residential, commercial, or the path of a file.")] = "pv",
     column: Annotated[str | None, typer.Option(help="The file's column to forecast.")] = None,
     tz: Annotated[str | None, typer.Option(help="The file's time zone, such as Europe/Berlin.")] = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="KEY=VALUE", help="A setting of the reader, such as cumulative=true."),
+    ] = None,
     kind: Annotated[
         str | None, typer.Option(help="load, solar or other. Default: judged from the values.")
     ] = None,
@@ -56,7 +61,7 @@ def forecast(
 
     from socp_ems.forecasting import FORECASTERS, backtest, make_forecaster
 
-    series = _read(source, column, tz)
+    series = _read(source, column, tz, parse_assignments(assignments or []))
     inputs = _read_known(str(known_file or source), known or [], tz)
     if known_file and inputs is None:
         raise InputError("--known-file needs --known, to name the columns that are known ahead.")
@@ -93,25 +98,33 @@ def forecast(
         _print_tables(result, title, out)
 
 
-def _read(source: str, column: str | None, tz: str | None) -> pd.Series:
+def _read(source: str, column: str | None, tz: str | None, settings: dict[str, Any]) -> pd.Series:
     from socp_ems.forecasting import builtin_profiles
 
     if Path(source).is_file():
-        from socp_ems.io.series import read_series
+        from socp_ems.cli.terminal import print_warnings
+        from socp_ems.io.series.reading import read_file
 
-        return read_series(source, column=column, tz=tz)
+        table = read_file(Path(source), tz, None if column is None else [column], settings, only_one=True)
+        totals = [
+            f"'{name}' looks like a running total. If so, add --set cumulative=true." for name in table.totals
+        ]
+        print_warnings([*table.warnings, *totals])
+        return table.frame.iloc[:, 0]
     profiles = builtin_profiles()
     if source not in profiles:
         raise InputError(f"'{source}' is neither a file nor a built-in profile. {suggest(source, profiles)}")
-    if column or tz:
-        raise InputError(f"--column, --known and --tz are for files, and '{source}' is a built-in profile.")
+    if column or tz or settings:
+        raise InputError(
+            f"--column, --known, --set and --tz are for files, and '{source}' is a built-in profile."
+        )
     return profiles[source]
 
 
 def _read_known(source: str, columns: list[str], tz: str | None) -> pd.DataFrame | None:
     import pandas as pd
 
-    return pd.DataFrame({name: _read(source, name, tz) for name in columns}) if columns else None
+    return pd.DataFrame({name: _read(source, name, tz, {}) for name in columns}) if columns else None
 
 
 def _averaged(series: pd.Series, minutes: int) -> pd.Series:

@@ -87,7 +87,7 @@ class SeriesFiles:
         except InputError as error:
             raise InputError(f"series.{name}: {error}") from None
         self.readings[name] = found
-        self.assumptions += [f"series.{name}: {note}" for note in found.assumptions]
+        self.assumptions += [f"series.{name}: {note}" for note in (*found.assumptions, *found.warnings)]
         return values
 
     def _implied_settings(self, name: str, table: SeriesTable) -> dict[str, Any]:

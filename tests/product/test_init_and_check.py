@@ -108,7 +108,20 @@ def test_likely_mistakes_are_warned_of(shared_site, changes, warnings):
         assert warning in " ".join(findings.warnings)
 
 
-def test_a_running_total_is_warned_of(site):
+def test_a_running_total_is_a_problem(site):
     meters = site.with_name("meters.csv")
     pd.read_csv(meters, index_col=0).cumsum().to_csv(meters)
-    assert "running total" in " ".join(check_case(read_document(site)).warnings)
+    [problem] = check_case(read_document(site)).problems
+    assert "running total" in problem and "`cumulative`" in problem
+
+
+@pytest.mark.parametrize(
+    "change",
+    ["series.meters.unit=W", "tariff.sell=0.5", "run.start=2024-10-13", "series.prices.start=2024-01-01"],
+)
+def test_run_warns_of_whatever_check_warns_of(shared_site, cli, change):
+    arguments = (shared_site, "--set", change, "--days", 0.125, "--json")
+    warnings = json.loads(cli("check", *arguments).out)["warnings"]
+    _, out, error = cli("run", *arguments, "--policy", "rule")
+    assert warnings and error.splitlines() == [f"Warning: {warning}" for warning in warnings]
+    assert json.loads(out)["steps"] == 3

@@ -14,7 +14,7 @@ from socp_ems.io.series.layout import Layout
 from socp_ems.io.series.numbers import holds_numbers
 from socp_ems.io.series.settings import ReadSettings
 
-TIME_OF_DAY = "time of day"
+TITLE_DAY, TIME_OF_DAY = "day in the title", "time of day"  # the columns that a table gains
 _SLOT = re.compile(r"(?i)(?:h|he|hr|hour|hora|p|period|stunde)?[ _]?(\d{1,3})[ab]?(?:q([1-4]))?")
 
 
@@ -39,7 +39,7 @@ def dated_layout(layout: Layout, settings: ReadSettings, notes: list[str]) -> La
             raise InputError("has times across the page, but no one date above them. Set `start` to its day.")
         return layout
     notes.append(f"The table is for the day {day}.")
-    cells = cells.assign(**{"day of the table": day})
+    cells = cells.assign(**{TITLE_DAY: day})
     if is_by_series:
         aliases = {"value": _labels(cells, slots)}
         return replace(layout, cells=stack_slots(cells, slots, notes), aliases=aliases)
@@ -61,7 +61,7 @@ def time_slots(names: list[str], one_day: bool = False) -> list[str]:
 
 def stack_slots(cells: pd.DataFrame, slots: list[str], notes: list[str]) -> pd.DataFrame:
     """A row for each time, with its clock time or its number in the column `TIME_OF_DAY`."""
-    notes.append(f"Each row is a day, with {len(slots)} columns from '{slots[0]}' to '{slots[-1]}'.")
+    notes.append(f"Times run across the page, in {len(slots)} columns from '{slots[0]}' to '{slots[-1]}'.")
     times = []
     for slot in slots:
         if number := _SLOT.fullmatch(slot):

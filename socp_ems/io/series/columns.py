@@ -14,6 +14,7 @@ MAX_SUGGESTIONS = 5
 KEY_NAME = re.compile(
     r"(?i)(?<![a-z])(id|no|nr|number|index|meter|customer|bus|node|zone|area|load|site|name|code|ean|mp[ar]n)$"
 )
+_NUMBER_NAME = re.compile(r"(?i)(?<![a-z])(id|no|nr|number|code|ean|mp[ar]n)$")
 
 
 def is_key(cells: pd.Series) -> bool:
@@ -25,7 +26,11 @@ def is_key(cells: pd.Series) -> bool:
 
 def is_identifier(cells: pd.Series) -> bool:
     """Whether a column only repeats the number of a meter or an account."""
-    return is_key(cells) and len(cells.iloc[0]) > 0 and cells.nunique() == 1
+    return (
+        _NUMBER_NAME.search(str(cells.name)) is not None
+        and cells.iloc[0].isdecimal()
+        and cells.nunique() == 1
+    )
 
 
 @dataclass(frozen=True)

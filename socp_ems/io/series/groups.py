@@ -33,6 +33,9 @@ def spread_groups(stamps: Stamps, columns: Columns, notes: list[str]) -> tuple[S
     occurrence = pd.Series(instants).groupby([instants, group_of]).cumcount()
     row_of, _ = pd.MultiIndex.from_arrays([instants, occurrence]).factorize()
     check_size((row_of.max() + 1) * len(groups) * len(values), MAX_CELLS, "cells")
+    # An area's name selects it as well as its number does.
+    labels = cells[[name for name in cells.columns[:20] if name not in values]].groupby(group_of)
+    synonyms = labels.first().loc[:, (labels.nunique() == 1).all()].to_numpy()
     spread, aliases = {}, {}
     for name in values:
         table = np.full((row_of.max() + 1, len(groups)), "", dtype=object)
@@ -40,7 +43,7 @@ def spread_groups(stamps: Stamps, columns: Columns, notes: list[str]) -> tuple[S
         for at, group in enumerate(groups):
             label = " ".join([*group, name] if len(values) > 1 else group)
             spread[label] = table[:, at]
-            aliases[label] = [name, *group, *(f"{key} {name}" for key in group)]
+            aliases[label] = [name, *group, *synonyms[at], *(f"{key} {name}" for key in synonyms[at])]
     notes.append(f"The rows of each {' and '.join(map(repr, keys))} form their own columns: {some(spread)}.")
     first_rows = np.unique(row_of, return_index=True)[1]
     wide = pd.DataFrame(spread, index=cells.index[first_rows])
@@ -96,6 +99,7 @@ def _is_blocks(cells: pd.Series) -> bool:
 def _named_by_constants(columns: Columns, values: list[str]) -> Columns:
     """A long table may list one meter or area only, whose name still selects its values."""
     cells = columns.cells
-    constants = [cells[name].iloc[0] for name in cells.columns[:20] if is_identifier(cells[name])]
+    labels = [cells[name] for name in cells.columns[:20] if name not in values]
+    constants = [label.iloc[0] for label in labels if label.nunique() == 1]
     aliases = {name: [*columns.aliases.get(name, ()), *constants] for name in values}
     return replace(columns, aliases=columns.aliases | aliases)

@@ -30,7 +30,7 @@ def find_header(above: Rows, width: int) -> Header:
         [[*own, name] for own, name in zip(header.aliases, header.names, strict=True)],
     )
     longer, used = names, lines
-    for line in _upper_rows(above, lines[0], width):
+    for line in _upper_rows(above, lines[0], len(names)):
         # A merged cell stands in the first of its columns.
         upper = [cell_at(above[line], column) for column in range(len(names))]
         for column in range(2, len(upper)):

@@ -15,7 +15,7 @@ from socp_ems.case.running_totals import RUNNING_TOTAL, TotalKind, total_kind
 from socp_ems.case.years import KEPT, first_year, move_columns, what_to_keep
 from socp_ems.errors import InputError, some, suggest
 from socp_ems.io.input_files import naming, read_bytes
-from socp_ems.io.series.across import dated_layout
+from socp_ems.io.series.across import TITLE_DAY, dated_layout
 from socp_ems.io.series.cells import read_grid
 from socp_ems.io.series.clock import Placed, RowFacts, place_from, place_rows
 from socp_ems.io.series.columns import Columns, is_identifier
@@ -210,7 +210,7 @@ def _in_true_time(
         if text.layout.is_typical_year:
             notes.append("The file is a typical year, in standard time. `year` sets which it stands for.")
             daylight_saving = daylight_saving or False
-        elif settings.start is not None and "day of the table" not in text.layout.cells:
+        elif settings.start is not None and TITLE_DAY not in text.layout.cells:
             notes.warn("`start` was not used, because the file has dates. `year` moves it to another year.")
         placed = place_rows(stamps, _describe_rows(text.columns, values), stated, tz, daylight_saving)
         if text.stamps and text.stamps.are_ends and not settings.cumulative:

@@ -66,7 +66,7 @@ class Writer:
             if shape in ("typical", "epw")
             else self.pick("day", FIRST_DAYS[:: 1 + 2 * is_steady])
         )
-        first = pd.Timestamp(first) + pd.Timedelta(days=shape == "hours across")
+        first = pd.Timestamp(first) + pd.Timedelta(days=int(shape == "hours across"))
         end = first + pd.Timedelta(days=1 if shape == "hours across" else 3)
         self.step = pd.Timedelta(minutes=minutes)
         times = pd.date_range(first, end, freq=self.step, tz=ZONE, inclusive="left")
