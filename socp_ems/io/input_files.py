@@ -1,11 +1,13 @@
 """Opening a user's file within limits: bytes, text in any common encoding, and workbook cells."""
 
 import codecs
+import gzip
 import io
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,8 @@ MAX_FILE_BYTES = 100_000_000
 MAX_UNPACKED_BYTES = 200_000_000
 MAX_CELLS = 20_000_000
 MAX_ROWS = 2_000_000
+# Only for a file whose own lengths or checksums show the damage. A new copy of a sound file would not help.
+DAMAGED = "is cut short or damaged. Save or download it again."
 
 # UTF-32 comes first because its mark starts with that of UTF-16.
 _BYTE_ORDER_MARKS = {
@@ -36,17 +40,26 @@ def naming(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def parsing(kind: str) -> Iterator[None]:
-    """Report a failure of a parser as bad input: on damaged files, libraries raise almost anything."""
+def failing_with(message: str) -> Iterator[None]:
+    """Report a library's failure in our words: on odd files, libraries raise almost anything."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about cell styles and the libraries' own deprecations
             yield
     except InputError:
         raise
+    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError) as error:
+        raise InputError(DAMAGED) from error
     except Exception as error:
-        cause = f"{type(error).__name__}: {str(error)[:200]}"
-        raise InputError(f"cannot be read as {kind} ({cause}). Save or download it again.") from error
+        raise InputError(message) from error
+
+
+def parsing(kind: str) -> AbstractContextManager[None]:
+    """The last resort around a parser, for failures that no check has named."""
+    return failing_with(
+        f"cannot be read as {kind}. Check that it opens in the program that wrote it, and export it from there "
+        "with that program's default settings or in another format."
+    )
 
 
 def check_size(count: float, limit: int, what: str) -> None:
@@ -83,7 +96,7 @@ def decode(data: bytes, encoding: str | None = None) -> tuple[str, str]:
         raise InputError(f"line {line} is not {encoding} text. Set `encoding`, or save as UTF-8.") from None
     text = text.replace("\ufeff", "").rstrip("\x00\x1a")
     if "\x00" in text:
-        raise InputError("is not a text file: it holds zero bytes. Save or download it again.")
+        raise InputError("is not a text file: it holds zero bytes. Check its format, and export it as text.")
     return text.replace("\r\n", "\n").replace("\r", "\n"), encoding.removesuffix("-sig")
 
 

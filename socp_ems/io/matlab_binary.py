@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from socp_ems.errors import InputError
-from socp_ems.io.input_files import MAX_CELLS, MAX_UNPACKED_BYTES, check_size
+from socp_ems.io.input_files import DAMAGED, MAX_CELLS, MAX_UNPACKED_BYTES, check_size
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -25,6 +25,18 @@ def read_mat(data: bytes) -> dict[str, Any]:
     """The file's variables, a struct's fields under dotted names. What is not plain data is None."""
     if data[_HEADER_BYTES - 4 : _HEADER_BYTES] != b"\x00\x01IM":
         raise InputError("is not a MAT file of version 5 to 7. Save it with save('case.mat', 'mpc', '-v7').")
+    try:
+        return _variables(data)
+    except InputError:
+        raise
+    except (ValueError, KeyError, IndexError, StopIteration, struct.error):
+        raise InputError(
+            "holds a variable that is not stored as the MAT format says. Load the case in MATLAB or Octave, and "
+            "save it alone with save('case.mat', 'mpc', '-v7')."
+        ) from None
+
+
+def _variables(data: bytes) -> dict[str, Any]:
     variables: dict[str, Any] = {}
     room = MAX_UNPACKED_BYTES
     for kind, body in _elements(memoryview(data)[_HEADER_BYTES:]):
@@ -52,7 +64,7 @@ def _elements(data: memoryview) -> Iterator[tuple[int, memoryview]]:
             position += 8
             continue
         if kind == 0 or position + 8 + size > len(data):
-            raise ValueError("the file is cut short")
+            raise InputError(DAMAGED)
         yield kind, data[position + 8 : position + 8 + size]
         position += 8 + size + (0 if kind == _COMPRESSED else -size % 8)
 
