@@ -1,18 +1,22 @@
-"""An interpreter for the part of MATLAB that case files use: assignments, matrices and arithmetic.
+"""An interpreter for the part of MATLAB that case files use: assignments, `for` and `if`.
 
-It can call nothing but the functions listed here, and refuses any other statement by its line.
+It can call nothing but the functions in `matlab_arrays`. An assignment that it cannot work out makes its
+target `Unknown`, and so is all that is later made from that target. The caller decides which values it can do
+without. A statement that might change any variable, such as a call of another script, is refused by its line.
 """
 
-import re
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any, NoReturn
 
 import numpy as np
 
 from socp_ems.errors import InputError
-from socp_ems.io.input_files import MAX_CELLS, check_size
-
-_MAX_TOKENS = 2_000_000
+from socp_ems.io import matlab_arrays as arrays
+from socp_ems.io.input_files import check_size
+from socp_ems.io.matlab_arrays import Budget, Unsupported, matrix, numbers
+from socp_ems.io.matlab_expressions import NotKnown, Parser, Unknown, Workspace
+from socp_ems.io.matlab_tokens import MAX_TOKENS, NESTING, Statement, split_statements
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:
@@ -34,258 +38,250 @@ _INDEX_FUNCTIONS = {
     | _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11),
     "idx_cost": _numbered("PW_LINEAR POLYNOMIAL") | _numbered("MODEL STARTUP SHUTDOWN NCOST COST"),
 }
-_CONSTANTS = {"pi": np.pi, "Inf": np.inf, "inf": np.inf, "NaN": np.nan, "nan": np.nan}
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "sqrt": np.sqrt, "abs": np.abs, "exp": np.exp, "log": np.log,
-    "sin": np.sin, "cos": np.cos, "tan": np.tan, "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan,
+_OPENERS = {"for", "if", "while", "switch", "try", "parfor", "function"}
+_CLAUSES = {"elseif", "else", "case", "otherwise", "catch"}
+_ENDS = {"end", "endfor", "endif", "endwhile", "endswitch", "end_try_catch", "endfunction"}
+_JUMPS = {"return", "break", "continue"}
+# These print, draw, check or save, and change no variable.
+_SKIPPED = {
+    "addpath", "assert", "clc", "close", "disp", "display", "figure", "format", "fprintf", "plot", "printf",
+    "printpf", "rundcopf", "rundcpf", "runopf", "runpf", "save", "savecase", "tic", "toc", "warning",
 }  # fmt: skip
-_OPERATORS: dict[str, tuple[int, Callable[..., Any]]] = {
-    "+": (1, np.add), "-": (1, np.subtract),
-    "*": (2, np.multiply), ".*": (2, np.multiply), "/": (2, np.divide), "./": (2, np.divide),
-    "^": (4, np.power), ".^": (4, np.power),
-}  # fmt: skip
-_SIGN_BINDING = 3
-
-_NUMBER = r"(?:\d++(?:\.(?![*/^]|\.\.)\d*+)?|\.\d++)(?:[eE][-+]?\d++)?"
-_TOKEN = re.compile(
-    r"(?P<space>[ \t\xa0]++|\.\.\.[^\n]*+\n?|(?<![^\n])%\{[ \t]*\n.*?(?:\n[ \t]*%\}|\Z)|[%#][^\n]*+)"
-    # A line of plain numbers is one token, which keeps large tables quick.
-    rf"|(?P<row>(?<=\n)(?<!\.\.\.\n)-?{_NUMBER}(?:[ \t]++-?{_NUMBER})++(?=[ \t]*+[;\n]))"
-    rf"|(?P<number>{_NUMBER})|(?P<name>[A-Za-z]\w*+(?:\.[A-Za-z]\w*+)*+)"
-    r"|(?P<text>(?<![\w)\]])'(?:[^'\n]|'')*+'|\"[^\"\n]*+\")|(?P<symbol>\.[*/^]|.)",
-    re.DOTALL | re.ASCII,
-)
-_INDENT = re.compile(r"^[ \t]+", re.MULTILINE)
-
-
-class _Token(NamedTuple):
-    kind: str
-    text: str
-    line: int
-    after_space: bool
-
-
-class _Unsupported(Exception):
-    """Why a statement cannot be interpreted."""
+# These can change a variable that the statement does not name.
+_INDIRECT = {"assignin", "builtin", "eval", "evalc", "evalin", "feval", "run", "str2func"}
 
 
 def read_script(text: str) -> dict[str, Any]:
-    """The variables that the script assigns, a struct's fields under dotted names."""
-    script = _Interpreter(list(_tokens(_INDENT.sub("", text))))
+    """The variables that the script assigns, a struct's fields under dotted names.
+
+    Of a function that returns one struct, only that struct is given, as `mpc`.
+    """
+    script = _Interpreter(split_statements(text), Workspace(text.split("\n"), {}, Budget()))
     try:
-        with np.errstate(all="raise", under="ignore"):
-            script.run()
-    except InputError:
-        raise
-    except (_Unsupported, ValueError, FloatingPointError, RecursionError) as error:
-        line = script.tokens[max(script.position - 1, 0)].line
-        source = text.split("\n")[line - 1].strip()[:80]
-        raise InputError(
-            f"line {line}: cannot interpret `{source}`: {error}. Write the values into the tables, "
-            "or load the case in MATLAB or Octave and save it with savecase."
-        ) from None
-    return script.variables
+        return dict(_flattened(script.run()))
+    except RecursionError:
+        raise InputError("nests its blocks or fields too deeply. Write the values into the tables.") from None
 
 
-def _tokens(text: str) -> Iterator[_Token]:
-    line, after_space = 1, False
-    for count, match in enumerate(_TOKEN.finditer(text)):
-        check_size(count, _MAX_TOKENS, "words")
-        if match.lastgroup != "space":
-            yield _Token(str(match.lastgroup), match[0], line, after_space)
-        after_space = match.lastgroup == "space"
-        line += match[0].count("\n")
-    yield _Token("symbol", "\n", line, False)
-    yield _Token("end", "", line, False)
+def refuse(value: Unknown) -> NoReturn:
+    raise InputError(
+        f"{value}. Write the values into the tables, or load the case in MATLAB or Octave and save it with "
+        "savecase."
+    )
 
 
-def _scalar(number: float) -> np.ndarray:
-    return np.full((1, 1), float(number))
+def _flattened(struct: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in struct.items():
+        if isinstance(value, dict):
+            yield from _flattened(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value.astype(float) if isinstance(value, np.ndarray) else value
+
+
+def _targets(statement: Statement) -> list[str]:
+    """The names to the left of `=`: one, or several as in `[rows, columns] = size(x)`."""
+    if all(token.text != "=" for token in statement):
+        return []
+    if statement[0].text != "[":
+        return [token.text for token in statement[:1] if token.kind == "name"]
+    names, depth = [], 0
+    for token in statement:
+        depth += NESTING.get(token.text, 0)
+        if depth == 0:
+            break
+        if depth == 1 and (token.kind == "name" or token.text == "~"):
+            names.append(token.text)
+    return names
 
 
 class _Interpreter:
-    def __init__(self, tokens: list[_Token]) -> None:
-        self.tokens = tokens
-        self.position = 0
-        self.variables: dict[str, Any] = {}
-        self.cells_computed = 0.0
+    def __init__(self, statements: list[Statement], workspace: Workspace) -> None:
+        self.statements = statements
+        self.workspace = workspace
+        self.words_run = 0
 
-    def run(self) -> None:
-        first = True
-        while self._peek().kind != "end":
-            if self._accept("\n", ";", ","):
-                continue
-            if first and self._accept("function"):
-                while self._take().text != "\n":
-                    pass
-            elif self._accept("return", "end", "endfunction"):
-                return
+    def run(self) -> dict[str, Any]:
+        start, outputs = 0, []
+        if self.statements and self._keyword(0) == "function":
+            start, outputs = 1, _targets(self.statements[0][1:])
+            for at in range(1, (self._clauses(0) or [0])[-1]):
+                if self._keyword(at) == "function":
+                    self._refuse(at, "a nested function can change any variable")
+        self._run(start, len(self.statements))
+        variables = self.workspace.variables
+        if len(outputs) == 1 and isinstance(variables.get(outputs[0]), dict | Unknown):
+            return {"mpc": variables[outputs[0]]}
+        return variables
+
+    def _run(self, at: int, stop: int) -> str | None:
+        """Returns the `return`, `break` or `continue` that cut the run short."""
+        while at < stop:
+            keyword = self._keyword(at)
+            if keyword in _JUMPS:
+                return keyword
+            if keyword == "function" and at and self.statements[0][0].text != "function":
+                at = (self._clauses(at) or [stop])[-1]  # a script goes on after a function of its own
+            elif keyword == "function" or keyword in _ENDS:
+                return "return"
+            elif keyword in _OPENERS:
+                clauses = self._clauses(at) or self._refuse(at, "it has no `end`")
+                if jump := self._block(clauses):
+                    return jump
+                at = clauses[-1]
             else:
-                self._statement()
-                self._expect("\n", ";", ",")
-            first = False
+                self._statement(at)
+            at += 1
+        return None
 
-    def _statement(self) -> None:
-        if self._accept("define_constants"):
+    def _clauses(self, start: int) -> list[int]:
+        """Where the block opens, where its `else` and the like stand, and its `end`. Empty without an end."""
+        found, depth = [start], 0
+        for at in range(start, len(self.statements)):
+            self._count(1)
+            keyword = self._keyword(at)
+            depth += (keyword in _OPENERS) - (keyword in _ENDS)
+            if depth == 0:
+                return [*found, at]
+            if depth == 1 and keyword in _CLAUSES:
+                found.append(at)
+        return []
+
+    def _block(self, clauses: list[int]) -> str | None:
+        try:
+            for at, stop in pairwise(clauses):
+                self._check(at)
+                parser = Parser(self.statements[at], self.workspace)
+                with parser.explaining():
+                    keyword = parser.take().text
+                    if keyword == "for" and len(clauses) == 2:
+                        name, values = self._loop_values(parser)
+                    elif keyword not in ("if", "elseif", "else"):
+                        raise Unsupported(f"`{keyword}` is not read")
+                    elif keyword != "else" and not arrays.is_true(parser.rest()):
+                        continue
+                return self._loop(name, values, at, stop) if keyword == "for" else self._run(at + 1, stop)
+        except NotKnown as error:
+            self._give_up(at, clauses[-1], error.value)
+        return None
+
+    def _loop_values(self, parser: Parser) -> tuple[str, np.ndarray]:
+        if parser.accept("("):
+            del parser.tokens[-2]
+        name = parser.take().text
+        parser.expect("=")
+        return name, arrays.copied(numbers(parser.rest()), self.workspace.budget)
+
+    def _loop(self, name: str, values: np.ndarray, start: int, stop: int) -> str | None:
+        for column in values.T:
+            self._count(10)
+            self.workspace.store(name, column[:, None], self.statements[start][0].line)
+            if (jump := self._run(start + 1, stop)) in ("return", "break"):
+                return jump if jump == "return" else None
+        return None
+
+    def _give_up(self, start: int, stop: int, unknown: Unknown) -> None:
+        """Whether these statements run is not known, so neither is anything that they assign."""
+        for at in range(start, stop):
+            self._check(at)
+            statement, keyword = self.statements[at], self._keyword(at)
+            if keyword in ("for", "parfor"):
+                targets = [token.text for token in statement if token.kind == "name"][1:2]
+            else:
+                targets = _targets(statement)
+            if not targets and keyword not in _OPENERS | _CLAUSES | _ENDS | _SKIPPED | {"error"}:
+                refuse(unknown)
+            for name in targets:
+                self.workspace.store(name, unknown, unknown.line)
+
+    def _statement(self, at: int) -> None:
+        self._check(at)
+        statement, keyword = self.statements[at], self._keyword(at)
+        line, targets = statement[0].line, _targets(statement)
+        if targets:
+            # Each row of a cost table states its own length, and hand-written ones are often not padded.
+            parser = Parser(statement, self.workspace, pad_rows=keyword.endswith("gencost"))
+            try:
+                with parser.explaining():
+                    values = self._several(parser, len(targets)) if keyword == "[" else [self._one(parser)]
+            except NotKnown as error:
+                values = [error.value] * len(targets)
+            for name, value in zip(targets, values, strict=False):
+                if name != "~":
+                    self.workspace.store(name, value, line)
+        elif keyword == "define_constants":
+            self._count(100)
             for columns in _INDEX_FUNCTIONS.values():
-                self.variables.update({name: _scalar(number) for name, number in columns.items()})
-        elif self._accept("["):
-            self._name_columns()
-        elif not self._accept("clear", "clc"):
-            self._assignment()
+                self.workspace.variables.update({name: matrix(number) for name, number in columns.items()})
+        elif keyword in ("clear", "clearvars") and all(token.kind == "name" for token in statement):
+            names = [token.text for token in statement[1:]]
+            for name in list(self.workspace.variables) if names in ([], ["all"], ["variables"]) else names:
+                self.workspace.variables.pop(name, None)
+        elif keyword not in _SKIPPED and not self._only_shows(statement):
+            self._refuse(at, "it is no assignment, and what it would change is not known")
 
-    def _name_columns(self) -> None:
-        names = []
-        while not self._accept("]"):
-            names.append(self._take().text)
-            self._accept(",")
-        self._expect("=")
-        columns = _INDEX_FUNCTIONS[self._expect(*_INDEX_FUNCTIONS)]
-        self.variables.update(zip(names, map(_scalar, columns.values()), strict=False))
-        if self._accept("("):
-            self._expect(")")
+    def _only_shows(self, statement: Statement) -> bool:
+        """`mpc.bus` or `mpc.bus(1, :)` alone on a line is printed."""
+        parser = Parser(statement, self.workspace)
+        try:
+            with parser.explaining():
+                parser.rest()
+        except NotKnown:
+            return len(statement) == 1 and statement[0].text.split(".")[0] in self.workspace.variables
+        return True
 
-    def _assignment(self) -> None:
-        name = self._take()
-        if name.kind != "name" or not (self._peek().text == "=" or name.text in self.variables):
-            raise _Unsupported("only assignments are read")
-        if self._accept("="):
-            self.variables[name.text] = self._expression()
-            return
-        self._expect("(")
-        target = self._numbers(self.variables[name.text]).copy()
-        cells = self._subscripts(target)
-        self._expect("=")
-        value, shape = self._numbers(self._expression()), target[cells].shape
-        if value.size != 1 and value.squeeze().shape != tuple(size for size in shape if size != 1):
-            raise _Unsupported("the two sides differ in size")
-        target[cells] = value if value.size == 1 else value.reshape(shape)
-        self.variables[name.text] = target
+    def _one(self, parser: Parser) -> Any:
+        name, budget = parser.take().text, self.workspace.budget
+        if not parser.accept("("):
+            parser.expect("=")
+            return arrays.copied(parser.rest(), budget)
+        target = self.workspace.find(name)
+        target = np.empty((0, 0)) if target is None else numbers(target)
+        subscripts = parser.subscripts(target)
+        parser.expect("=")
+        return arrays.assign(target, subscripts, arrays.copied(numbers(parser.rest()), budget), budget)
 
-    def _expression(self, binding: int = 0, in_list: bool = False, end: int | None = None) -> Any:
-        if sign := self._accept("-", "+"):
-            operand = self._numbers(self._expression(max(binding, _SIGN_BINDING), in_list, end))
-            value = -operand if sign == "-" else operand
-        else:
-            value = self._operand(in_list, end)
-        while (symbol := self._peek().text) in _OPERATORS and _OPERATORS[symbol][0] > binding:
-            # In brackets, `1 -2` is two numbers and `1 - 2` is one.
-            if in_list and symbol in "+-" and self._peek().after_space and not self._peek(1).after_space:
-                break
-            self._take()
-            value = self._apply(symbol, value, self._expression(_OPERATORS[symbol][0], in_list, end))
-        if binding == 0 and self._accept(":"):
-            last = self._numbers(self._expression(0, in_list, end)).item()
-            first = self._numbers(value).item()
-            self._spend(last - first)
-            return np.arange(first, last + 0.5)[None, :]
-        return value
+    def _several(self, parser: Parser, count: int) -> list[Any]:
+        """`[PQ, PV, ...] = idx_bus` and `[rows, columns] = size(x)`."""
+        parser.take()
+        while not parser.accept("]"):
+            if not parser.accept(",", "~") and parser.take().kind != "name":
+                raise Unsupported("only names can take several results")
+        parser.expect("=")
+        if function := parser.accept(*_INDEX_FUNCTIONS):
+            columns = [matrix(number) for number in _INDEX_FUNCTIONS[function].values()]
+            if parser.accept("("):
+                parser.expect(")")
+            parser.expect("")
+            if count <= len(columns):
+                return columns
+        elif count == 1:
+            return [arrays.copied(parser.rest(), self.workspace.budget)]
+        elif count == 2 and parser.tokens[parser.position].text == "size":
+            rows, width = numbers(parser.rest()).ravel()
+            return [matrix(rows), matrix(width)]
+        raise Unsupported("these results of a function are not read")
 
-    def _apply(self, symbol: str, left: Any, right: Any) -> np.ndarray:
-        left, right = self._numbers(left), self._numbers(right)
-        scalars = {
-            "*": left.size == 1 or right.size == 1,
-            "/": right.size == 1,
-            "^": left.size == right.size == 1,
-        }
-        if not scalars.get(symbol, True):
-            raise _Unsupported(f"`{symbol}` between matrices is not read; `.{symbol}` works cell by cell")
-        self._spend(np.prod(np.broadcast_shapes(left.shape, right.shape), dtype=float))
-        return _OPERATORS[symbol][1](left, right)
+    def _check(self, at: int) -> None:
+        """Refuse a statement that could change more than the names to the left of its `=`."""
+        statement, keyword = self.statements[at], self._keyword(at)
+        self._count(len(statement))
+        words = [token.text for token in statement]
+        if sum(NESTING.get(word, 0) for word in words):
+            self._refuse(at, "its brackets do not match")
+        if words.count("=") > (keyword in ("for", "parfor") or keyword not in _OPENERS | _CLAUSES):
+            self._refuse(at, "it runs into another assignment")
+        if indirect := _INDIRECT.intersection(words).difference(
+            self.workspace.variables, _targets(statement)
+        ):
+            self._refuse(at, f"`{min(indirect)}` can change any variable")
 
-    def _operand(self, in_list: bool, end: int | None) -> Any:
-        token = self._take()
-        if token.kind in ("number", "row"):
-            return np.array([token.text.split()], dtype=float)
-        if token.kind == "text":
-            return token.text[1:-1].replace("''", "'")
-        if token.text == "(":
-            value = self._expression(end=end)
-            self._expect(")")
-            return value
-        if token.text == "[":
-            return self._matrix(self._rows("]"))
-        if token.text == "{":
-            return [item for row, _ in self._rows("}") for item in row]
-        if token.text == "end" and end is not None:
-            return _scalar(end)
-        called = not (in_list and self._peek().after_space) and self._accept("(")
-        if token.text in self.variables:
-            value = self.variables[token.text]
-            return value[self._subscripts(self._numbers(value))] if called else value
-        if called and token.text in _FUNCTIONS:
-            argument = self._numbers(self._expression(end=end))
-            self._expect(")")
-            return _FUNCTIONS[token.text](argument)
-        if not called and token.text in _CONSTANTS:
-            return _scalar(_CONSTANTS[token.text])
-        raise _Unsupported(f"{token.text[:40]!r} is not a known variable or function")
+    def _count(self, words: int) -> None:
+        """A loop could otherwise run for hours."""
+        self.words_run += words
+        check_size(self.words_run, MAX_TOKENS, "words, with its loops written out")
 
-    def _rows(self, closer: str) -> list[tuple[list[Any], int]]:
-        """The items of each row between brackets, and the position at which the row ends."""
-        rows = []
-        row: list[Any] = []
-        while True:
-            if mark := self._accept(";", "\n", closer):
-                if row:
-                    rows.append((row, self.position))
-                if mark == closer:
-                    return rows
-                row = []
-            else:
-                row.append(self._expression(in_list=True))
-                if not self._accept(",") and not self._peek().after_space:
-                    self._expect(";", "\n", closer)
-                    self.position -= 1
+    def _keyword(self, at: int) -> str:
+        return self.statements[at][0].text
 
-    def _matrix(self, rows: list[tuple[list[Any], int]]) -> np.ndarray:
-        blocks = [np.hstack([self._numbers(item) for item in row]) for row, _ in rows]
-        for block, (_, position) in zip(blocks, rows, strict=True):
-            if block.shape[1] != blocks[0].shape[1]:
-                self.position = position
-                raise _Unsupported(
-                    f"this row has {block.shape[1]} values, the first has {blocks[0].shape[1]}"
-                )
-        return np.vstack(blocks) if blocks else np.empty((0, 0))
-
-    def _subscripts(self, matrix: np.ndarray) -> tuple[np.ndarray, ...]:
-        axes = []
-        for size, closer in zip(matrix.shape, ",)", strict=True):
-            numbers = (
-                np.arange(1, size + 1) if self._accept(":") else self._numbers(self._expression(end=size))
-            )
-            self._expect(closer)
-            if not np.all((numbers >= 1) & (numbers <= size) & (numbers == np.round(numbers))):
-                raise _Unsupported(f"a subscript is outside 1 to {size}")
-            axes.append(numbers.ravel().astype(int) - 1)
-        self._spend(len(axes[0]) * len(axes[1]))
-        return np.ix_(*axes)
-
-    def _numbers(self, value: Any) -> np.ndarray:
-        if not isinstance(value, np.ndarray):
-            raise _Unsupported("text stands where a number belongs")
-        self._spend(value.size)
-        return value
-
-    def _spend(self, cells: float) -> None:
-        """A few lines could otherwise double a matrix until the memory is full."""
-        self.cells_computed += max(cells, 0)
-        check_size(self.cells_computed, 2 * MAX_CELLS, "computed values")
-
-    def _peek(self, ahead: int = 0) -> _Token:
-        return self.tokens[min(self.position + ahead, len(self.tokens) - 1)]
-
-    def _take(self) -> _Token:
-        if self._peek().kind == "end":
-            raise _Unsupported("the file ends in the middle of a statement")
-        self.position += 1
-        return self.tokens[self.position - 1]
-
-    def _accept(self, *choices: str) -> str | None:
-        return self._take().text if self._peek().text in choices else None
-
-    def _expect(self, *choices: str) -> str:
-        found = self._take().text
-        if found not in choices:
-            raise _Unsupported(f"{found[:40]!r} is not expected here")
-        return found
+    def _refuse(self, at: int, reason: str) -> NoReturn:
+        refuse(self.workspace.unknown(self.statements[at][0].line, reason))

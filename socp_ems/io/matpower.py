@@ -22,8 +22,11 @@ from pandapower.pypower.idx_bus import BASE_KV, BUS_I, BUS_TYPE, PQ, PV, REF
 from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, MBASE, PMAX, PMIN, QMAX, QMIN
 
 from socp_ems.errors import InputError, some
+from socp_ems.io.matlab_expressions import Unknown
+from socp_ems.io.matlab_script import refuse
+from socp_ems.io.matpower_costs import add_costs, usable_costs
 from socp_ems.io.matpower_format import FIELDS, format_notes
-from socp_ems.io.matpower_units import add_capability_curves, add_costs, is_dispatchable_load
+from socp_ems.io.matpower_units import add_capability_curves, is_dispatchable_load
 
 # pandapower's stand-in for "no limit", in kA or MVA.
 _UNLIMITED = 99999.0
@@ -35,14 +38,21 @@ _RATINGS = [RATE_A, RATE_B, RATE_C]
 
 def net_from_matpower(variables: dict[str, Any]) -> pp.pandapowerNet:
     fields = _case_fields(variables)
+    for name in ("version", "baseMVA", *_LEAST_COLUMNS):
+        if isinstance(fields.get(name), Unknown):
+            refuse(fields[name])
     bus, gen, branch = (_table(fields, name) for name in _LEAST_COLUMNS)
     base_mva = fields.get("baseMVA")
     if not isinstance(base_mva, np.ndarray) or base_mva.size != 1 or not 0 < base_mva.item() < np.inf:
         raise InputError("mpc.baseMVA is missing or not a positive number. Set it.")
+    notes = ["Buses keep the numbers that they have in the MATPOWER file.", *_choose_slack(bus, gen)]
     _check_buses(bus, gen, branch)
 
-    notes = ["Buses keep the numbers that they have in the MATPOWER file."]
-    notes += format_notes(fields | {"bus": bus, "gen": gen, "branch": branch})
+    costs = np.empty((0, 0))
+    if any(name.split(".")[0] == "gencost" for name in fields):
+        costs, cost_notes = usable_costs(fields.get("gencost"), len(gen))
+        notes += cost_notes
+    notes += format_notes(fields | {"bus": bus, "gen": gen, "branch": branch, "gencost": costs})
     for rating in (RATE_B, RATE_C):  # what may not flow for a short time may not flow for long
         branch[:, RATE_A] = np.where(branch[:, RATE_A] == 0, branch[:, rating], branch[:, RATE_A])
     if (unrated := bus[:, BASE_KV] <= 0).any():
@@ -65,11 +75,12 @@ def net_from_matpower(variables: dict[str, Any]) -> pp.pandapowerNet:
     made = net["_from_ppc_lookups"]["gen"].set_axis(order).sort_index()
     units = {row: (table, int(made.element[row])) for row, table in made.element_type.items() if table}
     notes += add_capability_curves(net, gen, units)
-    if np.size(costs := fields.get("gencost", [])):
-        add_costs(net, costs, len(gen), units)
+    add_costs(net, costs, len(gen), units)
 
     names = fields.get("bus_name")
-    named = isinstance(names, list) and len(names) == len(bus)
+    named = isinstance(names, list) and len(names) == len(bus) and all(isinstance(n, str) for n in names)
+    if "bus_name" in fields and not named:
+        notes.append("mpc.bus_name is left out: it is not a plain list with one text for each bus.")
     net.bus["name"] = [str(name) for name in (names if named else net.bus.index)]  # type: ignore[union-attr]
     net.line["name"] = [f"branch {row + 1}" for row in np.flatnonzero(is_line)]
     for row in np.flatnonzero(~is_line):
@@ -80,11 +91,15 @@ def net_from_matpower(variables: dict[str, Any]) -> pp.pandapowerNet:
 
 
 def _case_fields(variables: dict[str, Any]) -> dict[str, Any]:
+    if isinstance(variables.get("mpc"), Unknown):
+        refuse(variables["mpc"])
     structs = [name.removesuffix("bus") for name in variables if name.endswith(".bus")]
     if len(structs) > 1 and "mpc." not in structs:
         raise InputError(
             f"holds several cases ({some(name[:-1] for name in structs)}). Name one of them mpc."
         )
+    if not structs and any(name.startswith("mpc.") for name in variables):
+        structs = ["mpc."]
     if not structs:  # version 1 of the format has plain variables
         return {name: value for name, value in variables.items() if name in FIELDS} | {"version": "1"}
     prefix = "mpc." if "mpc." in structs else structs[0]
@@ -111,6 +126,16 @@ def _table(fields: dict[str, Any], name: str) -> np.ndarray:
     if name == "branch":
         table[:, _RATINGS] = np.nan_to_num(table[:, _RATINGS], posinf=0, neginf=0)
     return table
+
+
+def _choose_slack(bus: np.ndarray, gen: np.ndarray) -> list[str]:
+    """Without a bus of type 3, MATPOWER takes the first of type 2 that has a generator in service."""
+    supplied = np.isin(bus[:, BUS_I], gen[(gen[:, GEN_STATUS] > 0) & ~is_dispatchable_load(gen), GEN_BUS])
+    candidates = np.flatnonzero(supplied & (bus[:, BUS_TYPE] == PV))
+    if (bus[:, BUS_TYPE] == REF).any() or not len(candidates):
+        return []
+    bus[candidates[0], BUS_TYPE] = REF
+    return [f"No bus has type 3. As in MATPOWER, bus {bus[candidates[0], BUS_I]:.0f} is taken as the slack."]
 
 
 def _check_buses(bus: np.ndarray, gen: np.ndarray, branch: np.ndarray) -> None:

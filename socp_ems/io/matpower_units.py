@@ -1,11 +1,8 @@
-"""The costs and capability curves of a MATPOWER case's generators, put into a pandapower net."""
-
-from itertools import pairwise
+"""The capability curves of a MATPOWER case's generators, put into a pandapower net."""
 
 import numpy as np
 import pandapower as pp
 import pandas as pd
-from pandapower.pypower.idx_cost import COST, MODEL, NCOST, POLYNOMIAL, PW_LINEAR
 from pandapower.pypower.idx_gen import (
     GEN_STATUS,
     PC1,
@@ -24,51 +21,10 @@ from pandapower.pypower.idx_gen import (
 from socp_ems.errors import InputError, some
 
 Units = dict[int, tuple[str, int]]  # the table and element that each row of mpc.gen has become
-_TERMS = (
-    ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2"),
-    ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2"),
-)
 
 
 def is_dispatchable_load(gen: np.ndarray) -> np.ndarray:
     return (gen[..., PMIN] < 0) & (gen[..., PMAX] == 0)
-
-
-def add_costs(net: pp.pandapowerNet, costs: np.ndarray, count: int, units: Units) -> None:
-    """The first `count` rows price P, and any further ones Q. A polynomial is cut to its second order."""
-    if len(costs) not in (count, 2 * count):
-        raise InputError(f"mpc.gencost has {len(costs)} rows for {count} generators. Give each a row.")
-    if costs.shape[1] <= COST:
-        raise InputError("mpc.gencost has no coefficients. Add them, or delete the table.")
-    for number, (table, element) in units.items():
-        terms: dict[str, float] = {}
-        for power, names, row in zip("pq", _TERMS, range(number, len(costs), count), strict=False):
-            values = _coefficients(costs[row], row)
-            if costs[row, MODEL] == POLYNOMIAL:
-                terms |= zip(names, values[::-1], strict=False)
-                continue
-            points = values.reshape(-1, 2)
-            pieces = [[p0, p1, (f1 - f0) / (p1 - p0)] for (p0, f0), (p1, f1) in pairwise(points.tolist())]
-            if len(pieces) == 1:  # a straight line
-                terms |= {names[0]: points[0, 1] - pieces[0][2] * points[0, 0], names[1]: pieces[0][2]}
-            else:
-                pp.create_pwl_cost(net, element, table, pieces, power_type=power, check=False)
-        if terms:
-            pp.create_poly_cost(net, element, table, **{"cp1_eur_per_mw": 0.0} | terms, check=False)
-
-
-def _coefficients(row: np.ndarray, number: int) -> np.ndarray:
-    is_piecewise = row[MODEL] == PW_LINEAR
-    size = row[NCOST] * (2 if is_piecewise else 1)
-    if row[MODEL] in (PW_LINEAR, POLYNOMIAL) and size in range(len(row) - COST + 1):
-        values = row[COST : COST + int(size)]
-        rising = size >= 4 and size % 2 == 0 and (np.diff(values[::2]) > 0).all()
-        if np.isfinite(values).all() and (rising or not is_piecewise):
-            return values
-    raise InputError(
-        f"mpc.gencost, row {number + 1}: give model 2 with as many coefficients as column 4 says, or model 1 "
-        "with that many points in rising order."
-    )
 
 
 def add_capability_curves(net: pp.pandapowerNet, gen: np.ndarray, units: Units) -> list[str]:

@@ -120,47 +120,9 @@ def test_well_known_losses(name, losses_kw, lowest_bus):
     assert net.res_bus.vm_pu.idxmin() == lowest_bus
 
 
-@pytest.mark.parametrize(
-    ("script", "expected"),
-    [
-        ("a = [1 -2, 3 - 1 4/2]", [[1, -2, 2, 2]]),
-        ("a = -2^2 + 2^-1 * 4 - 2^3^2", [[-66]]),
-        ("a = [1 2 ...\n 3 -4\n5 6 7 8]", [[1, 2, 3, -4], [5, 6, 7, 8]]),
-        ("a = [1 2; 3 4]; b = a; b(end, 1:2) = [0 0]; a = a .* b", [[1, 4], [0, 0]]),
-        ("a = 1;\n  %{\na = 2;\n  %}\n% a = 3", [[1]]),
-        ("define_constants; a = [ANGMIN PF PC1] * sin(acos(0.6))", [[9.6, 11.2, 8.8]]),
-    ],
-)
-def test_arithmetic_follows_matlab(script, expected):
-    np.testing.assert_allclose(read_script(script)["a"], expected)
-
-
-@pytest.mark.parametrize(
-    "statement",
-    [
-        "system('touch ran')",
-        "mpc = scale_load(2, mpc);",
-        "for k = 1:3",
-        "if 0, mpc.baseMVA = 1; end",
-        "mpc.bus(9, PD) = 1;",
-        "mpc.bus(:, PD) = [1 2];",
-        "mpc.bus = mpc.bus * mpc.bus;",
-        "mpc.bus = mpc.bus';",
-        "mpc.baseMVA = 1/0;",
-        "x = [1 2; 3];",
-        "x = " + "(" * 2000,
-    ],
-    ids=lambda statement: statement[:25],
-)
-def test_other_statements_are_refused_by_line(tmp_path, statement):
-    with pytest.raises(InputError, match=rf"tiny.m: line {CASE.count(chr(10)) + 1}: cannot interpret"):
-        read(tmp_path, CASE + statement)
-
-
-@pytest.mark.parametrize("script", ["a = 1:1e12", "a = [1 1];" + "a = [a a];" * 60])
-def test_a_script_cannot_fill_the_memory(script):
-    with pytest.raises(InputError, match="limit"):
-        read_script(script)
+def test_without_a_slack_the_first_pv_bus_becomes_it(tmp_path):
+    net = read(tmp_path, CASE.replace("1   3   0", "1   2   0"))
+    assert net.ext_grid.bus.tolist() == [1] and "bus 1 is taken as the slack" in net.reader_notes[1]
 
 
 @pytest.mark.parametrize(

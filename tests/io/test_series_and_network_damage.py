@@ -38,10 +38,17 @@ mpc.bus = [
 ];
 mpc.gen = [1 0 0 10 -10 1 100 1 10 0];
 mpc.branch = [1 2 0.05 0.1 0 0 0 0 0 0 1];
-mpc.gencost = [2 0 0 3 0 20 0];
+mpc.gencost = ones(size(mpc.gen, 1), 1) * [2 0 0 3 0 20 0];
 define_constants;
-mpc.bus(:, [PD QD]) = mpc.bus(:, [PD QD]) / 1e3;
+for k = 1:2
+    mpc.bus(k, [PD QD]) = mpc.bus(k, [PD QD]) / 1e3;
+end
 """
+# The names of exceptions, and phrases from those of Python and its libraries.
+RAW_EXCEPTION = re.compile(
+    r"\w(Error|Exception|Warning)\b|BadZipFile|StopIteration|Traceback|NoneType|object (has no|is not)|"
+    r"could not (convert|broadcast)|invalid literal|out of (range|bounds)|not in index|Expecting |codec can"
+)
 
 
 def damage(data, rng):
@@ -75,7 +82,7 @@ def damage_member(data, rng):
 
 def workbook(sheets):
     file = io.BytesIO()
-    with pd.ExcelWriter(file) as book:
+    with pd.ExcelWriter(file, engine="openpyxl") as book:
         for name, table in sheets.items():
             table.to_excel(book, sheet_name=name)
     return file.getvalue()
@@ -124,8 +131,21 @@ def network_file(suffix):
     return pp.to_json(net).encode() if suffix == ".json" else workbook(to_dict_of_dfs(net))
 
 
+def is_visibly_damaged(data):
+    """Whether the file's own lengths or checksums are wrong, by another reader than ours where there is one."""
+    try:
+        if data.startswith(b"PK"):
+            return zipfile.ZipFile(io.BytesIO(data)).testzip() is not None
+        if data.startswith(b"\x1f\x8b"):
+            gzip.decompress(data)
+    except Exception:
+        return True
+    # scipy's reader of MAT files can crash on a damaged one. The sound ones are tested beside their costs.
+    return not data or data.startswith(b"MATLAB")
+
+
 def survivors(path, data, read, count):
-    """What `read` makes of each damaged copy that it accepts. The others must name the file."""
+    """What `read` makes of each damaged copy that it accepts. The others get a message in our words."""
     path.write_bytes(data)
     yield read(path)
     for seed in range(count * ROUNDS):
@@ -134,6 +154,8 @@ def survivors(path, data, read, count):
             yield read(path)
         except InputError as error:
             assert str(error).startswith(str(path))
+            assert not RAW_EXCEPTION.search(str(error))
+            assert "download it again" not in str(error) or is_visibly_damaged(path.read_bytes())
 
 
 @pytest.mark.parametrize(
@@ -165,5 +187,6 @@ def test_damaged_series(tmp_path, kind):
 
 @pytest.mark.parametrize("suffix", [".m", ".mat", ".json", ".xlsx"])
 def test_damaged_networks(tmp_path, suffix):
-    for net in survivors(tmp_path / f"net{suffix}", network_file(suffix), read_network, 6):
+    for net in survivors(tmp_path / f"net{suffix}", network_file(suffix), read_network, 12):
         assert len(net.bus) and net.ext_grid.bus.isin(net.bus.index).all()
+        assert not RAW_EXCEPTION.search(" ".join(net.reader_notes))
