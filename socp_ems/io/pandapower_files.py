@@ -1,4 +1,4 @@
-"""pandapower's JSON and Excel files, read as plain data.
+"""pandapower's JSON, in a file or in a cell of a workbook, read as plain data.
 
 pandapower's own decoder imports the modules and builds the objects that a file names, also inside
 strings, and follows paths to other files. No text from a file reaches it here.
@@ -12,14 +12,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandapower import convert_format, create_empty_network, pandapowerNet
-from pandapower.io_utils import from_dict_of_dfs
+from pandapower import create_empty_network, pandapowerNet
 
 from socp_ems.errors import InputError, some
-from socp_ems.io.input_files import MAX_CELLS, check_size, float_or_nan, read_sheets
+from socp_ems.io.input_files import MAX_CELLS, check_size, failing_with, float_or_nan
+from socp_ems.io.pandapower_versions import upgrade
 
 _PLAIN_DTYPE = re.compile(r"bool(ean)?|(u?int|U?Int|[fF]loat)(8|16|32|64)")
-_OBJECT_COLUMNS = ("object", "q_max_characteristic", "q_min_characteristic")
+OBJECT_COLUMNS = ("object", "q_max_characteristic", "q_min_characteristic")
+_FLAGS = ("in_service", "closed", "controllable", "slack", "tap_phase_shifter", "tap_at_star_point")
 _TRUTH = {
     "true": True,
     "wahr": True,
@@ -44,59 +45,41 @@ def net_from_json(text: str) -> pandapowerNet:
         content = _decode(json.loads(text))
     except json.JSONDecodeError as error:
         raise InputError(
-            f"line {error.lineno} is not valid JSON ({error.msg}). Save the net with pandapower.to_json."
+            f"line {error.lineno}, column {error.colno} is not valid JSON. Correct it, or save the net with "
+            "pandapower.to_json."
         ) from None
     if not isinstance(content, dict) or not isinstance(content.get("bus"), pd.DataFrame):
         raise InputError("holds no pandapower net. Save one with pandapower.to_json.")
-    net = create_empty_network()
-    net.update({key: value for key, value in content.items() if not key.startswith("_")})
-    return _finish(net)
+    return finish({key: value for key, value in content.items() if not key.startswith("_")}, [])
 
 
-def net_from_excel(data: bytes) -> pandapowerNet:
-    sheets = {
-        name: _sheet_frame(rows) for name, rows in read_sheets(data).items() if not name.startswith("_")
-    }
-    if "bus" not in sheets:
-        raise InputError("has no sheet `bus`, so it is no pandapower net. Save one with pandapower.to_excel.")
-    dtypes: dict[str, dict[str, str]] = {}
-    for row in sheets.pop("dtypes", pd.DataFrame()).itertuples():
-        dtypes.setdefault(row.element, {})[row.column] = row.dtype
-    # These columns hold JSON, which from_dict_of_dfs would hand to pandapower's decoder.
-    held_back = {
-        (name, column): [
-            _decode(json.loads(cell)) if isinstance(cell, str) else None for cell in table.pop(column)
-        ]
-        for name, table in sheets.items()
-        for column in (*_OBJECT_COLUMNS, "recycle", "geo")
-        if column in table
-    }
-    for name, table in sheets.items():
-        _restore_dtypes(table, dtypes.get(name, {}), f"sheet `{name}`")
-    net = from_dict_of_dfs(sheets)
-    for (name, column), cells in held_back.items():
-        net[name][column] = pd.Series(cells, index=net[name].index, dtype=object)
-    return _finish(net)
+def decode_cell(cell: Any) -> Any:
+    """A cell of a workbook that holds JSON. Excel cuts long text short, and early versions wrote only a name."""
+    if not isinstance(cell, str):
+        return None
+    try:
+        with failing_with("is not JSON"):
+            return _decode(json.loads(cell))
+    except InputError:
+        named = re.search(r'(?:^|"_class": ")([A-Z]\w{1,60})', cell)
+        return _Unbuilt(named[1] if named else "unreadable object")
 
 
-def _sheet_frame(rows: list[tuple[Any, ...]]) -> pd.DataFrame:
-    rows = [row for row in rows if any(cell is not None for cell in row)]
-    if not rows:
-        return pd.DataFrame()
-    cells = pd.DataFrame(rows, dtype=object)
-    names = [name.strip() if isinstance(name, str) else name for name in cells.iloc[0, 1:]]
-    table = pd.DataFrame(cells.iloc[1:, 1:].to_numpy(), index=cells.iloc[1:, 0].tolist(), columns=names)
-    return table.loc[:, table.columns.notna()].infer_objects()
+def _decode_entry(key: str, value: Any) -> Any:
+    with failing_with(
+        f"`{key[:60]}` is not valid JSON of the form that pandapower writes. Save the net with pandapower.to_json."
+    ):
+        return _decode(value, f"table `{key[:60]}`")
 
 
-def _decode(value: Any) -> Any:
+def _decode(value: Any, where: str = "a table") -> Any:
     """Turn pandapower's tagged JSON into tables and plain values. The tags are compared, never imported."""
     if isinstance(value, list):
         return [_decode(item) for item in value]
     if not isinstance(value, dict):
         return value
     if "_module" not in value or "_class" not in value:
-        return {key: _decode(item) for key, item in value.items()}
+        return {key: _decode_entry(key, item) for key, item in value.items()}
     package, kind, content = (
         str(value["_module"]).split(".")[0],
         str(value["_class"]),
@@ -105,7 +88,7 @@ def _decode(value: Any) -> Any:
     if (package, kind) == ("pandapower", "pandapowerNet"):
         return _decode(json.loads(content) if isinstance(content, str) else content)
     if (package, kind) == ("pandas", "DataFrame"):
-        return _decode_frame(json.loads(content), value)
+        return _decode_frame(json.loads(content), value, where)
     if (package, kind) == ("pandas", "Series") and value.get("orient") == "split":
         series = json.loads(content)
         return pd.Series(_decode(series["data"]), index=series["index"])
@@ -118,7 +101,7 @@ def _decode(value: Any) -> Any:
     return _Unbuilt(kind[:60])
 
 
-def _decode_frame(content: dict[str, Any], tags: dict[str, Any]) -> pd.DataFrame:
+def _decode_frame(content: dict[str, Any], tags: dict[str, Any], where: str) -> pd.DataFrame:
     if tags.get("orient", "split" if "data" in content else "columns") == "split":
         check_size(len(content["index"]) * len(content["columns"]), MAX_CELLS, "cells")
         table = pd.DataFrame(
@@ -138,13 +121,15 @@ def _decode_frame(content: dict[str, Any], tags: dict[str, Any]) -> pd.DataFrame
     for column in table:
         if any(isinstance(cell, dict | list) for cell in table[column]):
             table[column] = pd.Series(_decode(table[column].tolist()), index=table.index, dtype=object)
-    _restore_dtypes(table, dtypes, "a table")
+    restore_dtypes(table, dtypes, where)
     return table
 
 
-def _restore_dtypes(table: pd.DataFrame, dtypes: dict[str, str], where: str) -> None:
+def restore_dtypes(table: pd.DataFrame, dtypes: dict[str, str], where: str) -> None:
     for column in table:
         dtype, cells = str(dtypes.get(column, "")), table[column]
+        if column in _FLAGS and not dtype.startswith("bool"):  # pandapower keeps a flag with gaps as objects
+            cells = cells.map(_as_flag)
         if not dtype:
             table[column] = cells.infer_objects()
             continue
@@ -153,7 +138,7 @@ def _restore_dtypes(table: pd.DataFrame, dtypes: dict[str, str], where: str) -> 
             continue
         is_flag = dtype.startswith("bool")
         # astype(bool) would read the text "FALSE" as true.
-        readable = cells.map(lambda cell: _TRUTH.get(str(cell).strip().lower(), cell)) if is_flag else cells
+        readable = cells.map(_as_flag) if is_flag else cells
         numbers = readable.map(float_or_nan).astype(float)
         bad = cells[numbers.isna() & cells.notna() & ~cells.isin(["", "nan", "NaN"])]
         if len(bad):
@@ -163,8 +148,14 @@ def _restore_dtypes(table: pd.DataFrame, dtypes: dict[str, str], where: str) -> 
         table[column] = numbers.astype(dtype) if lossless else numbers
 
 
-def _finish(net: pandapowerNet) -> pandapowerNet:
-    notes = []
+def _as_flag(cell: Any) -> Any:
+    return _TRUTH.get(str(cell).strip().lower(), cell)
+
+
+def finish(saved: dict[str, Any], notes: list[str]) -> pandapowerNet:
+    """A net of the installed version, from the entries of a file."""
+    net = create_empty_network()
+    net.update(saved)
     if "q_capability_curve_table" in net:  # its objects only repeat that table, which is read
         net.pop("q_capability_characteristic", None)
     for key in list(net):
@@ -177,7 +168,7 @@ def _finish(net: pandapowerNet) -> pandapowerNet:
             )
             if net[key] is None:
                 del net[key]
-    convert_format(net)
+    notes += upgrade(net, saved)
     earlier = net.get("reader_notes")
     net["reader_notes"] = [*map(str, earlier), *notes] if isinstance(earlier, list) else notes
     return net
@@ -198,7 +189,7 @@ def _without_objects(value: Any, found: Counter[str]) -> Any:
         for column in value.columns[value.dtypes == np.dtype(object)]:
             value[column] = _without_objects(value[column], found)
         # A row that exists to hold an object means nothing without it.
-        holders = [column for column in (*_OBJECT_COLUMNS, "controller") if column in value]
+        holders = [column for column in (*OBJECT_COLUMNS, "controller") if column in value]
         if found and holders:
             return value.dropna(subset=holders, how="all")
     return value

@@ -97,6 +97,12 @@ def test_a_table_cannot_point_at_another_file(feeder, tmp_path):
         read_network(tmp_path / "net.json")
 
 
+def test_empty_tables_in_a_workbook_keep_their_columns(feeder, tmp_path):
+    sheets = sheets_of(feeder) | {"switch": feeder.switch[:0]}
+    net = read_network(write_excel(sheets, tmp_path / "net.xlsx"))
+    assert net.switch.empty and net.switch.columns.equals(feeder.switch.columns)
+
+
 def test_false_typed_as_text_is_false(feeder, tmp_path):
     sheets = sheets_of(feeder)
     sheets["load"]["in_service"] = "FALSE"
