@@ -149,8 +149,7 @@ def _internal_case(net: pp.pandapowerNet) -> dict:
             return _pd2ppc(net)[1]
     except Exception as error:  # pandapower raises many types for a malformed table
         raise InputError(
-            f"pandapower cannot convert the net ({type(error).__name__}: {error}). "
-            "pandapower.diagnostic(net) finds the faulty element."
+            "pandapower cannot convert the net. pandapower.diagnostic(net) finds the faulty element."
         ) from error
 
 

@@ -1,5 +1,7 @@
 """The element tables of a pandapower net: what they inject, and what cannot be modelled."""
 
+from numbers import Real
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -29,9 +31,11 @@ def column(table: pd.DataFrame, name: str, default: float, table_name: str = "Th
         return pd.Series(default, table.index, float)
     try:
         return pd.Series(table[name].to_numpy(float, na_value=np.nan), table.index).fillna(default)
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError):
+        text = table[name][table[name].map(lambda cell: not isinstance(cell, Real | np.bool_))].dropna()
+        cells = some((f"{cell!r:.40} in row {row}" for row, cell in text.items()), most=3)
         raise InputError(
-            f"{table_name}'s column {name} holds something that is not a number ({error}). Correct it."
+            f"{table_name}'s column {name} holds something that is not a number: {cells}. Correct it."
         ) from None
 
 

@@ -56,8 +56,10 @@ def sequence_networks(
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("ignore")
                 networks = _converted(_unloaded(net), supplied)
-        except Exception as error:  # pandapower raises many types for a malformed table
-            missing = [f"pandapower cannot build the sequence networks ({type(error).__name__}: {error})"]
+        except Exception:  # pandapower raises many types for a malformed table
+            missing = [
+                "pandapower cannot build the sequence networks; pandapower.diagnostic(net) may say why"
+            ]
         else:
             return networks, [
                 "Each phase and neutral is checked at every step, with balanced loads and devices spread evenly. "

@@ -57,9 +57,7 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], di
     except FileNotFoundError:
         raise InputError(f"{path}: there is no such file. Check the path.") from None
     except Exception as error:  # zip, JSON and Parquet each have their own errors for a damaged file
-        raise InputError(
-            f"{path}: is not a whole {kind} of socp-ems ({error}). Restore it, or run again."
-        ) from None
+        raise InputError(f"{path}: is not a whole {kind} of socp-ems. Restore it, or run again.") from error
 
 
 def _on_clock(table: pd.DataFrame, time_type: pd.DatetimeTZDtype) -> pd.DataFrame:

@@ -203,7 +203,7 @@ def test_given_profiles_take_the_place_of_a_net_s_own(simbench_like, tmp_path):
     pp.to_json(simbench_like, str(path := tmp_path / "net.json"))
     thursday = 24 * (13 - 2) + builtin_profiles().residential["2016-07-28"].sum() / 4
     assert imported(path) == pytest.approx(thursday)
-    case = '[network]\nfile = "net.json"\n[loads.all]\np_kw = 3\n[tariff]\nbuy = 0.25'
+    case = '[network]\nfile = "net.json"\n[loads.all]\nselect = [0, 1]\np_kw = 3\n[tariff]\nbuy = 0.25'
     (tmp_path / "case.toml").write_text(case)
     assert imported(tmp_path / "case.toml") == pytest.approx(24 * (6 - 2))
 

@@ -73,6 +73,7 @@ def stack_slots(cells: pd.DataFrame, slots: list[str], notes: list[str]) -> pd.D
 
 def _stack(cells: pd.DataFrame, slots: list[str], times: list[str], name: str) -> pd.DataFrame:
     kept = [other for other in cells.columns.difference(slots, sort=False) if is_key(cells[other])]
+    kept = [other for other in kept if cells[other].nunique() > 1 or not holds_numbers(cells[other])]
     check_size(len(cells) * len(slots) * (len(kept) + 2), MAX_CELLS, "cells")
     stacked = cells[kept].iloc[np.repeat(np.arange(len(cells)), len(slots))]
     return stacked.assign(**{name: times * len(cells), "value": cells[slots].to_numpy().ravel()})
