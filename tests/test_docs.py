@@ -9,7 +9,7 @@ import pytest
 import socp_ems as ems
 from socp_ems.case.settings import Settings
 from socp_ems.io.case_document import builtin_cases
-from socp_ems.io.case_schema import ElementsTable, NetworkTable, ScenarioTable
+from socp_ems.io.case_schema import ElementsTable, NetworkTable, ScenarioTable, SeriesTable
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -41,7 +41,9 @@ def test_the_case_file_example_runs(tmp_path):
     assert plan.secure and plan.steps.buy_price.max() == pytest.approx(0.42)
 
 
-@pytest.mark.parametrize("table", [Settings, NetworkTable, ElementsTable, ScenarioTable, ems.Uncertainty])
+@pytest.mark.parametrize(
+    "table", [Settings, NetworkTable, ElementsTable, ScenarioTable, SeriesTable, ems.Uncertainty]
+)
 def test_every_key_is_in_the_manual(table):
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)
     assert [key for key in table.model_fields if f"`{key}`" not in manual] == []

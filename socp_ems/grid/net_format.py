@@ -31,7 +31,7 @@ ENTRIES: Decisions = (
         "version format_version converged OPF_converged output_writer", "about the file or a past run"
     )
     | no_bearing("loadcases", "SimBench's study cases act only once they are applied to the net")
-    | no_bearing("profiles", "SimBench's shapes; the rows that name one and are given none are listed")
+    | no_bearing("profiles", "SimBench's shapes become the case's series, and leave the net")
 )
 
 

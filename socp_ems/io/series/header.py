@@ -42,7 +42,7 @@ def find_header(above: Rows, width: int) -> Header:
             [line, *used],
         )
         if _distinct(longer[1:]) > _distinct(names[1:]):
-            names, lines = [names[0], *longer[1:]], used
+            names, lines = [longer[0] if _UNIT.fullmatch(names[0][:40]) else names[0], *longer[1:]], used
     return Header(lines, names, aliases)
 
 
@@ -90,12 +90,12 @@ def _adds_to(row: list[str], row_above: list[str]) -> bool:
 
 
 def _upper_rows(above: Rows, top: int, width: int) -> list[int]:
-    """The lines straight above `top` that also speak of single columns, from the bottom up."""
+    """The lines above `top` that also speak of single columns, from the bottom up."""
     lines = []
-    for line in range(top - 1, top - MAX_HEADER_ROWS, -1):
-        row = above.get(line, [])
+    for line in [line for line in reversed(above) if line < top][:MAX_HEADER_ROWS]:
+        row = above[line]
         filled = [cell for cell in row[1:] if cell]
-        spans = width_of(row) == width or (len(filled) > 1 and width_of(row) < width)
+        spans = width_of(row) <= width and (len(filled) > 1 or width_of(row) >= width - 1)
         if not (filled and spans) or any(map(is_date, filled)):
             break
         lines.append(line)

@@ -38,7 +38,9 @@ def find_table(grid: Grid, header_line: int | None, notes: list[str]) -> Layout:
     own, other_tables = _one_table(grid.rows, header_line)
     data = _data_rows({line: row for line, row in own.items() if line > (header_line or 0)})
     first, last = min(data), max(data)
-    width = max(map(width_of, data.values()))
+    width = 0
+    for row in data.values():
+        width = width_of(row) if any(row[width:]) else width
     if header_line is None:
         above = {line: row for line, row in grid.rows.items() if line < first}
         header = find_header(above, _usual_width(list(data.values())[:200]))
@@ -157,22 +159,22 @@ def _dated_rows(rows: Rows, column: int, sample: list[list[str]]) -> Rows:
 
     end_of_titles = _end_of_titles(rows, column, _usual_width(sample))
     data = {line: row for line, row in rows.items() if line > end_of_titles and is_data(row)}
-    valued = [line for line, row in data.items() if any(map(is_number, row))]
-    if not valued:
+    first, last = (
+        next((line for line in lines if any(map(is_number, data[line]))), 0)
+        for lines in (data, reversed(data))
+    )
+    if not first:
         raise InputError("has no line with both a date and a number. Check the file, or set `separator`.")
     for line, row in rows.items():
-        within = valued[0] < line < valued[-1] and line not in data
+        within = first < line < last and line not in data
         if within and any(map(is_number, row)) and not any(_SUMMARY.match(cell) for cell in row):
             data[line] = row
-    header = next(
-        (row for line, row in reversed(rows.items()) if line < valued[0] and line not in data), None
-    )
-    start = max((line for line in rows if line < valued[0] and line not in data), default=0)
+    start = max((line for line in rows if line < first and line not in data), default=0)
     return {
         line: row
         for line, row in sorted(data.items())
-        if line > start and row != header and (line <= valued[-1] or is_date(cell_at(row, column)))
-        if line >= valued[0] or len(row) > 1
+        if line > start and row != rows.get(start) and (line <= last or is_date(cell_at(row, column)))
+        if line >= first or len(row) > 1
     }
 
 
@@ -224,7 +226,7 @@ def _counts_up(row: list[str]) -> bool:
 def _check_widths(data: Rows, names: int, header_cells: int, grid: Grid) -> None:
     """Values shift with a surplus cell (an unquoted decimal comma), or a lacking one between spaces."""
     for line, row in data.items():
-        if width_of(row) > max(names, header_cells) or (grid.split_on_spaces and len(row) < names):
+        if any(row[max(names, header_cells) :]) or (grid.split_on_spaces and len(row) < names):
             raise InputError(
                 f"line {line} has {width_of(row)} cells, but {names} columns have names. "
                 "Correct the line, or set `separator` or `header_line`."

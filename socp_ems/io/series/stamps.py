@@ -117,6 +117,8 @@ def _is_numeric_time(cells: pd.Series, is_first: bool) -> bool:
 
 def _counted_time(cells: pd.Series) -> Stamps | None:
     """Unix time in seconds down to nanoseconds, or a spreadsheet's days since 1900."""
+    if np.isnan(float_or_nan(cells.iloc[0].replace(",", "."))):
+        return None
     numbers = np.array([float_or_nan(cell.replace(",", ".")) for cell in cells])
     if ((numbers > 30_000) & (numbers < 70_000)).all():
         return Stamps(np.round((numbers - _EXCEL_DAYS_TO_1970) * DAY).astype(np.int64), label=str(cells.name))
