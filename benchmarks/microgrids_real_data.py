@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 import socp_ems as ems
-from socp_ems.io.case_document import read_document
-from socp_ems.io.case_file import CaseBuilder
-from socp_ems.io.case_schema import ScenarioTable
+from socp_ems.io.cases.builder import CaseBuilder
+from socp_ems.io.cases.document import read_document
+from socp_ems.io.cases.schema import ScenarioTable
 
 TZ = "Europe/Berlin"
 KEYS = ["cost", "violations", "fallback_steps", "self_supply", "energy_independence"]

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.peers.days import synthetic_day
 from benchmarks.timing import WarmStep
-from socp_ems.optimization import ladder
+from socp_ems.optimization import fallback_chain
 
 BASE = {"buses": 100, "steps": 24, "batteries": 4}
 SIZES = {"buses": (10, 30, 100, 300), "steps": (24, 48, 96), "batteries": (2, 10, 50)}
@@ -46,7 +46,7 @@ def in_own_process(function, *arguments):
 
 def measure(size, whole):
     if whole:  # as with a device or a responsive load at every bus
-        ladder.MOST_KEPT_SHARE = 0.0
+        fallback_chain.MAX_KEPT_SHARE = 0.0
     case = synthetic_day(**size).case()
     before, step, seconds = restart_peak_mb(), WarmStep(case), []
     while len(seconds) < 5 and sum(seconds) < 2:

@@ -15,7 +15,7 @@ import pandas as pd
 
 import socp_ems as ems
 from socp_ems.io.networks import read_network
-from socp_ems.optimization import ladder
+from socp_ems.optimization import fallback_chain
 
 LARGEST_MATPOWER_BYTES = 400_000  # the larger ones are transmission grids
 
@@ -72,7 +72,9 @@ def check(build):
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    ladder.MOST_KEPT_SHARE = 0.0  # without devices, the whole feeder would be replaced by its power flow
+    fallback_chain.MAX_KEPT_SHARE = (
+        0.0  # without devices, the whole feeder would be replaced by its power flow
+    )
     rows = []
     for source in (pandapower_nets, matpower_nets, simbench_nets):
         for name, build in source():

@@ -8,8 +8,8 @@ import pytest
 
 import socp_ems as ems
 from socp_ems.case.settings import Settings
-from socp_ems.io.case_document import builtin_cases
-from socp_ems.io.case_schema import ElementsTable, NetworkTable, ScenarioTable, SeriesTable
+from socp_ems.io.cases.document import builtin_cases
+from socp_ems.io.cases.schema import ElementsTable, NetworkTable, ScenarioTable, SeriesTable
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

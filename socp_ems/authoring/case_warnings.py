@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from socp_ems.case.case import TARIFF, Case
-from socp_ems.case.wiring import Wiring
 from socp_ems.devices import Battery
 from socp_ems.devices.parameters import Role
 from socp_ems.devices.view import View, Window
-from socp_ems.grid.limits import Kind
+from socp_ems.powerflow.limits import Kind
+from socp_ems.system.power_system import PowerSystem
 
 FAR_OFF = 30  # between right, and wrong by a factor of 1,000
 OVERLOAD_PERCENT = 300
@@ -17,18 +17,18 @@ COLLAPSE_PU = 0.25
 PRICE_RANGE = (0.002, 3.0)  # per kWh, in currencies of about a euro
 BATTERY_HOURS = (0.1, 100)
 NOON_RANGE = (10.5, 15.0)  # of the local clock, anywhere in a zone and with daylight saving
-MOST_STEPS = 3000
+MAX_STEPS = 3000
 
 
 def case_warnings(case: Case, first: int, end: int) -> Iterator[str]:
     """For a run over the ticks from `first` to `end`."""
-    edges = np.unique(np.linspace(first, end, MOST_STEPS).astype(int))
-    wiring, window = Wiring(case), case.signals.window(edges)
+    edges = np.unique(np.linspace(first, end, MAX_STEPS).astype(int))
+    system, window = PowerSystem(case), case.signals.window(edges)
     consumes = case.draws.index.get_level_values("table") == "load"
     load_kw = consumes @ case.drawn_kva.real @ window.columns
     yield from _loads(case, load_kw)
-    yield from _elements_against_ratings(wiring, window, edges)
-    yield from _devices(wiring, window, float(np.abs(load_kw).max()))
+    yield from _elements_against_ratings(system, window, edges)
+    yield from _devices(system, window, float(np.abs(load_kw).max()))
     yield from _prices(View(window, TARIFF, {}))
     yield from _sun(case)
 
@@ -44,11 +44,11 @@ def _loads(case: Case, load_kw: np.ndarray) -> Iterator[str]:
         yield "The loads are negative, so they feed the grid. Check their sign: scale = -1 turns it."
 
 
-def _overloaded(wiring: Wiring, demand: np.ndarray) -> np.ndarray:
+def _overloaded(system: PowerSystem, demand: np.ndarray) -> np.ndarray:
     """For each column, whether the net is far beyond its ratings."""
-    limits = wiring.limits
+    limits = system.limits
     with np.errstate(all="ignore"):
-        flow = wiring.sweep.run(demand)
+        flow = system.power_flow.solve(demand)
         values = limits.values(flow)
         beyond = (values[limits.kind == Kind.LOADING] > OVERLOAD_PERCENT).any(axis=0)
         return (
@@ -56,32 +56,32 @@ def _overloaded(wiring: Wiring, demand: np.ndarray) -> np.ndarray:
         )
 
 
-def _elements_against_ratings(wiring: Wiring, window: Window, edges: np.ndarray) -> Iterator[str]:
-    drawn_kw = np.asarray(wiring.case.drawn_kva.real.sum(axis=0)).ravel() @ window.columns
+def _elements_against_ratings(system: PowerSystem, window: Window, edges: np.ndarray) -> Iterator[str]:
+    drawn_kw = np.asarray(system.case.drawn_kva.real.sum(axis=0)).ravel() @ window.columns
     step = int(np.abs(drawn_kw).argmax())
-    peak = wiring.case.signals.window(edges[step : step + 2])
-    if _overloaded(wiring, wiring.injection(peak).fixed)[0]:
+    peak = system.case.signals.window(edges[step : step + 2])
+    if _overloaded(system, system.injection(peak).fixed)[0]:
         yield (
-            f"At {wiring.case.signals.timeline.times[edges[step]]:%Y-%m-%d %H:%M}, the loads and sgens "
+            f"At {system.case.signals.timeline.times[edges[step]]:%Y-%m-%d %H:%M}, the loads and sgens "
             f"{'draw' if drawn_kw[step] > 0 else 'feed'} {abs(drawn_kw[step]):,.0f} kW, far beyond what "
             "the net can carry. Check their unit: W, kW or MW."
         )
 
 
-def _devices(wiring: Wiring, window: Window, peak_load_kw: float) -> Iterator[str]:
-    feeder, placed = wiring.feeder, [device for device in wiring.case.devices if device.bus is not None]
+def _devices(system: PowerSystem, window: Window, peak_load_kw: float) -> Iterator[str]:
+    feeder, placed = system.feeder, [device for device in system.case.devices if device.bus is not None]
     if not placed:
         return
     sizes = [max(device.reach_kw(View(window, device.name, {})), key=abs) for device in placed]
     alone = np.zeros((feeder.size, len(placed)), complex)
     alone[feeder.node_of[[device.bus for device in placed]], np.arange(len(placed))] = sizes
-    overloads = _overloaded(wiring, -alone / feeder.base_kva)
-    mean_load_kw = peak_load_kw / max(len(wiring.case.net.load), 1)
+    overloads = _overloaded(system, -alone / feeder.base_kva)
+    mean_load_kw = peak_load_kw / max(len(system.case.net.load), 1)
     for device, size, overload in zip(placed, np.abs(sizes), overloads, strict=True):
         start = f"devices.{device.name} reaches {size:,.6g} kW"
         if overload:
             yield f"{start}, far beyond what the net can carry at bus {device.bus}. Is that a value in W?"
-        elif len(wiring.case.net.bus) == 1 and size > 10 * FAR_OFF * peak_load_kw > 0:
+        elif len(system.case.net.bus) == 1 and size > 10 * FAR_OFF * peak_load_kw > 0:
             yield f"{start}, beside a peak load of {peak_load_kw:,.4g} kW. Check both units: W, kW or MW."
         elif 0 < size < mean_load_kw / (5 * FAR_OFF):
             yield f"{start}, beside a peak load of {peak_load_kw:,.0f} kW. Check both units: W, kW or MW."

@@ -11,15 +11,15 @@ from socp_ems.authoring.series_warnings import series_warnings
 from socp_ems.case.assumptions import assumptions_of
 from socp_ems.case.case import Case
 from socp_ems.case.timeline import local_time
-from socp_ems.case.years import first_year
-from socp_ems.control.loop import run_span
 from socp_ems.errors import InputError, some
-from socp_ems.io.case_document import Document
-from socp_ems.io.case_file import CaseBuilder
-from socp_ems.io.case_series import target_unit
-from socp_ems.io.series_uses import series_uses
+from socp_ems.io.cases.builder import CaseBuilder
+from socp_ems.io.cases.document import Document
+from socp_ems.io.cases.series import target_unit
+from socp_ems.io.cases.series_uses import series_uses
+from socp_ems.io.series.years import first_year
+from socp_ems.simulation.run import run_span
 
-LEAST_HISTORY_DAYS = 3
+MIN_HISTORY_DAYS = 3
 STAMP = "%Y-%m-%d %H:%M"
 
 
@@ -166,7 +166,7 @@ def _check_run(case: Case, findings: Findings) -> None:
     ]
     findings.read["assumptions"] = assumptions_of(case)
     history_days = (first - signals.history_start) / timeline.ticks_per_day
-    if len(signals.uncertain) and history_days < LEAST_HISTORY_DAYS:
+    if len(signals.uncertain) and history_days < MIN_HISTORY_DAYS:
         effect = "Forecasts will be poor" if history_days > 0 else "Nothing can be forecast"
         findings.warnings.append(
             f"The series hold {max(history_days, 0):.3g} days before the start. {effect}: "

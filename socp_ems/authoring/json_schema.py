@@ -5,7 +5,7 @@ from typing import Any
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
 from socp_ems.devices import DEVICE_TYPES
-from socp_ems.io.case_schema import CaseFile
+from socp_ems.io.cases.schema import CaseFile
 
 
 def case_json_schema() -> dict[str, Any]:

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import pandas as pd
 
 from socp_ems.errors import InputError, some
-from socp_ems.io.case_series import target_unit
-from socp_ems.io.series_uses import Use
+from socp_ems.io.cases.series import target_unit
+from socp_ems.io.cases.series_uses import Use
 from socp_ems.io.units import convert
 
 UNIT_OF_KEY = {
@@ -19,7 +19,7 @@ KINDS = {"kW": "a power", "kvar": "a reactive power", "per kWh": "a price", None
 UNIT_IN_LABEL = re.compile(
     r"(?:EUR|USD|GBP|ct|c|p|€|\$|£)[/_ ](?:per[_ ])?[kM]Wh|(?<![A-Za-z/])[kMG]?(?:Wh?|varh?)(?![A-Za-z/])"
 )
-MOST_SHAPE_PEAK = 5.0
+MAX_SHAPE_PEAK = 5.0
 
 
 def series_warnings(name: str, unit: str, values: pd.Series | pd.DataFrame, uses: list[Use]) -> Iterator[str]:
@@ -41,7 +41,7 @@ def _misuse(use: Use, unit: str, peak: float) -> Iterator[str]:
     converted = use.scale is not None and (given is None or "per kWh" not in (given, wanted))
     if key == "shape" and given == "per kWh":
         yield f"{use.key} follows '{use.series}', which is a price. Check the name."
-    elif key == "shape" and (factor := peak * abs(use.scale or 1.0)) > MOST_SHAPE_PEAK:
+    elif key == "shape" and (factor := peak * abs(use.scale or 1.0)) > MAX_SHAPE_PEAK:
         yield (
             f"{use.key} multiplies the net's p_mw by up to {factor:,.0f}. If '{use.series}' is the power "
             f'itself, use p_kw or table; else write {{ series = "{use.series}", scale = {1 / peak:.3g} }}.'

@@ -8,12 +8,12 @@ from typing import Any
 import pandapower as pp
 
 from socp_ems.errors import EmsError, InputError, some
-from socp_ems.io.atomic import make_folder
-from socp_ems.io.case_document import Document
-from socp_ems.io.case_file import default_keys
-from socp_ems.io.case_schema import FORMAT
-from socp_ems.io.named_files import named_files
+from socp_ems.io.cases.builder import default_keys
+from socp_ems.io.cases.document import Document
+from socp_ems.io.cases.named_files import named_files
+from socp_ems.io.cases.schema import FORMAT
 from socp_ems.io.networks import read_network
+from socp_ems.io.storage.atomic import make_folder
 
 TEMPLATE = """\
 # This case runs as it is, on built-in profiles. Put your own files in their place, and run

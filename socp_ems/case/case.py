@@ -26,13 +26,13 @@ from socp_ems.devices import Appliance, DemandResponse, Device
 from socp_ems.devices.calendar import Event, announcements
 from socp_ems.devices.carriers import check_connections, members_of
 from socp_ems.devices.parameters import Role, Scaled, Signal, Varying, to_signal
-from socp_ems.devices.tariff import Tariff
 from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import InputError, some
-from socp_ems.grid.circuit import Circuit
-from socp_ems.grid.elements import DRAW_SIGN, nominal_draws
-from socp_ems.grid.net_checks import fill_empty_cells, net_notes
-from socp_ems.grid.tree import refuse_loops
+from socp_ems.io.networks.pandapower_net.checks import fill_empty_cells, net_notes
+from socp_ems.io.networks.pandapower_net.elements import DRAW_SIGN, nominal_draws
+from socp_ems.network.model import Network
+from socp_ems.network.topology import refuse_loops
+from socp_ems.tariffs.tariff import Tariff
 
 TARIFF = "tariff"  # the owner of the tariff's varying values
 KNOWN = "known ahead"  # the owner of the forecasters' further inputs
@@ -55,16 +55,16 @@ class Case:
     ) -> None:
         self._arguments = (net, element_signals, tariff, devices, known_ahead, settings, name, notes)
         self.net, self.settings, self.name = net, settings, name
-        self.circuit = Circuit.of(net)
-        refuse_loops(self.circuit, net)
-        supplied = self.circuit.buses.index[self.circuit.buses.node >= 0]
+        self.network = Network.of(net)
+        refuse_loops(self.network, net)
+        supplied = self.network.buses.index[self.network.buses.node >= 0]
         own = net_devices(net, supplied, element_signals)
-        self.notes = [*notes, *net_notes(net), *self.circuit.notes, *own.notes]
+        self.notes = [*notes, *net_notes(net), *self.network.notes, *own.notes]
         self.notes += profile_notes(net, element_signals)
         self.notes += cost_notes(net, tariff is not None, set(own.origins.values()))
         self.origins, self._element_signals = own.origins, own.signals
         self.devices = [_placed(device, net, supplied) for device in [*own.devices, *devices]]
-        reserved = [TARIFF, KNOWN, UNSERVED, *(meter.name for meter in self.circuit.meters)]
+        reserved = [TARIFF, KNOWN, UNSERVED, *(meter.name for meter in self.network.sources)]
         if twins := [name for name, count in Counter([*reserved, *self.device_names]).items() if count > 1]:
             raise InputError(
                 f"The device name {some(map(repr, twins))} is taken. Give each device its own name."
@@ -166,7 +166,7 @@ class Case:
         return [device.name for device in self.devices]
 
     def initial_states(self) -> dict[str, State]:
-        meters = {meter.name: self.tariff.initial_state() for meter in self.circuit.meters}
+        meters = {meter.name: self.tariff.initial_state() for meter in self.network.sources}
         return {**meters, **{device.name: device.initial_state() for device in self.devices}}
 
     @property

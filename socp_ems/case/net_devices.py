@@ -15,9 +15,9 @@ from socp_ems.devices import Battery, Device, Generator
 from socp_ems.devices.base import clip
 from socp_ems.devices.capability import between
 from socp_ems.devices.parameters import Signal
-from socp_ems.devices.tariff import Tariff
 from socp_ems.errors import InputError, some
-from socp_ems.grid.elements import column
+from socp_ems.io.networks.pandapower_net.elements import column
+from socp_ems.tariffs.tariff import Tariff
 
 DEVICE_TABLES = ("storage", "sgen", "load")
 FEED_SIGN = {"storage": -1, "sgen": 1, "load": -1}

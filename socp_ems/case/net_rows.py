@@ -13,7 +13,7 @@ from socp_ems.case.signal_math import clipped, extremes, leaves, pointwise, scal
 from socp_ems.devices.capability import Curve, kvar_range
 from socp_ems.devices.parameters import Signal
 from socp_ems.errors import InputError
-from socp_ems.grid.curves import capability_curve
+from socp_ems.io.networks.pandapower_net.curves import capability_curve
 
 UNLIMITED_MW = 1e6  # MATPOWER and pandapower's OPF write huge numbers for no limit
 ROUNDING_SHARE = 1e-3

@@ -8,10 +8,10 @@ import pandapower as pp
 import pandas as pd
 
 from socp_ems.case.timeline import local_time
-from socp_ems.case.years import first_year, move_to_year
 from socp_ems.devices.parameters import Scaled
 from socp_ems.errors import InputError
-from socp_ems.grid.elements import column, in_service
+from socp_ems.io.networks.pandapower_net.elements import column, in_service
+from socp_ems.io.series.years import first_year, move_to_year
 
 ZONE = "Europe/Berlin"
 # For each value of the net: the tables of `net.profiles` that hold its shapes, and how their names end.

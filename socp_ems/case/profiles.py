@@ -8,10 +8,10 @@ import pandapower as pp
 import pandas as pd
 
 from socp_ems.case.own_profiles import profile_times
-from socp_ems.case.running_totals import RUNNING_TOTAL
 from socp_ems.devices.parameters import Scaled, Signal, to_signal
 from socp_ems.errors import InputError, some
-from socp_ems.grid.elements import column, in_service
+from socp_ems.io.networks.pandapower_net.elements import column, in_service
+from socp_ems.io.series.running_totals import RUNNING_TOTAL
 
 PROFILE_KEYS = [
     *((table, field) for table in ("load", "sgen", "storage") for field in ("p_mw", "q_mvar")),

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from socp_ems.case.running_totals import check_not_total
 from socp_ems.case.settings import Settings
 from socp_ems.case.sources import Source, checked_series, daily_on_timeline
 from socp_ems.case.timeline import REDUCERS, Timeline
@@ -15,6 +14,7 @@ from socp_ems.devices.calendar import Event, announcements
 from socp_ems.devices.parameters import Daily, Over, Role, Scaled, Signal, Varying
 from socp_ems.devices.view import Window
 from socp_ems.errors import InputError
+from socp_ems.io.series.running_totals import check_not_total
 
 Key = tuple[str, str]  # owner, field
 ColumnKey = tuple[object, Role, Over]

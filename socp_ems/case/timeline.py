@@ -23,7 +23,7 @@ from socp_ems.errors import InputError
 
 DAY = 86_400
 DEFAULT_START = "2016-01-01"  # for a case without any series
-MOST_TICKS = 6_000_000
+MAX_TICKS = 6_000_000
 MAX_VALUES = 100_000_000  # series x ticks, beyond which ticks are made longer to save memory
 REDUCERS: dict[Over, np.ufunc] = {Over.MEAN: np.add, Over.LOWEST: np.minimum, Over.HIGHEST: np.maximum}
 
@@ -88,16 +88,16 @@ class Timeline:
         row = self.row_seconds
         rows = max((end - first) // row, 0)
         total = rows + (self.horizon_steps * self.step_seconds + 3 * DAY + max(until - end, 0)) // row
-        if total > MOST_TICKS:
+        if total > MAX_TICKS:
             raise InputError(
                 f"The series and the horizon span {total:,} steps, above the limit of "
-                f"{MOST_TICKS:,}. Check their dates, shorten them, or raise step_minutes."
+                f"{MAX_TICKS:,}. Check their dates, shorten them, or raise step_minutes."
             )
         of_series = math.gcd(row, *(second for start, _, step in spans for second in (start - first, step)))
         self.detail_seconds = detail_seconds(row)
         self.input_seconds = math.gcd(of_series, self.detail_seconds, *(edge - first for edge in edges))
         wanted = (self.input_seconds, of_series, math.lcm(self.input_seconds, 60), math.gcd(row, natural))
-        most_ticks = min(MOST_TICKS, MAX_VALUES // max(len(spans), 1))
+        most_ticks = min(MAX_TICKS, MAX_VALUES // max(len(spans), 1))
         fitting = [tick for tick in wanted if total * row // tick <= most_ticks and not settings.step_means]
         self.tick_seconds = tick = min(fitting, default=row)
         self.ticks_per_row, self.ticks_per_decision = row // tick, decision // tick

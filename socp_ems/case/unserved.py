@@ -6,7 +6,7 @@ import pandas as pd
 from socp_ems.case.profiles import ElementKey
 from socp_ems.case.signals import Signals
 from socp_ems.devices.parameters import Signal
-from socp_ems.grid.elements import CONSUMERS
+from socp_ems.io.networks.pandapower_net.elements import CONSUMERS
 
 UNSERVED = "unserved load"  # its column among the costs
 

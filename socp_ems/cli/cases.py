@@ -3,7 +3,7 @@
 import json
 
 from socp_ems.cli.options import JsonOption
-from socp_ems.io.case_document import builtin_cases, read_document
+from socp_ems.io.cases.document import builtin_cases, read_document
 
 
 def cases(as_json: JsonOption = False) -> None:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from socp_ems.cli.options import CaseArgument, DaysOption, JsonOption, SetOption, StartOption
-from socp_ems.io.case_document import parse_assignments, read_document
+from socp_ems.io.cases.document import parse_assignments, read_document
 
 
 def _print_schema(wanted: bool) -> None:

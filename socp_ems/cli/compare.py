@@ -19,11 +19,11 @@ from socp_ems.cli.options import (
     UncertaintyOption,
     uncertainty_changes,
 )
-from socp_ems.io.atomic import make_folder, replacing
-from socp_ems.io.case_document import parse_assignments, read_document
+from socp_ems.io.cases.document import parse_assignments, read_document
+from socp_ems.io.storage.atomic import make_folder, replacing
 
 if TYPE_CHECKING:
-    from socp_ems.comparison import Study
+    from socp_ems.studies.comparison import Study
 
 LABELS = {
     "stored_change_kwh": "Left in stores (kWh)",
@@ -70,10 +70,10 @@ def compare(
 
     from rich.console import Console
 
-    from socp_ems import comparison
     from socp_ems.authoring.check import warnings_of
     from socp_ems.cli.terminal import print_warnings
-    from socp_ems.io.case_file import CaseBuilder
+    from socp_ems.io.cases.builder import CaseBuilder
+    from socp_ems.studies import comparison
 
     builder = CaseBuilder(document)
     built = builder.case()
@@ -136,7 +136,7 @@ def _print(study: "Study") -> None:
 
 
 def _write(study: "Study", folder: Path) -> None:
-    from socp_ems.io.csv_files import write_csv
+    from socp_ems.io.storage.csv_files import write_csv
     from socp_ems.report.plots import side_by_side
     from socp_ems.report.robustness_plot import robustness_figure
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 import typer
 
 from socp_ems.errors import InputError, suggest
-from socp_ems.io.case_document import parse_assignments
+from socp_ems.io.cases.document import parse_assignments
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from socp_ems.io.case_document import read_document
+from socp_ems.io.cases.document import read_document
 
 
 def init(

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
-from socp_ems.io.case_document import parse_assignments
+from socp_ems.io.cases.document import parse_assignments
 
 CaseArgument = Annotated[str, typer.Argument(help="A built-in case, a TOML case file, or a network file.")]
 PolicyOption = Annotated[str, typer.Option(help="mpc, day-ahead or rule.")]

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from socp_ems.errors import InputError
-from socp_ems.io.atomic import write_text
+from socp_ems.io.storage.atomic import write_text
 
 if TYPE_CHECKING:
-    from socp_ems.control.result import Result
+    from socp_ems.results.result import Result
 
 REPORT = "report.html"
 
@@ -27,7 +27,7 @@ def report(
     if page.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out {page}: the report is a web page. Give a name that ends in .html.")
 
-    from socp_ems.io.results import load_result
+    from socp_ems.io.storage.results import load_result
 
     write_report(load_result(result), page)
     typer.echo(f"Wrote {page}")

@@ -25,11 +25,11 @@ from socp_ems.cli.options import (
 )
 from socp_ems.cli.report import REPORT, write_report
 from socp_ems.errors import InputError
-from socp_ems.io.atomic import make_folder, replacing
-from socp_ems.io.case_document import parse_assignments, read_document
+from socp_ems.io.cases.document import parse_assignments, read_document
+from socp_ems.io.storage.atomic import make_folder, replacing
 
 if TYPE_CHECKING:
-    from socp_ems.control.result import Result
+    from socp_ems.results.result import Result
 
 
 def run(
@@ -64,9 +64,9 @@ def run(
 
     from socp_ems.authoring.check import warnings_of
     from socp_ems.cli.terminal import print_summary, print_warnings, progress
-    from socp_ems.control.loop import Run, configured
-    from socp_ems.io.case_file import CaseBuilder
-    from socp_ems.io.checkpoints import Checkpoints
+    from socp_ems.io.cases.builder import CaseBuilder
+    from socp_ems.io.storage.checkpoints import Checkpoints
+    from socp_ems.simulation.run import Run, configured
 
     switches = {"margins": not no_margins, "realtime": not no_realtime}
     settings: dict = {name: on for name, on in switches.items() if not on}
@@ -100,7 +100,7 @@ def require_folder(folder: Path | None) -> None:
 
 
 def write_outputs(result: "Result", folder: Path) -> None:
-    from socp_ems.io.results import save_result
+    from socp_ems.io.storage.results import save_result
 
     save_result(result, folder)
     write_report(result, folder / REPORT)

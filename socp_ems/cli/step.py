@@ -9,9 +9,9 @@ import typer
 
 from socp_ems.cli.options import CaseArgument, ForecastOption, NetworkOption, PolicyOption, SetOption
 from socp_ems.errors import InputError
-from socp_ems.io.case_document import parse_assignments, read_document
+from socp_ems.io.cases.document import parse_assignments, read_document
 
-MOST_BYTES = 10_000_000
+MAX_BYTES = 10_000_000
 
 
 def step(
@@ -29,8 +29,8 @@ def step(
     """Control a real site: read measurements and prices as JSON, and print the next setpoints."""
     document, content = read_document(case).changed(parse_assignments(assignments or [])), _read(message)
 
-    from socp_ems.io.case_file import CaseBuilder
-    from socp_ems.live import Controller
+    from socp_ems.io.cases.builder import CaseBuilder
+    from socp_ems.live.controller import Controller
 
     answer = Controller(CaseBuilder(document).case(), state, policy, network, forecast).step(content)
     print(json.dumps(answer, indent=2, allow_nan=False))
@@ -45,7 +45,7 @@ def _read(path: Path | None) -> Any:
         raise InputError("There is no message. Pipe JSON in, or give --input FILE.")
     try:
         with path.open("rb") if path else sys.stdin.buffer as stream:
-            data = stream.read(MOST_BYTES)
+            data = stream.read(MAX_BYTES)
         try:
             return json.loads(data if data.strip() else "{}")
         except UnicodeDecodeError:  # Windows pipes and saves text in its code page
@@ -54,6 +54,6 @@ def _read(path: Path | None) -> Any:
         raise InputError(f"{source}: cannot be read ({error.strerror}). Check the path.") from None
     except (ValueError, RecursionError) as error:
         raise InputError(
-            f'{source}: is not valid JSON of under {MOST_BYTES:,} bytes ({error}). Write it like {{"time": '
+            f'{source}: is not valid JSON of under {MAX_BYTES:,} bytes ({error}). Write it like {{"time": '
             '"2016-07-28T12:00", "series": {"pv": 0.4}}.'
         ) from None

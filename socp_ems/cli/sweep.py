@@ -17,10 +17,10 @@ from socp_ems.cli.options import (
     SetOption,
     StartOption,
 )
-from socp_ems.io.case_document import parse_assignments
+from socp_ems.io.cases.document import parse_assignments
 
 if TYPE_CHECKING:
-    from socp_ems.sweeps import SweepResult
+    from socp_ems.studies.sweeps import SweepResult
 
 
 def sweep(
@@ -45,9 +45,9 @@ def sweep(
     as_json: JsonOption = False,
 ) -> None:
     """Run a grid of settings into one table and plot. With --out, finished scenarios are not run again."""
-    from socp_ems import sweeps
     from socp_ems.cli.terminal import progress
-    from socp_ems.sweeps.grid import parse_grid
+    from socp_ems.studies import sweeps
+    from socp_ems.studies.sweeps.grid import parse_grid
 
     with explaining_interrupt(), ExitStack() as stack:
         result = sweeps.sweep(

@@ -1,1 +1,1 @@
-"""Policies, the plant, the closed loop and its results."""
+"""Policies, their forecasts, and the real-time safety filter."""

@@ -3,27 +3,27 @@
 import numpy as np
 
 from socp_ems.case.uncertainty import FORECAST, Uncertainty
-from socp_ems.case.wiring import Wiring
-from socp_ems.control.outlook import Forecast
-from socp_ems.grid.limits import Kind
-from socp_ems.optimization.deviations import UncertainWindow
+from socp_ems.control.forecast_provider import Forecast
+from socp_ems.optimization.robust.deviations import UncertainWindow
+from socp_ems.powerflow.limits import Kind
+from socp_ems.system.power_system import PowerSystem
 
-MOST_VOLTAGE_MARGIN_PU = 0.1
+MAX_VOLTAGE_MARGIN_PU = 0.1
 INTERVALS = Uncertainty(load=FORECAST, solar=FORECAST)
 
 
-def margins(wiring: Wiring, forecast: Forecast, controls: np.ndarray, can_curtail: bool) -> np.ndarray:
+def margins(system: PowerSystem, forecast: Forecast, controls: np.ndarray, can_curtail: bool) -> np.ndarray:
     """Limit x step, from the AC flow at `controls` with the heaviest and the lightest load of the intervals.
 
     With `can_curtail`, more sun than expected needs no margin where the real-time layer can shed it.
     """
-    window, limits = forecast.window, wiring.limits
-    uncertain = UncertainWindow(wiring, INTERVALS, window, (forecast.low, forecast.high))
+    window, limits = forecast.window, system.limits
+    uncertain = UncertainWindow(system, INTERVALS, window, (forecast.low, forecast.high))
     deviations = uncertain.electrical(controls, {}, can_curtail)
-    demand = wiring.injection(window).demand(controls)
-    flow = wiring.sweep.run(deviations.with_corners(demand), tolerance=1e-6)
+    demand = system.injection(window).demand(controls)
+    flow = system.power_flow.solve(deviations.with_corners(demand), tolerance=1e-6)
     values, solved = limits.values(flow).reshape(len(limits), 3, -1), flow.solved.reshape(3, -1)
     margin = np.where(solved[1:] & solved[:1], values[:, 1:] - values[:, :1], 0.0).max(axis=1, initial=0.0)
     voltage = limits.kind <= Kind.MAX_VM
-    margin[voltage] = np.minimum(margin[voltage], MOST_VOLTAGE_MARGIN_PU)
+    margin[voltage] = np.minimum(margin[voltage], MAX_VOLTAGE_MARGIN_PU)
     return margin

@@ -5,16 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from socp_ems.case.swings import swing_of
-from socp_ems.case.wiring import Wiring
-from socp_ems.control.plant import respond
 from socp_ems.devices.base import ROUNDING_KW
 from socp_ems.devices.view import State, View, Window
-from socp_ems.grid.limits import Bounds
+from socp_ems.formulations.soft_limits import ceiling_of
 from socp_ems.optimization.planner import Schedule
 from socp_ems.optimization.playback import Plan, commands_at, play
-from socp_ems.optimization.robust import CAP_KW, RobustPlanner
-from socp_ems.optimization.soft_limits import ceiling_of
+from socp_ems.optimization.robust.planner import CAP_KW, RobustPlanner
+from socp_ems.powerflow.limits import Bounds
+from socp_ems.simulation.plant import respond
+from socp_ems.system.power_system import PowerSystem
+from socp_ems.system.swings import swing_of
 
 KEPT = 0.3  # tolerances: a limit that is passed by less is kept
 NO_FLOW = 1e4  # tolerances, for an interval without a power flow
@@ -38,26 +38,26 @@ class Rehearsal:
 
     def __init__(
         self,
-        wiring: Wiring,
+        system: PowerSystem,
         window: Window,
         states: dict[str, State],
         played: int,
         robust: RobustPlanner | None,
     ) -> None:
         assert window.intervals is not None
-        self._wiring, self._window, self._fine, self._states = wiring, window, window.intervals, states
+        self._system, self._window, self._fine, self._states = system, window, window.intervals, states
         self._step, self._played, self._robust = window.step_of_interval, played, robust
         self._starts = np.searchsorted(self._step, np.arange(len(window)))
-        self._injection, self._bounds = wiring.injection(self._fine), wiring.bounds(self._fine)
+        self._injection, self._bounds = system.injection(self._fine), system.bounds(self._fine)
         self._ranges = {
             device.name: ends
-            for device in wiring.case.electric_devices
+            for device in system.case.electric_devices
             if not device.by_rule and (ends := device.cap_range_kw(View(self._fine, device.name, {})))
         }
 
     def bounds(self, values: np.ndarray, over: np.ndarray) -> Bounds:
         """Bounds on the steps' means, whose `values` are known, under which each worst interval just keeps its own."""
-        stated, on_meter = self._wiring.bounds(self._window), self._wiring.limits.on_meter[:, None]
+        stated, on_meter = self._system.bounds(self._window), self._system.limits.on_meter[:, None]
         bound = np.where(np.isnan(values - over), stated.bound, values - over)
         # The size of a current or a voltage must keep some room to lie in.
         least = stated.bound[~on_meter[:, 0]] - 0.9 * np.abs(stated.bound[~on_meter[:, 0]])
@@ -66,11 +66,11 @@ class Rehearsal:
 
     def expected_bounds(self, controls: np.ndarray) -> Bounds:
         """`bounds` for a plan whose controls will be near these."""
-        wiring = self._wiring
-        flow = wiring.sweep.run(wiring.injection(self._window).demand(controls), tolerance=1e-7)
-        caps = {name: controls[wiring.control_of[name, "p_kw"]] for name in self._ranges}
+        system = self._system
+        flow = system.power_flow.solve(system.injection(self._window).demand(controls), tolerance=1e-7)
+        caps = {name: controls[system.control_of[name, "p_kw"]] for name in self._ranges}
         over = self._values(self._held(controls, caps)) - self._bounds.bound
-        values = np.where(flow.solved, wiring.limits.values(flow), np.nan)
+        values = np.where(flow.solved, system.limits.values(flow), np.nan)
         return self.bounds(values, np.maximum.reduceat(over, self._starts, axis=1))
 
     def try_out(self, schedule: Schedule) -> tuple[Findings, np.ndarray]:
@@ -120,11 +120,11 @@ class Rehearsal:
 
     def _held(self, controls: np.ndarray, caps: dict[str, np.ndarray]) -> np.ndarray:
         """Control x interval, without the plant."""
-        wiring, fine = self._wiring, controls[:, self._step]
-        for name, swing in swing_of(wiring.case, self._window.spread(), self._fine).items():
-            fine[wiring.control_of[name, "p_kw"]] += swing
+        system, fine = self._system, controls[:, self._step]
+        for name, swing in swing_of(system.case, self._window.spread(), self._fine).items():
+            fine[system.control_of[name, "p_kw"]] += swing
         for name, cap in caps.items():
-            fine[wiring.control_of[name, "p_kw"]] = np.clip(cap[self._step], *self._ranges[name])
+            fine[system.control_of[name, "p_kw"]] = np.clip(cap[self._step], *self._ranges[name])
         return fine
 
     def _play(self, schedule: Schedule, freedom: np.ndarray) -> Findings:
@@ -150,9 +150,9 @@ class Rehearsal:
         }
         by_step = [commands_at(steady, step) for step in range(self._played)]
         for interval in np.flatnonzero(self._step < self._played).tolist():
-            tick = respond(self._wiring, by_step[self._step[interval]], states, self._fine.step(interval))
-            controls[:, interval], states = tick.controls, states | tick.states
-            missed = missed or any(outcome.unmet for outcome in tick.outcomes.values())
+            response = respond(self._system, by_step[self._step[interval]], states, self._fine.step(interval))
+            controls[:, interval], states = response.controls, states | response.states
+            missed = missed or any(outcome.unmet for outcome in response.outcomes.values())
         values = self._values(controls)
         if self._robust is not None:
             values += self._robust.rise_in_intervals(replace(schedule, commands=commands), controls)
@@ -167,20 +167,20 @@ class Rehearsal:
     @cached_property
     def _idle_excess(self) -> np.ndarray:
         """Limit x interval, in tolerances. Zero where doing nothing keeps the limit."""
-        idle = play(self._wiring, self._fine, self._states, lambda _, present: present.idle())
+        idle = play(self._system, self._fine, self._states, lambda _, present: present.idle())
         no_floor = np.full(self._bounds.bound.shape, -np.inf)
-        ceiling = ceiling_of(self._wiring, self._fine, self._values(idle.controls), no_floor)
+        ceiling = ceiling_of(self._system, self._fine, self._values(idle.controls), no_floor)
         return np.maximum(self._excess(ceiling), 0.0)
 
     def _values(self, controls: np.ndarray) -> np.ndarray:
         """Limit x interval. NaN where the flow has no solution."""
-        wiring, demand = self._wiring, self._injection.demand(controls)
+        system, demand = self._system, self._injection.demand(controls)
         parts = np.array_split(demand, -(-demand.size // CHUNK), axis=1)
-        flows = (wiring.sweep.run(part, tolerance=1e-8) for part in parts)
-        return np.hstack([np.where(flow.solved, wiring.limits.values(flow), np.nan) for flow in flows])
+        flows = (system.power_flow.solve(part, tolerance=1e-8) for part in parts)
+        return np.hstack([np.where(flow.solved, system.limits.values(flow), np.nan) for flow in flows])
 
     def _excess(self, values: np.ndarray) -> np.ndarray:
-        excess = self._bounds.excess(values)[self._wiring.limits.controllable]
+        excess = self._bounds.excess(values)[self._system.limits.controllable]
         return np.where(np.isnan(excess), NO_FLOW, excess)
 
     def _worst(self, excess: np.ndarray) -> np.ndarray:

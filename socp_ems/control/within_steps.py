@@ -13,11 +13,11 @@ import numpy as np
 from socp_ems.control.rehearsal import KEPT, Findings, Rehearsal
 from socp_ems.devices.view import State, Window
 from socp_ems.errors import SolverError
-from socp_ems.grid.limits import Bounds
+from socp_ems.formulations.prices import binds
 from socp_ems.modelling.deadline import Deadline
 from socp_ems.optimization.planner import Planner, Schedule, Start
-from socp_ems.optimization.prices import binds
-from socp_ems.optimization.robust import RobustPlanner
+from socp_ems.optimization.robust.planner import RobustPlanner
+from socp_ems.powerflow.limits import Bounds
 
 Solve = Callable[[Start, Bounds | None, Deadline], Schedule]  # None stands for the limits as they are stated
 
@@ -67,42 +67,42 @@ class WithinSteps:
 
     def _tighten(self, edges: np.ndarray, start: Start, rehearse: bool = False) -> _Attempt:
         """With `rehearse`, a plan is rehearsed even if nothing changes within its steps."""
-        wiring, (window, solve) = self.planner.wiring, self.prepare(edges)
+        system, (window, solve) = self.planner.system, self.prepare(edges)
         if window.intervals is None and rehearse:
             window = replace(window, intervals=window)
-        if window.intervals is None or not wiring.controls:
+        if window.intervals is None or not system.controls:
             return _Attempt(solve(start, None, self.deadline))
-        stated, limits = wiring.bounds(window), wiring.limits
+        stated, limits = system.bounds(window), system.limits
         if np.isinf(stated.bound[limits.controllable]).all() and not window.certain:
             return _Attempt(solve(start, None, self.deadline))
         step, kept = window.step_of_interval, np.full(len(window), KEPT)
         played = int(step[:ROLLING_INTERVALS][-1]) + 1 if self.rolling else len(window)
         if self.rolling:
             kept[1:] = LATER_KEPT
-        rehearsal = Rehearsal(wiring, window, self.states, played, self.robust)
+        rehearsal = Rehearsal(system, window, self.states, played, self.robust)
         bounds = None if start.controls is None else rehearsal.expected_bounds(start.controls)
         tried = []
         for round_ in range(ROLLING_ROUNDS if self.rolling else MAX_ROUNDS):
             schedule, used = solve(start, bounds, self.deadline.part(ROUND_SHARE)), (bounds or stated).bound
             found, freedom = rehearsal.try_out(schedule)
             tried.append((schedule, found, freedom, used))
-            flow = schedule.answer.flow
+            flow = schedule.solution.flow
             values = np.where(flow.solved, limits.values(flow), np.nan)
             bounds = rehearsal.bounds(values + (schedule.tightening if self.robust else 0.0), found.over)
             finite = np.isfinite(used) & np.isfinite(bounds.bound)
             change = np.subtract(bounds.bound, used, out=np.zeros(used.shape), where=finite)
             exposed = (found.over > kept * stated.tolerance) & (change < -KEPT / 2 * stated.tolerance)
-            wasted = float((schedule.answer.limit_price * np.maximum(change, 0.0)).sum())
+            wasted = float((schedule.solution.limit_price * np.maximum(change, 0.0)).sum())
             free = round_ < FREE_ROUNDS
             wasteful = (
                 free
                 and not self.rolling
-                and wasted > 10 * schedule.task.negligible(schedule.answer.objective)
+                and wasted > 10 * schedule.problem.negligible(schedule.solution.objective)
             )
             if not (exposed[limits.controllable].any() or wasteful):
                 break
             bounds = bounds if free else replace(bounds, bound=np.minimum(bounds.bound, used))
-            start = Start(schedule.controls, frozenset(schedule.task.watched), schedule.binaries)
+            start = Start(schedule.controls, frozenset(schedule.problem.watched), schedule.binaries)
 
         # Later rounds know more, so the last of those that violate least is taken, unless a rule made it.
         schedule, found, freedom, used = min(
@@ -112,7 +112,7 @@ class WithinSteps:
         found = rehearsal.lift_caps(schedule, found, freedom)
         hindered = found.excess > kept
         if hindered.any() or found.missed:
-            hindered |= binds(schedule.task, schedule.answer.limit_price).any(axis=0)
+            hindered |= binds(schedule.problem, schedule.solution.limit_price).any(axis=0)
             # A rule has no prices, so any step with a tightened limit may be the cause.
             if schedule.rule and found.missed:
                 hindered |= (used < stated.bound - stated.tolerance).any(axis=0)
@@ -123,7 +123,7 @@ class WithinSteps:
     def _split(self, attempt: _Attempt) -> tuple[np.ndarray, Start] | None:
         """The edges with the hindered steps split, and a start for them. None if none of them can be."""
         schedule, hindered = attempt.schedule, attempt.hindered
-        window, timeline = schedule.task.window, self.planner.wiring.case.signals.timeline
+        window, timeline = schedule.problem.window, self.planner.system.case.signals.timeline
         if hindered is None or window.intervals is None:
             return None
         step = window.step_of_interval
@@ -137,7 +137,7 @@ class WithinSteps:
         coarse, fine = timeline.edges_of(window.clock), timeline.edges_of(window.intervals.clock)
         edges = np.union1d(coarse, fine[:-1][np.isin(step, chosen)])
         origin = np.searchsorted(coarse, edges[:-1], side="right") - 1
-        return edges, Start(schedule.controls[:, origin], frozenset(schedule.task.watched))
+        return edges, Start(schedule.controls[:, origin], frozenset(schedule.problem.watched))
 
 
 def _is_better(split: _Attempt, whole: _Attempt) -> bool:
@@ -149,7 +149,7 @@ def _is_better(split: _Attempt, whole: _Attempt) -> bool:
     if abs(split.found.total - whole.found.total) > 1e-3 * whole.found.total:
         no_higher = split.found.excess.max() <= 1.001 * whole.found.excess.max() + KEPT
         return split.found.total < whole.found.total and no_higher
-    objectives = split.schedule.answer.objective, whole.schedule.answer.objective
-    return whole.found.missed and objectives[0] < objectives[1] - 100 * whole.schedule.task.negligible(
+    objectives = split.schedule.solution.objective, whole.schedule.solution.objective
+    return whole.found.missed and objectives[0] < objectives[1] - 100 * whole.schedule.problem.negligible(
         objectives[1]
     )

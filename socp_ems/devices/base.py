@@ -10,9 +10,9 @@ import cvxpy as cp
 import numpy as np
 from pydantic import Field, model_validator
 
+from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.capability import Curve, nearest_part, parts_within
 from socp_ems.devices.parameters import AnySignal, Parameters, Role, Varies
-from socp_ems.devices.scope import Scope
 from socp_ems.devices.view import State, View
 from socp_ems.modelling.model import Expression
 
@@ -137,8 +137,8 @@ class Device(Parameters):
         """Whether this measurement outdates a plan."""
         return False
 
-    def formulate(self, scope: Scope) -> None:
-        """Write its variables, constraints and cost, and call `scope.inject`."""
+    def formulate(self, builder: ModelBuilder) -> None:
+        """Write its variables, constraints and cost, and call `builder.inject`."""
         raise NotImplementedError
 
     def step(self, command: Command, now: View) -> Outcome:
@@ -221,18 +221,18 @@ class Inverter(Device):
         """What its rating leaves beside that."""
         return spare(self.rating_kva, self._least_kvar(view))
 
-    def _inject(self, scope: Scope, p_kw: Expression) -> None:
+    def _inject(self, builder: ModelBuilder, p_kw: Expression) -> None:
         q_kvar, (low, high) = None, self._range_kvar
         if self.q_kvar is not None:
-            q_kvar = scope.given(self._least_kvar)
+            q_kvar = builder.given(self._least_kvar)
         elif self._has_range and (low or high):
-            q_kvar = low + (high - low) * scope.variable(1.0, low=0.0, high=1.0)
+            q_kvar = low + (high - low) * builder.variable(1.0, low=0.0, high=1.0)
         elif high:
-            q_kvar = scope.variable(high)
+            q_kvar = builder.variable(high)
         if self.rating_kva is not None:
-            powers = cp.vstack([p_kw, scope.given(0.0) if q_kvar is None else q_kvar])
-            scope.require(cp.SOC(scope.given(self.rating_kva), powers, axis=0))
-        scope.inject(p_kw, q_kvar)
+            powers = cp.vstack([p_kw, builder.given(0.0) if q_kvar is None else q_kvar])
+            builder.require(cp.SOC(builder.given(self.rating_kva), powers, axis=0))
+        builder.inject(p_kw, q_kvar)
 
     def _headroom(self, low_kw: float, high_kw: float, now: View) -> Headroom:
         kvar = self._range_kvar if self.q_kvar is None else (float(self._least_kvar(now)[0]),) * 2

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from socp_ems.devices.scope import Scope
+from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.view import View
 from socp_ems.modelling.model import Expression
 
@@ -94,7 +94,7 @@ def nearest_part(parts: list[Part], p_kw: float, q_kvar: float) -> Part:
 
 
 def keep_within(
-    scope: Scope,
+    builder: ModelBuilder,
     curve: Curve,
     p_kw: Expression,
     q_kvar: Expression,
@@ -106,22 +106,24 @@ def keep_within(
     """
     parts = convex_parts(curve)
     if len(parts) == 1:
-        _keep_between_lines(scope, parts[0], p_kw, q_kvar, 1.0)
+        _keep_between_lines(builder, parts[0], p_kw, q_kvar, 1.0)
         return
     size = float(np.abs(curve).max())
-    chosen = [scope.switch() for _ in parts]
-    active, reactive = ([scope.variable(size) for _ in parts] for _ in range(2))
-    scope.require(sum(chosen) == 1, sum(active) == p_kw, sum(reactive) == q_kvar)
+    chosen = [builder.switch() for _ in parts]
+    active, reactive = ([builder.variable(size) for _ in parts] for _ in range(2))
+    builder.require(sum(chosen) == 1, sum(active) == p_kw, sum(reactive) == q_kvar)
     for part, z, p, q in zip(parts, chosen, active, reactive, strict=True):
         first, last = part.p_kw
-        scope.require(
-            p >= scope.times(lambda view, kw=first: np.maximum(range_kw(view)[0], kw), z),  # type: ignore[misc]
-            p <= scope.times(lambda view, kw=last: np.minimum(range_kw(view)[1], kw), z),  # type: ignore[misc]
+        builder.require(
+            p >= builder.times(lambda view, kw=first: np.maximum(range_kw(view)[0], kw), z),  # type: ignore[misc]
+            p <= builder.times(lambda view, kw=last: np.minimum(range_kw(view)[1], kw), z),  # type: ignore[misc]
         )
-        _keep_between_lines(scope, part, p, q, z)
+        _keep_between_lines(builder, part, p, q, z)
 
 
-def _keep_between_lines(scope: Scope, part: Part, p_kw: Expression, q_kvar: Expression, share: Any) -> None:
+def _keep_between_lines(
+    builder: ModelBuilder, part: Part, p_kw: Expression, q_kvar: Expression, share: Any
+) -> None:
     for sign, lines in ((-1, part.lower), (1, part.upper)):
         for slope, at_zero in dict.fromkeys(lines):
-            scope.require(sign / math.hypot(1, slope) * (q_kvar - slope * p_kw - at_zero * share) <= 0)
+            builder.require(sign / math.hypot(1, slope) * (q_kvar - slope * p_kw - at_zero * share) <= 0)

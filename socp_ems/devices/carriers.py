@@ -1,6 +1,6 @@
 """Balances beside the grid's: heat circuits, gas, and the output of a shared CHP unit.
 
-In a plan, what the devices feed to a balance sums to zero in each step; `Formulation.balances` holds each
+In a plan, what the devices feed to a balance sums to zero in each step; `DeviceModel.balances` holds each
 device's term. In the plant, demand differs from its forecast, and `settle` closes the gap in the order of
 `Rank`. So a deviation of heat demand goes to the boiler, between zero and its `max_kw`, and its gas follows.
 Only what the boiler cannot take goes on to the heat store, the heat pump and the CHP unit.
@@ -22,7 +22,7 @@ from socp_ems.errors import InputError, some
 BALANCED_KW = 1e-6
 ROUNDS = 2  # a unit that jumps to its minimum leaves a surplus for those before it
 
-Circuit = Annotated[str, Field(min_length=1)]
+Network = Annotated[str, Field(min_length=1)]
 Members = dict[Balance, list[tuple[Device, Port]]]
 
 

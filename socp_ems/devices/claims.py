@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from socp_ems.devices.appliance import Appliance
 from socp_ems.devices.base import ROUNDING_KW, Command, Device, Outcome
-from socp_ems.devices.charger import Charger
-from socp_ems.devices.cycle import EXACT, Progress
-from socp_ems.devices.sheddable_load import SheddableLoad
-from socp_ems.devices.tank import PumpedTank
-from socp_ems.devices.unit import Unit
+from socp_ems.devices.loads.appliance import Appliance
+from socp_ems.devices.loads.charger import Charger
+from socp_ems.devices.loads.cycle import EXACT, Progress
+from socp_ems.devices.loads.sheddable_load import SheddableLoad
+from socp_ems.devices.loads.tank import PumpedTank
+from socp_ems.devices.thermal.unit import Unit
 from socp_ems.devices.view import View
 
 USUAL_PRIORITY = 5

@@ -21,7 +21,7 @@ _LEADS = 4
 _FOLDS = 4
 _SOLAR_CAUTION = 3.0  # A few spells of weather can flatter a flexible model in every fold.
 _CALIBRATION_DAYS = 56
-_MOST_REGRESSOR_STARTS = 750  # A user's regressor may be cubic in its samples.
+_MAX_REGRESSOR_STARTS = 750  # A user's regressor may be cubic in its samples.
 _INPUT_LIMIT = 8.0  # standard deviations
 
 
@@ -63,7 +63,7 @@ class KrrForecaster(LearningForecaster):
         return Trained(_Correction(examples.scaling, kernel), errors)
 
     def _train(self, day: TypicalDay, end: int) -> Model:
-        examples = None if self.regressor is None else _Examples.draw(day, end, _MOST_REGRESSOR_STARTS)
+        examples = None if self.regressor is None else _Examples.draw(day, end, _MAX_REGRESSOR_STARTS)
         if examples is None:
             return usual_day_model
         from sklearn.base import clone

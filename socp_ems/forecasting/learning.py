@@ -18,11 +18,11 @@ from socp_ems.forecasting.window import DAY, HOUR, History, Window, clock_of, re
 
 Model: TypeAlias = Callable[[TypicalDay, Samples], np.ndarray]
 
-_MOST_TRAINING_DAYS = 371  # A year and a week, so that the coming week of last year is among them.
-_MOST_TRAINING_VALUES = 40_000
-_MOST_SEPARATE_MODELS = 8
-_MOST_POOLED_SERIES = 32
-_MOST_VALUES_AT_ONCE = 10_000
+_MAX_TRAINING_DAYS = 371  # A year and a week, so that the coming week of last year is among them.
+_MAX_TRAINING_VALUES = 40_000
+_MAX_SEPARATE_MODELS = 8
+_MAX_POOLED_SERIES = 32
+_MAX_VALUES_AT_ONCE = 10_000
 _HELD_OUT_DAYS = 28
 # Nights are certain and lift solar coverage far above the level, so daylight aims at 88.5% for 90%.
 _DAYLIGHT_LEVEL_POWER = 1.16
@@ -99,7 +99,7 @@ class LearningForecaster(Forecaster):
             window = window.with_known(known, steps)
         trained = self._fit_in_force(history, start, window, known).trained
         series = window.values.shape[1]
-        batch = 1 if len(trained) > 1 else max(_MOST_VALUES_AT_ONCE // window.per_day, 1)
+        batch = 1 if len(trained) > 1 else max(_MAX_VALUES_AT_ONCE // window.per_day, 1)
         parts = [
             self._roll(
                 trained[first % len(trained)], window.select(slice(first, first + batch)), steps, level
@@ -157,12 +157,10 @@ class LearningForecaster(Forecaster):
         if known is not None and len(window.values):
             window = window.with_known(known, 0)
         series = window.values.shape[1]
-        if series <= _MOST_SEPARATE_MODELS:
+        if series <= _MAX_SEPARATE_MODELS:
             groups = [np.array([column]) for column in range(series)]
         else:
-            count = np.clip(
-                _MOST_TRAINING_VALUES // (14 * window.per_day), 2, min(series, _MOST_POOLED_SERIES)
-            )
+            count = np.clip(_MAX_TRAINING_VALUES // (14 * window.per_day), 2, min(series, _MAX_POOLED_SERIES))
             groups = [np.sort(np.random.default_rng(0).choice(series, count, replace=False))]
         return _Fit(window.end, _layout(window, known), [self._fit_group(window.select(g)) for g in groups])
 
@@ -181,12 +179,12 @@ class LearningForecaster(Forecaster):
 
 
 def _training_rows(per_day: int, series: int) -> int:
-    return min(_MOST_TRAINING_DAYS * per_day, max(_MOST_TRAINING_VALUES // series, 14 * per_day))
+    return min(_MAX_TRAINING_DAYS * per_day, max(_MAX_TRAINING_VALUES // series, 14 * per_day))
 
 
 def _rows_to_keep(history: History, step: int) -> int:
     series = 1 if history.ndim == 1 else history.shape[1]
-    pooled = min(series, _MOST_POOLED_SERIES) if series > _MOST_SEPARATE_MODELS else 1
+    pooled = min(series, _MAX_POOLED_SERIES) if series > _MAX_SEPARATE_MODELS else 1
     return _training_rows(DAY // step, pooled) + (LOOKBACK_DAYS + 1) * DAY // step
 
 

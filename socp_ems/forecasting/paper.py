@@ -17,7 +17,7 @@ from socp_ems.shipped import shipped_folder
 
 _TRAINING_DAYS = 28
 _FEWEST_DAYS = 2
-_MOST_SAMPLES = 700
+_MAX_SAMPLES = 700
 _CURVES = 5
 
 
@@ -78,7 +78,7 @@ def train_autoregression(day: TypicalDay, end: int, settings: PaperSettings, wit
     rows, columns = np.nonzero(~np.isnan(runs).any(axis=2))
     if not len(rows):
         return usual_day_model
-    chosen = np.random.default_rng(0).permutation(len(rows))[:_MOST_SAMPLES]
+    chosen = np.random.default_rng(0).permutation(len(rows))[:_MAX_SAMPLES]
     rows, runs = rows[chosen], runs[rows[chosen], columns[chosen]]
     inputs = np.column_stack([runs[:, :-1], day.day_share[first + rows + lags - 1]])
     stretch = np.full(lags + 1, 1 / (np.sqrt(2) * settings.bandwidth))

@@ -13,9 +13,9 @@ from socp_ems.forecasting.window import clock_of, read_window
 _LOG10_BANDWIDTH = (-1.5, 1.0)
 _LOG10_PENALTY = (-5.0, 1.0)
 _STARTS_A_DAY = 6
-_MOST_TEST_DAYS = 7
+_MAX_TEST_DAYS = 7
 _FEWEST_TRAINING_DAYS = 3
-_MOST_ROWS = 40_000
+_MAX_ROWS = 40_000
 
 
 def msms_error(history: pd.Series, settings: PaperSettings, kind: Kind = "load", folds: int = 4) -> float:
@@ -54,7 +54,7 @@ class _Validation:
         if not isinstance(history, pd.Series) or folds < 1:
             raise InputError("Tuning takes one pandas Series as history, and folds of at least 1.")
         _, end, step = clock_of(history)
-        window = read_window(history, end, step, _MOST_ROWS)
+        window = read_window(history, end, step, _MAX_ROWS)
         per_day, days = window.per_day, len(window.values) // window.per_day
         training_days = max(days // (folds + 1), _FEWEST_TRAINING_DAYS)
         fold_days = (days - training_days) // folds
@@ -67,7 +67,7 @@ class _Validation:
         # The paper divides by the true value, which is zero for PV at night.
         self._peak = np.abs(np.nan_to_num(window.values)).max() or 1.0
         self._folds = []
-        test_days = min(fold_days - 1, _MOST_TEST_DAYS)
+        test_days = min(fold_days - 1, _MAX_TEST_DAYS)
         starts = np.unique(np.arange(test_days * _STARTS_A_DAY) * per_day // _STARTS_A_DAY)[:, None]
         leads = np.broadcast_to(np.arange(1, per_day + 1), (len(starts), per_day))
         for fold in range(folds):

@@ -8,13 +8,13 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from socp_ems.modelling.conic import ConicSolver, Fixed
-from socp_ems.modelling.problem import Entries, Problem, Row, Solution
+from socp_ems.modelling.problem import ConicProblem, Entries, Row, SolverResult
 
 
 @dataclass
 class _Block:
     solver: ConicSolver
-    last: Solution | None = None
+    last: SolverResult | None = None
 
 
 class BlockSolver:
@@ -23,12 +23,12 @@ class BlockSolver:
 
     def solve(
         self,
-        problem: Problem,
+        problem: ConicProblem,
         cost_scale: float,
         fixed: Fixed,
         groups: np.ndarray,
         finished: np.ndarray | None = None,
-    ) -> Solution:
+    ) -> SolverResult:
         """Each row of `groups` holds some columns of one part. Parts that the problem ties are solved as one.
 
         The `finished` groups keep their solution from the call before.
@@ -48,7 +48,7 @@ class BlockSolver:
             if not (block.last and fits and finished is not None and finished[members].all()):
                 column[columns], row[rows] = np.arange(len(columns)), np.arange(len(rows))
                 own_a, own_p = a.where(of_entry == label), p.where(of_square == label)
-                part = Problem(
+                part = ConicProblem(
                     problem.q[columns],
                     0.0,
                     [Entries(row[own_a.rows], column[own_a.columns], own_a.values)],
@@ -61,10 +61,12 @@ class BlockSolver:
                 iterations = max(iterations, block.last.iterations)
             x[columns], duals[rows] = block.last.x, block.last.duals
             objective += block.last.objective
-        return Solution(x, duals, objective, iterations)
+        return SolverResult(x, duals, objective, iterations)
 
 
-def _label(problem: Problem, a: Entries, p: Entries, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _label(
+    problem: ConicProblem, a: Entries, p: Entries, groups: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The block of each column and of each row. What is tied to no group goes with the first."""
     width = len(problem.q)
     constraint = width + np.cumsum(problem.kinds != Row.TAIL) - 1  # the rows of a cone belong together

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from socp_ems.errors import SolverError
 from socp_ems.modelling.failures import inside
-from socp_ems.modelling.problem import Entries, Problem, Row, Solution
+from socp_ems.modelling.problem import ConicProblem, Entries, Row, SolverResult
 
 Fixed = dict[int, float]  # columns held at a value
 
@@ -103,7 +103,7 @@ class ConicSolver:
         self._loaded: _Loaded | None = None
         self.careful_retries = 0
 
-    def solve(self, problem: Problem, cost_scale: float, fixed: Fixed | None = None) -> Solution:
+    def solve(self, problem: ConicProblem, cost_scale: float, fixed: Fixed | None = None) -> SolverResult:
         """`cost_scale` is a typical cost of one unit of a variable."""
         a, p = Entries.join(problem.a), Entries.join(problem.p)
         x = np.zeros(len(problem.q))
@@ -126,7 +126,7 @@ class ConicSolver:
         x[free] = np.fromiter(answer.x, float)
         duals = np.zeros(len(b))
         duals[kept] = np.fromiter(answer.z, float) * row_scale * cost_scale
-        return Solution(x, duals, answer.obj_val * cost_scale + offset, answer.iterations)
+        return SolverResult(x, duals, answer.obj_val * cost_scale + offset, answer.iterations)
 
     def _run(
         self, p: Entries, q: np.ndarray, a: Entries, b: np.ndarray, kinds: np.ndarray

@@ -10,7 +10,7 @@ from socp_ems.modelling.deadline import Deadline
 from socp_ems.modelling.linear import LinearProgram, Point
 
 WHOLE = 1e-6
-MOST_SOLVES = 400
+MAX_SOLVES = 400
 PEERS = 0.4  # binaries with at least this share of the largest reach are rounded together
 PATIENCE = 12  # solves after which twice the loss is accepted
 HURRY = 0.8  # of the time: from then on, any schedule will do
@@ -46,7 +46,7 @@ class Dive:
         """`point` is the solution with the binaries `held`, which is NaN for the free ones."""
         program, began = self._program, self._program.solves
         size = len(held)
-        while np.isfinite(point.objective) and (spent := program.solves - began) < MOST_SOLVES:
+        while np.isfinite(point.objective) and (spent := program.solves - began) < MAX_SOLVES:
             value, (whole, stuck) = point.x[program.binaries], self._rounded(point.x)
             limit = point.objective + self._tolerance * 2.0 ** (spent // PATIENCE)
             if not self._patient.left():

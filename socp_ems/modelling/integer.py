@@ -10,7 +10,7 @@ from socp_ems.modelling.deadline import Deadline, OutOfTime
 from socp_ems.modelling.dive import Dive
 from socp_ems.modelling.failures import inside
 from socp_ems.modelling.linear import LinearProgram, Point
-from socp_ems.modelling.problem import Problem
+from socp_ems.modelling.problem import ConicProblem
 
 DIVE_SHARE = 0.25  # of the gap, for each batch of a dive
 SEARCH_SHARE = 0.95  # of the time that is left; the rest is for the LP that prices its schedule
@@ -37,7 +37,7 @@ class IntegerSolution:
 
 
 def solve_integer(
-    problem: Problem,
+    problem: ConicProblem,
     binaries: np.ndarray,
     effort: Effort,
     hint: dict[int, float] | None = None,

@@ -9,7 +9,7 @@ from scipy import sparse
 from socp_ems.errors import InputError, SolverError
 from socp_ems.modelling.deadline import Deadline, OutOfTime
 from socp_ems.modelling.failures import inside
-from socp_ems.modelling.problem import Entries, Problem, Row
+from socp_ems.modelling.problem import ConicProblem, Entries, Row
 from socp_ems.modelling.reduction import MET, TINY, reduce
 
 POLYGON_SIDES = 24
@@ -28,7 +28,7 @@ class Point:
 class LinearProgram:
     """A x <= b, or = b, with a polygon around each cone of three rows."""
 
-    def __init__(self, problem: Problem, binaries: np.ndarray, priced: np.ndarray) -> None:
+    def __init__(self, problem: ConicProblem, binaries: np.ndarray, priced: np.ndarray) -> None:
         """The rows `priced` stay, so that they have duals."""
         if any(part.values.any() for part in problem.p):
             raise ValueError("A linear program cannot hold a quadratic cost. Write it as a cone.")
@@ -95,7 +95,7 @@ class LinearProgram:
         return x, duals[:-1]
 
 
-def _linear_rows(problem: Problem) -> tuple[Entries, np.ndarray, np.ndarray, np.ndarray]:
+def _linear_rows(problem: ConicProblem) -> tuple[Entries, np.ndarray, np.ndarray, np.ndarray]:
     """The entries and right sides of linear rows, which are equalities, and the row that each was, or -1."""
     kinds, entries = problem.kinds, Entries.join(problem.a)
     entries = entries.where(entries.values != 0)

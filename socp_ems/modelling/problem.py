@@ -44,7 +44,7 @@ class Entries(NamedTuple):
 
 
 @dataclass
-class Problem:
+class ConicProblem:
     """minimise x'Px/2 + q'x + offset, subject to b - A x lying in the cones that `kinds` describes.
 
     Methods rebind the arrays and never write into them, so `copy` is cheap.
@@ -57,7 +57,7 @@ class Problem:
     kinds: np.ndarray
     p: list[Entries] = field(default_factory=list)  # the upper triangle
 
-    def copy(self) -> Problem:
+    def copy(self) -> ConicProblem:
         return replace(self, a=list(self.a), p=list(self.p))
 
     def add_columns(self, cost: np.ndarray) -> np.ndarray:
@@ -90,7 +90,7 @@ class Problem:
             if limit is not None:
                 self.put(self.add_rows(sign * np.broadcast_to(limit, columns.shape)), columns, sign)
 
-    def attach(self, other: Problem, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def attach(self, other: ConicProblem, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Add the constraints of `other`, whose first variables are our columns `shared`.
 
         Returns where its rows and its columns went.
@@ -101,12 +101,12 @@ class Problem:
         return rows, columns
 
     @staticmethod
-    def empty() -> Problem:
-        return Problem(np.zeros(0), 0.0, [], np.zeros(0), np.zeros(0, int))
+    def empty() -> ConicProblem:
+        return ConicProblem(np.zeros(0), 0.0, [], np.zeros(0), np.zeros(0, int))
 
 
 @dataclass(frozen=True)
-class Solution:
+class SolverResult:
     x: np.ndarray
     duals: np.ndarray  # how fast the optimum falls as each b rises
     objective: float

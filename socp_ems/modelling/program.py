@@ -1,4 +1,4 @@
-"""A `Model` compiled once by cvxpy, from which each step's `Problem` is a few array operations."""
+"""A `Model` compiled once by cvxpy, from which each step's `ConicProblem` is a few array operations."""
 
 import warnings
 from dataclasses import dataclass
@@ -10,9 +10,9 @@ from scipy import sparse
 
 from socp_ems.errors import InputError
 from socp_ems.modelling.model import Model, Source
-from socp_ems.modelling.problem import Entries, Problem, Row
+from socp_ems.modelling.problem import ConicProblem, Entries, Row
 
-# cvxpy's names for the cones that a `Problem` cannot hold.
+# cvxpy's names for the cones that a `ConicProblem` cannot hold.
 OTHER_CONES = {"exp": "an exponential", "p3d": "a power", "pnd": "a power", "psd": "a semidefinite"}
 
 
@@ -20,7 +20,7 @@ OTHER_CONES = {"exp": "an exponential", "p3d": "a power", "pnd": "a power", "psd
 class Instance:
     """A program with the numbers of one solve."""
 
-    problem: Problem
+    problem: ConicProblem
     givens: np.ndarray
     weights: np.ndarray
 
@@ -98,7 +98,7 @@ class Program:
             for (rows, columns, values), weight_of in (self._a, self._cost)
         )
         q = np.bincount(cost.columns, cost.values, self.size).astype(float)
-        problem = Problem(q, float(constant[-1]), [a], -constant[:-1], self._kinds)
+        problem = ConicProblem(q, float(constant[-1]), [a], -constant[:-1], self._kinds)
         return Instance(problem, givens, weights)
 
     def outputs(self, instance: Instance, x: np.ndarray) -> dict[Any, np.ndarray]:
@@ -118,9 +118,11 @@ def _compile(
     givens = [variable for variable, _ in model.givens]
     products = [variable for variable, _, _ in model.products]
     declared = [*model.variables, *givens, *products]
-    problem = cp.Problem(cp.Minimize(0), constraints)
+    problem = cp.ConicProblem(cp.Minimize(0), constraints)
     if problem.is_mixed_integer():
-        raise InputError("The model holds an integer variable of cvxpy's own. Use `scope.binary()` instead.")
+        raise InputError(
+            "The model holds an integer variable of cvxpy's own. Use `builder.binary()` instead."
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # advice to vectorise, which matters little for a single compile
         data = problem.get_problem_data(cp.CLARABEL)[0]

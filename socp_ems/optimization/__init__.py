@@ -1,1 +1,1 @@
-"""Model assembly, solver calls and exactness recovery."""
+"""The algorithms that solve the formulations."""

@@ -7,12 +7,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from socp_ems.case.wiring import Wiring
 from socp_ems.devices.base import Command, Device, Outcome, clip
 from socp_ems.devices.claims import turning_points
 from socp_ems.devices.site import Site
 from socp_ems.devices.view import State, Window
-from socp_ems.optimization.site_rules import allowed_kw
+from socp_ems.formulations.site_rules import allowed_kw
+from socp_ems.system.power_system import PowerSystem
 
 Commands = dict[str, Command]
 Plan = dict[str, dict[str, np.ndarray]]  # commands by device, then by name, over steps
@@ -22,8 +22,8 @@ def commands_at(plan: Plan, step: int) -> Commands:
     return {name: {key: float(values[step]) for key, values in parts.items()} for name, parts in plan.items()}
 
 
-def controls_of(wiring: Wiring, outcomes: dict[str, Outcome]) -> np.ndarray:
-    return np.array([getattr(outcomes[name], power) for name, power in wiring.controls], float)
+def controls_of(system: PowerSystem, outcomes: dict[str, Outcome]) -> np.ndarray:
+    return np.array([getattr(outcomes[name], power) for name, power in system.controls], float)
 
 
 class _Site(Site):
@@ -42,17 +42,17 @@ class _Site(Site):
 class Present:
     """The devices in one step."""
 
-    def __init__(self, wiring: Wiring, states: dict[str, State], now: Window) -> None:
-        self.wiring, self.now = wiring, now
-        self.site = _Site(wiring.case.devices, wiring.case.balances, states, now)
+    def __init__(self, system: PowerSystem, states: dict[str, State], now: Window) -> None:
+        self.system, self.now = system, now
+        self.site = _Site(system.case.devices, system.case.balances, states, now)
 
     def _rules(self, given: Commands) -> Commands:
-        wiring, now = self.wiring, self.now
-        return self.site.rules(wiring.meter_shares(now), -wiring.fixed_kw(now)[:, 0], given)
+        system, now = self.system, self.now
+        return self.site.rules(system.meter_shares(now), -system.fixed_kw(now)[:, 0], given)
 
     def idle(self) -> Commands:
         """Doing nothing: storage rests, and everything else follows its rule."""
-        devices = self.wiring.case.devices
+        devices = self.system.case.devices
         ruled = {device.name: {"follow_rule": 1.0} for device in devices if device.by_rule}
         resting = {
             device.name: {"p_kw" if device.electric else "heat_kw": 0.0}
@@ -63,20 +63,20 @@ class Present:
 
     def respond(self, commands: Commands) -> dict[str, Outcome]:
         planned = {name: command for name, command in commands.items() if "follow_rule" not in command}
-        if len(planned) < len(self.wiring.case.devices):
+        if len(planned) < len(self.system.case.devices):
             commands = self._rules(planned)
         outcomes = self.site.respond(commands)
-        if self.wiring.case.tariff.limits_storage:
-            for device in self.wiring.case.electric_devices:
+        if self.system.case.tariff.limits_storage:
+            for device in self.system.case.electric_devices:
                 if device.category == "storage":
                     p_kw = clip(
-                        outcomes[device.name].p_kw, *allowed_kw(self.wiring, device, outcomes, self.now)
+                        outcomes[device.name].p_kw, *allowed_kw(self.system, device, outcomes, self.now)
                     )
                     outcomes[device.name] = self.site.step(device, commands[device.name] | {"p_kw": p_kw})
         return outcomes
 
     def controls(self, outcomes: dict[str, Outcome]) -> np.ndarray:
-        return controls_of(self.wiring, outcomes)
+        return controls_of(self.system, outcomes)
 
 
 @dataclass(frozen=True)
@@ -89,18 +89,18 @@ class Course:
 
 
 def play(
-    wiring: Wiring, window: Window, states: dict[str, State], decide: Callable[[int, Present], Commands]
+    system: PowerSystem, window: Window, states: dict[str, State], decide: Callable[[int, Present], Commands]
 ) -> Course:
     """`decide` gives the commands of each step."""
-    course = Course([], np.zeros((len(wiring.controls), len(window))), [])
-    views = Present(wiring, states, window).site.views
-    cuts = np.unique([second for d in wiring.case.devices for second in turning_points(d, views[d.name])])
+    course = Course([], np.zeros((len(system.controls), len(window))), [])
+    views = Present(system, states, window).site.views
+    cuts = np.unique([second for d in system.case.devices for second in turning_points(d, views[d.name])])
     for step in range(len(window)):
         now = window.step(step)
-        present = Present(wiring, states, now)
+        present = Present(system, states, now)
         course.commands.append(decide(step, present))
         for part in _split(now, cuts):
-            present = present if part is now else Present(wiring, states, part)
+            present = present if part is now else Present(system, states, part)
             outcomes = present.respond(course.commands[-1])
             course.controls[:, step] += present.controls(outcomes) * part.clock.hours / now.clock.hours
             course.outcomes.append((step, outcomes))

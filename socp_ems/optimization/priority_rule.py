@@ -13,16 +13,16 @@ import numpy as np
 
 from socp_ems.devices.base import ROUNDING_KW, Command, Device, Headroom, Outcome
 from socp_ems.devices.claims import Claim, claim_of, may_wait, peak_kw, priority_of
-from socp_ems.devices.store import Store
+from socp_ems.devices.storage.store import Store
 from socp_ems.devices.view import State, View
-from socp_ems.grid.limits import Bounds
-from socp_ems.optimization import soft_limits
+from socp_ems.formulations import soft_limits
+from socp_ems.formulations.conic import Problem
+from socp_ems.formulations.site_rules import allowed_kw
+from socp_ems.optimization.least_move import secure_controls
 from socp_ems.optimization.playback import Commands, Course, Present, play
-from socp_ems.optimization.realtime import secure_controls
-from socp_ems.optimization.site_rules import allowed_kw
-from socp_ems.optimization.task import Task
+from socp_ems.powerflow.limits import Bounds
 
-LEAST_KW = 10 * ROUNDING_KW  # less than this is not worth admitting
+MIN_KW = 10 * ROUNDING_KW  # less than this is not worth admitting
 # The lowest goes first. Ties go to the load that has asked longest, and then by the order of the devices.
 ORDERS: dict[str, Callable[[Claim], float]] = {
     "first come, first served": lambda claim: 0.0,
@@ -32,17 +32,19 @@ ORDERS: dict[str, Callable[[Claim], float]] = {
 }
 
 
-def priority_courses(task: Task, states: dict[str, State], idle: Course) -> Iterator[tuple[str, Course]]:
+def priority_courses(
+    problem: Problem, states: dict[str, State], idle: Course
+) -> Iterator[tuple[str, Course]]:
     """Each rule's name and course. The later ones let loads draw on batteries and generators."""
     can_support = any(
-        device.category != "load" and not device.by_rule for device in task.wiring.case.electric_devices
+        device.category != "load" and not device.by_rule for device in problem.system.case.electric_devices
     )
     for supported in (False, True) if can_support else (False,):
         untried = set(ORDERS)
         for name in ORDERS:
             if name in untried:
-                rule = _Rule(task, name, supported, idle)
-                yield name, play(task.wiring, task.window, states, rule.decide)
+                rule = _Rule(problem, name, supported, idle)
+                yield name, play(problem.system, problem.window, states, rule.decide)
                 if not rule.refused:  # every load was admitted, so no rule can admit more
                     return
                 untried -= rule.same_as
@@ -57,51 +59,51 @@ class _Bid:
 
 
 class _Rule:
-    def __init__(self, task: Task, order: str, supported: bool, idle: Course) -> None:
-        self._task, self._wiring, self._order, self._supported = task, task.wiring, order, supported
-        self._bound = task.bounds.bound
-        if task.chosen_protection is not None:
-            self._bound = self._bound - task.chosen_protection[1]
+    def __init__(self, problem: Problem, order: str, supported: bool, idle: Course) -> None:
+        self._problem, self._system, self._order, self._supported = problem, problem.system, order, supported
+        self._bound = problem.bounds.bound
+        if problem.chosen_protection is not None:
+            self._bound = self._bound - problem.chosen_protection[1]
         self._asking_since: dict[str, int] = {}
         self._peers: Mapping[str, tuple[Device, State]] = {}
         self.refused = False  # some load had to wait
         self.same_as = set(ORDERS)  # the orders that have agreed with this one wherever it did
         # The controls that later steps cannot avoid. Cycles and minimum runs are booked here as they start.
         self._booked, self._support = idle.controls.copy(), np.zeros(len(idle.controls))
-        for device in task.wiring.case.electric_devices:
+        for device in problem.system.case.electric_devices:
             if may_wait(device):
                 self._booked[self._control(device.name)] = 0.0
 
     def _control(self, name: str) -> int:
-        return self._wiring.control_of[name, "p_kw"]
+        return self._system.control_of[name, "p_kw"]
 
     def _draw_kw(self, device: Device, outcome: Outcome, now: View) -> float:
         """Where limits are judged within the steps, a cycle needs room for its peak."""
-        return -outcome.p_kw if self._task.window.intervals is None else peak_kw(device, outcome, now)
+        return -outcome.p_kw if self._problem.window.intervals is None else peak_kw(device, outcome, now)
 
     def decide(self, step: int, present: Present) -> Commands:
         commands, views = present.idle(), present.site.views
         wished, self._peers = present.respond(commands), present.site.peers
         claims = [
             claim
-            for device in self._wiring.case.electric_devices
+            for device in self._system.case.electric_devices
             if (claim := claim_of(device, commands[device.name], wished[device.name], views[device.name]))
         ]
         commands |= {claim.device.name: claim.held_to(0.0) for claim in claims}
         waiting, rooms = present.respond(commands), self._rooms(present)
         if step == 0:  # cycles that were under way before the horizon
-            for device in self._wiring.case.electric_devices:
+            for device in self._system.case.electric_devices:
                 if "start" in commands[device.name]:
                     self._book(step, device, {"start": 0.0}, waiting[device.name])
         controls = present.controls(waiting)
-        for device in self._wiring.case.electric_devices:
+        for device in self._system.case.electric_devices:
             name = device.name
             controls[self._control(name)] = -self._draw_kw(device, waiting[name], views[name])
             if device.ports and device.category == "generation":  # it may stop once a heat pump is admitted
                 controls[self._control(name)] = min(waiting[name].p_kw, wished[name].p_kw)
         for name in rooms if self._supported else ():
             device, control = self._peers[name][0], self._control(name)
-            most_kw = allowed_kw(self._wiring, device, waiting, present.now)[1]
+            most_kw = allowed_kw(self._system, device, waiting, present.now)[1]
             most_kw = min(rooms[name].p_kw[1], most_kw if device.category == "storage" else math.inf)
             self._support[control] = most_kw - controls[control]
 
@@ -122,7 +124,7 @@ class _Rule:
     def _rooms(self, present: Present) -> dict[str, Headroom]:
         return {
             device.name: room
-            for device in self._wiring.case.electric_devices
+            for device in self._system.case.electric_devices
             if device.category != "load" and not device.by_rule
             if (room := device.headroom(present.site.views[device.name])) is not None
         }
@@ -132,7 +134,7 @@ class _Rule:
     ) -> dict[str, list[Claim]]:
         """The claims in each order. Heating is due now if waiting would leave a need on its circuit unmet."""
         self._asking_since = {c.device.name: self._asking_since.get(c.device.name, step) for c in claims}
-        second, balances = float(present.now.clock.seconds[0]), self._wiring.case.balances
+        second, balances = float(present.now.clock.seconds[0]), self._system.case.balances
 
         def place(order: str, claim: Claim) -> tuple[float, ...]:
             device = claim.device
@@ -146,15 +148,15 @@ class _Rule:
 
     def _values(self, steps: np.ndarray, controls: np.ndarray) -> np.ndarray:
         """Limit x column, where each column of `controls` has its step. Infinite without a power flow."""
-        whole = self._task.injection
+        whole = self._problem.injection
         injection = replace(whole, fixed=whole.fixed[:, steps], weights=whole.weights[:, steps])
-        flow = self._wiring.sweep.run(injection.demand(controls))
-        return np.where(flow.solved, self._wiring.limits.values(flow), np.inf)
+        flow = self._system.power_flow.solve(injection.demand(controls))
+        return np.where(flow.solved, self._system.limits.values(flow), np.inf)
 
     def _ceiling(self, steps: np.ndarray, controls: np.ndarray) -> np.ndarray:
         """A limit that is broken anyway may not get worse."""
         allowed = np.maximum(self._bound[:, steps], self._values(steps, controls))
-        return allowed + soft_limits.BROKEN * self._task.bounds.tolerance[:, steps]
+        return allowed + soft_limits.BROKEN * self._problem.bounds.tolerance[:, steps]
 
     def _admit(self, step: int, controls: np.ndarray, bids: list[_Bid]) -> Commands:
         """One power flow tries all leading parts of the queue at once."""
@@ -175,7 +177,7 @@ class _Rule:
                 if over.any():  # values are convex in a load, so the chord errs on the safe side
                     share = float(((ceiling - before)[over] / (after[over] - before[over])).min())
                     kw = -controls[bid.control] + share * (bid.kw + controls[bid.control])
-                    if kw >= max(claim.least_kw, LEAST_KW) and self._fits_later(step, bid):
+                    if kw >= max(claim.least_kw, MIN_KW) and self._fits_later(step, bid):
                         admitted[claim.device.name], controls[bid.control] = claim.held_to(kw), -kw
                 break
             bids = self._with_a_chance(step, controls, bids[place + 1 :], ceiling)
@@ -189,7 +191,7 @@ class _Rule:
             return []
         trials = np.repeat(controls[:, None], len(bids), axis=1)
         for place, bid in enumerate(bids):
-            trials[bid.control, place] = -min(max(bid.claim.least_kw, LEAST_KW), bid.kw)
+            trials[bid.control, place] = -min(max(bid.claim.least_kw, MIN_KW), bid.kw)
         fits = np.asarray((self._values(np.full(len(bids), step), trials) <= ceiling).all(axis=0))
         return [bid for bid, fit in zip(bids, fits, strict=True) if fit]
 
@@ -209,7 +211,7 @@ class _Rule:
 
     def _book(self, step: int, device: Device, stop: Command, outcome: Outcome) -> np.ndarray:
         """Book what it draws after `outcome` though told to stop. Returns those steps."""
-        window, later = self._task.window, step + 1
+        window, later = self._problem.window, step + 1
         while later < len(window) and (outcome.p_kw < 0 or outcome.state.get("running")):
             view = View(window.step(later), device.name, outcome.state, self._peers)
             outcome = device.step(stop, view)
@@ -223,16 +225,16 @@ class _Rule:
         """Recharge the batteries, and move them and the generators as little as the limits need."""
         if not rooms:
             return commands
-        for device in self._wiring.case.electric_devices:
+        for device in self._system.case.electric_devices:
             if isinstance(device, Store) and device.name in rooms:
                 commands[device.name] = {"p_kw": device.recharge_kw(present.site.views[device.name])}
         planned = present.controls(present.respond(commands))
-        bounds = Bounds(self._bound[:, [step]], self._task.bounds.tolerance[:, [step]])
+        bounds = Bounds(self._bound[:, [step]], self._problem.bounds.tolerance[:, [step]])
         states = {name: view.state for name, view in present.site.views.items()}
         controls = secure_controls(
-            self._wiring, self._task.scales, present.now, planned, rooms, states, bounds
+            self._system, self._problem.scales, present.now, planned, rooms, states, bounds
         )
-        for (name, power), before, after in zip(self._wiring.controls, planned, controls, strict=True):
+        for (name, power), before, after in zip(self._system.controls, planned, controls, strict=True):
             if name in rooms and abs(after - before) > ROUNDING_KW:
                 commands[name] = commands[name] | {power: float(after)}
                 if power == "p_kw" and "curtailed_kw" in commands[name]:

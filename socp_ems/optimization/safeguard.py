@@ -13,18 +13,18 @@ from typing import NamedTuple
 import numpy as np
 
 from socp_ems.case.case import TARIFF
+from socp_ems.devices.builder import SHORTFALL_PENALTY
 from socp_ems.devices.claims import priority_of
-from socp_ems.devices.scope import SHORTFALL_PENALTY
 from socp_ems.devices.view import State, View
 from socp_ems.errors import SolverError
+from socp_ems.formulations import soft_limits
+from socp_ems.formulations.conic import Problem, Solution, Work
+from socp_ems.formulations.devices import DeviceProgram
 from socp_ems.modelling.deadline import OutOfTime
-from socp_ems.optimization import soft_limits
-from socp_ems.optimization.busbar import is_busbar
-from socp_ems.optimization.device_program import DeviceProgram
+from socp_ems.optimization.integers.busbar import is_busbar
 from socp_ems.optimization.playback import Course, Plan, commands_at, play
 from socp_ems.optimization.priority_rule import priority_courses
-from socp_ems.optimization.reduced import predict_as_flow
-from socp_ems.optimization.task import Answer, Task, Work
+from socp_ems.optimization.sqp import predict_as_flow
 
 SAME = 1.01  # violations, or unmet needs, that differ by less than this factor count as equal
 SHED_WEIGHT = 100.0  # shed load and a broken gas limit make a result insecure, so they outweigh other needs
@@ -32,8 +32,8 @@ UNSET = {"cap_kw": 1e9}  # in the steps in which a rule's command lacks the key;
 
 
 class Choice(NamedTuple):
-    task: Task
-    answer: Answer
+    problem: Problem
+    solution: Solution
     commands: Plan
     rule: str = ""  # the rule that made it in place of the solvers, and why
 
@@ -52,29 +52,29 @@ class _Candidate:
 
 @dataclass
 class Safeguard:
-    task: Task
+    problem: Problem
     states: dict[str, State]
     devices: DeviceProgram
-    commands_of: Callable[[Answer], Plan]
+    commands_of: Callable[[Solution], Plan]
     work: Work
 
-    def choose(self, solve: Callable[[Task, np.ndarray], Answer], guess: np.ndarray) -> Choice:
+    def choose(self, solve: Callable[[Problem, np.ndarray], Solution], guess: np.ndarray) -> Choice:
         """`solve` takes a task, and controls near its answer."""
-        answers, unavoidable, reason = [], False, "the solvers' schedule broke a limit that it need not"
+        solutions, unavoidable, reason = [], False, "the solvers' schedule broke a limit that it need not"
         try:
-            answers.append(first := solve(self.task, guess))
-            guess = self.task.powers(first.x)[1]
-            if not (self.work.timed_out or soft_limits.breaks(self.task, first.flow)) or not len(guess):
-                return Choice(self.task, first, self.commands_of(first))
+            solutions.append(first := solve(self.problem, guess))
+            guess = self.problem.powers(first.x)[1]
+            if not (self.work.timed_out or soft_limits.breaks(self.problem, first.flow)) or not len(guess):
+                return Choice(self.problem, first, self.commands_of(first))
         except soft_limits.Unavoidable as broken:
             guess, unavoidable = broken.controls, True
         except OutOfTime:
             self.work.timed_out = True
 
-        self.task = soft_limits.with_ceiling(self.task, self._idle.controls)
+        self.problem = soft_limits.with_ceiling(self.problem, self._idle.controls)
         if not self.work.timed_out:
             try:
-                answers.insert(0, solve(replace(self.task, restarts=False), guess))
+                solutions.insert(0, solve(replace(self.problem, restarts=False), guess))
             except OutOfTime:
                 self.work.timed_out = True
             except SolverError as error:
@@ -83,16 +83,16 @@ class Safeguard:
             reason = "the integer search ran out of time. Raise integer_seconds for a cheaper one"
 
         candidates = []
-        for answer in answers:
-            candidates.append(played := self._of_answer(answer))
+        for solution in solutions:
+            candidates.append(played := self._of_solution(solution))
             # On a feeder, even a search that is complete has seen only the linearised network.
             misled = (
-                self.work.integer_solves and played.violation and not (unavoidable or is_busbar(self.task))
+                self.work.integer_solves and played.violation and not (unavoidable or is_busbar(self.problem))
             )
             doubtful = self.work.timed_out or misled
             if played.is_flawless or not (played.worse_than_idle or doubtful):
                 return played.choose()
-        for name, course in priority_courses(self.task, self.states, self._idle):
+        for name, course in priority_courses(self.problem, self.states, self._idle):
             candidates.append(self._of_course(course, f"The schedule is that of {name}, since {reason}."))
             if candidates[-1].is_flawless:
                 return candidates[-1].choose()
@@ -101,56 +101,63 @@ class Safeguard:
 
     @cached_property
     def _idle(self) -> Course:
-        return play(self.task.wiring, self.task.window, self.states, lambda step, present: present.idle())
+        return play(
+            self.problem.system, self.problem.window, self.states, lambda step, present: present.idle()
+        )
 
-    def _of_answer(self, answer: Answer) -> _Candidate:
-        task, plan = self.task, self.commands_of(answer)
-        course = play(task.wiring, task.window, self.states, lambda step, present: commands_at(plan, step))
-        if task.rolling:  # its far steps may hold fractions, which no device follows
-            course = replace(course, controls=task.powers(answer.x)[1])
-        return self._judge(course, lambda: Choice(task, answer, plan))
+    def _of_solution(self, solution: Solution) -> _Candidate:
+        problem, plan = self.problem, self.commands_of(solution)
+        course = play(
+            problem.system, problem.window, self.states, lambda step, present: commands_at(plan, step)
+        )
+        if problem.rolling:  # its far steps may hold fractions, which no device follows
+            course = replace(course, controls=problem.powers(solution.x)[1])
+        return self._judge(course, lambda: Choice(problem, solution, plan))
 
     def _of_course(self, course: Course, rule: str) -> _Candidate:
         def choose() -> Choice:
-            penalty = judged.violation + SHORTFALL_PENALTY * self.task.price_scale * judged.unmet
+            penalty = judged.violation + SHORTFALL_PENALTY * self.problem.price_scale * judged.unmet
             if self.work.timed_out:  # nothing is known of its distance from the optimum
                 self.work.integer_gap, self.work.integer_solves = 1.0, max(self.work.integer_solves, 1)
-            return Choice(self.task, self._as_answer(course, penalty), _as_plan(course), rule)
+            return Choice(self.problem, self._as_solution(course, penalty), _as_plan(course), rule)
 
         judged = self._judge(course, choose)
         return judged
 
     def _judge(self, course: Course, choose: Callable[[], Choice]) -> _Candidate:
-        task, flow = self.task, self.task.flow(course.controls)
+        problem, flow = self.problem, self.problem.flow(course.controls)
         violation = 0.0
-        if soft_limits.breaks(task, flow):
-            values = task.wiring.limits.values(flow)
+        if soft_limits.breaks(problem, flow):
+            values = problem.system.limits.values(flow)
             violation = (
-                soft_limits.penalty(replace(task, margin=None), values) if flow.solved.all() else np.inf
+                soft_limits.penalty(replace(problem, margin=None), values) if flow.solved.all() else np.inf
             )
-        weights = {device.name: 1 + priority_of(device) for device in task.wiring.case.devices}
+        weights = {device.name: 1 + priority_of(device) for device in problem.system.case.devices}
         unmet = 0.0
         for _, outcomes in course.outcomes:
             for name, outcome in outcomes.items():
                 insecure = outcome.unserved_kw + sum(a - b for a, b in outcome.broken.values())
                 unmet += weights[name] * (sum(outcome.unmet.values()) + SHED_WEIGHT * insecure)
-        return _Candidate(choose, soft_limits.passes_ceiling(task, flow), violation, unmet)
+        return _Candidate(choose, soft_limits.passes_ceiling(problem, flow), violation, unmet)
 
-    def _as_answer(self, course: Course, penalty: float) -> Answer:
+    def _as_solution(self, course: Course, penalty: float) -> Solution:
         """Of the variables it holds only the powers and the gas. A kWh is priced at the tariff."""
-        task, flow = self.task, self.task.flow(course.controls)
-        grid_kw = task.wiring.metered_kw(task.injection.demand(course.controls), flow)
-        x = np.zeros(len(task.problem.q))
-        x[task.ports] = np.vstack([grid_kw, course.controls]) / task.scales.port_kva[:, None]
+        problem, flow = self.problem, self.problem.flow(course.controls)
+        grid_kw = problem.system.metered_kw(problem.injection.demand(course.controls), flow)
+        x = np.zeros(len(problem.conic.q))
+        x[problem.power_columns] = np.vstack([grid_kw, course.controls]) / problem.scales.power_kva[:, None]
         for step, outcomes in course.outcomes:
             for name, outcome in outcomes.items():
                 if "gas_kw" in outcome.readings and "gas_kw" in course.commands[step][name]:
                     columns, unit = self.devices.program.variable_of((name, "gas_kw"))
                     x[columns[step]] = outcome.readings["gas_kw"] / unit
-        bill = partial(task.wiring.case.tariff.energy_cost, View(task.window, TARIFF, {}))
-        sign, predict = np.where(grid_kw > 0, 1.0, -1.0), partial(predict_as_flow, task.wiring.feeder, flow)
-        cost, limit_price = float(bill(grid_kw).sum()), np.zeros(task.bounds.bound.shape)
-        return Answer(x, flow, cost + penalty, -np.inf, sign * bill(sign), limit_price, predict)
+        bill = partial(problem.system.case.tariff.energy_cost, View(problem.window, TARIFF, {}))
+        sign, predict = (
+            np.where(grid_kw > 0, 1.0, -1.0),
+            partial(predict_as_flow, problem.system.feeder, flow),
+        )
+        cost, limit_price = float(bill(grid_kw).sum()), np.zeros(problem.bounds.bound.shape)
+        return Solution(x, flow, cost + penalty, -np.inf, sign * bill(sign), limit_price, predict)
 
 
 def _best(candidates: list[_Candidate]) -> _Candidate:

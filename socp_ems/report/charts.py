@@ -10,9 +10,9 @@ import pandas as pd
 from socp_ems.report.packing import group_starts, pack, wall_clock_ms
 from socp_ems.report.source import Reportable, extreme
 
-MOST_LINES = 8
-MOST_FORECASTS = 6
-MOST_POINTS = 40_000  # a year of quarter hours; beyond it, a point stands for several steps
+MAX_LINES = 8
+MAX_FORECASTS = 6
+MAX_POINTS = 40_000  # a year of quarter hours; beyond it, a point stands for several steps
 LOWEST = "lowest bus"
 POWERS = {"load_kw": "load", "generation_kw": "generation", "storage_kw": "storage (+ discharging)"}
 READINGS = {  # title, unit, factor
@@ -48,7 +48,7 @@ def chart_sections(result: Reportable) -> dict[str, list[Chart]]:
 
 
 def pack_charts(charts: list[Chart], steps: pd.DataFrame) -> dict[str, Any]:
-    starts = group_starts(len(steps), MOST_POINTS)
+    starts = group_starts(len(steps), MAX_POINTS)
     groups = np.searchsorted(starts, np.arange(len(steps)), "right")
     end = steps.index[-1:] + pd.Timedelta(hours=steps.hours.iloc[-1])
 
@@ -68,10 +68,10 @@ def pack_charts(charts: list[Chart], steps: pd.DataFrame) -> dict[str, Any]:
 
 
 def _largest(table: pd.DataFrame, file: str) -> tuple[pd.DataFrame, str]:
-    if table.shape[1] <= MOST_LINES:
+    if table.shape[1] <= MAX_LINES:
         return table, ""
-    shown = table.abs().max().nlargest(MOST_LINES).index
-    return table[shown], f"The largest {MOST_LINES} of {table.shape[1]:,}. All are in {file}.csv."
+    shown = table.abs().max().nlargest(MAX_LINES).index
+    return table[shown], f"The largest {MAX_LINES} of {table.shape[1]:,}. All are in {file}.csv."
 
 
 def _schedules(result: Reportable) -> list[Chart]:
@@ -143,7 +143,7 @@ def _forecasts(result: Reportable) -> list[Chart]:
     truth = result.tables["series"][forecast.columns]
     rmse = ((forecast - truth) ** 2).mean() ** 0.5
     share = (rmse / truth.abs().max()).replace(np.inf, np.nan).fillna(0.0)
-    shown = share.index if len(share) <= MOST_FORECASTS else share.nlargest(MOST_FORECASTS).index
+    shown = share.index if len(share) <= MAX_FORECASTS else share.nlargest(MAX_FORECASTS).index
     choice = f" One of the worst {len(shown)} of {len(share):,} series." if len(shown) < len(share) else ""
     return [
         Chart(

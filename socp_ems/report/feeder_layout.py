@@ -11,7 +11,7 @@ import pandas as pd
 from pandapower.topology import create_nxgraph
 
 Point = tuple[float, float]
-LEAST_PLACED_SHARE = 0.8  # with less geodata than this, a map would mislead
+MIN_PLACED_SHARE = 0.8  # with less geodata than this, a map would mislead
 
 
 @dataclass(frozen=True)
@@ -34,10 +34,10 @@ def lay_out(net: Any) -> Layout:
     return Layout(branches, _tree(parents), _map(net.bus, parents))
 
 
-def _parents(graph: nx.MultiGraph, roots: list[int]) -> dict[int, int | None]:
+def _parents(graph: nx.MultiGraph, slacks: list[int]) -> dict[int, int | None]:
     """Each bus comes after its parent. Parts without supply get roots of their own."""
     parents: dict[int, int | None] = {}
-    for root in roots:
+    for root in slacks:
         if root not in parents:
             parents[root] = None
             parents.update(nx.bfs_predecessors(graph, root))
@@ -73,7 +73,7 @@ def _tree(parents: dict[int, int | None]) -> dict[int, Point]:
 
 def _map(buses: pd.DataFrame, parents: dict[int, int | None]) -> dict[int, Point] | None:
     places = {bus: point for bus, geo in buses.get("geo", {}).items() if (point := _point(geo))}
-    if len(places) < LEAST_PLACED_SHARE * len(buses) or len(set(places.values())) < 2:
+    if len(places) < MIN_PLACED_SHARE * len(buses) or len(set(places.values())) < 2:
         return None
     x, y = np.array(list(places.values())).T
     in_degrees = np.abs(x).max() <= 180 and np.abs(y).max() < 85 and max(np.ptp(x), np.ptp(y)) < 2

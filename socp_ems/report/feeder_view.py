@@ -9,7 +9,7 @@ from socp_ems.report.feeder_layout import Point, lay_out
 from socp_ems.report.packing import group_starts, pack, wall_clock_ms
 from socp_ems.report.source import Reportable, extreme
 
-MOST_VALUES = 2_000_000  # beyond this, each position of the slider shows the worst of several steps
+MAX_VALUES = 2_000_000  # beyond this, each position of the slider shows the worst of several steps
 POWERS = ("load_kw", "generation_kw", "storage_kw", "import_kw", "export_kw")
 
 
@@ -20,7 +20,7 @@ def feeder_view(result: Reportable) -> dict[str, Any] | None:
         return None
     layout, steps, buses = lay_out(net), tables["steps"], net.bus.index
     bus_names, branch_names = [f"bus {bus}" for bus in buses], [name for _, _, name in layout.branches]
-    starts = group_starts(len(steps), MOST_VALUES // (2 * len(buses) + len(branch_names)))
+    starts = group_starts(len(steps), MAX_VALUES // (2 * len(buses) + len(branch_names)))
 
     def bounds(limit: str, names: list[str]) -> np.ndarray:
         rows = tables["limits"][tables["limits"].limit == limit]

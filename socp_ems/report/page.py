@@ -13,7 +13,7 @@ from socp_ems.report.packing import wall_clock_ms
 from socp_ems.report.source import Reportable
 
 FOLDER = Path(__file__).parent
-MOST_ROWS = 25
+MAX_ROWS = 25
 TILES = (
     ("Imported", "{import_kwh:,.0f} kWh"),
     ("Exported", "{export_kwh:,.0f} kWh"),
@@ -47,7 +47,7 @@ def render_page(result: Reportable) -> str:
         binding=_by_limit(tables["binding"], "shadow_price"),
         costs=costs[costs.abs()[costs != 0].sort_values(ascending=False).index].to_dict(),
         finer="vm_min_pu" in tables,
-        most_rows=MOST_ROWS,
+        most_rows=MAX_ROWS,
         data={"feeder": feeder, **pack_charts(charts, steps)},
         plotly=get_plotlyjs(),
         source=lambda name: (FOLDER / name).read_text(encoding="utf-8"),

@@ -8,7 +8,7 @@ from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from socp_ems.report.charts import MOST_LINES, POWERS
+from socp_ems.report.charts import MAX_LINES, POWERS
 from socp_ems.report.source import Reportable, extreme
 
 LIMIT = {"color": "firebrick", "linestyle": "--", "linewidth": 1}
@@ -45,9 +45,7 @@ def side_by_side(results: dict[str, Reportable], width: float = 4.8) -> Figure:
             axes.grid(alpha=0.25)
             axes.margins(x=0)
             axes.label_outer()
-            if (len(results) > 1 or len(axes.lines) <= MOST_LINES + 2) and axes.get_legend_handles_labels()[
-                0
-            ]:
+            if (len(results) > 1 or len(axes.lines) <= MAX_LINES + 2) and axes.get_legend_handles_labels()[0]:
                 for text in axes.legend(
                     fontsize=7, ncols=2 if len(results) > 1 else 5, framealpha=0.6
                 ).get_texts():
@@ -100,7 +98,7 @@ def _loading(axes: Axes, result: Reportable) -> None:
 
 def _state_of_charge(axes: Axes, result: Reportable) -> None:
     for name, soc in result.soc.items():
-        axes.plot(_ends(result), 100 * soc, label=name if len(result.soc.columns) <= MOST_LINES else None)
+        axes.plot(_ends(result), 100 * soc, label=name if len(result.soc.columns) <= MAX_LINES else None)
     axes.set(ylabel="State of charge (%)", ylim=(0, 100))
 
 

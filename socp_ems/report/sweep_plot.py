@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from socp_ems.errors import InputError, suggest
 from socp_ems.report.plots import NotebookFigure
 
-MOST_LABELS = 12
+MAX_LABELS = 12
 
 
 def sweep_figure(table: pd.DataFrame, keys: list[str], column: str) -> Figure:
@@ -27,11 +27,11 @@ def sweep_figure(table: pd.DataFrame, keys: list[str], column: str) -> Figure:
     lines = pd.Series([", ".join(row) for row in labels[others].to_numpy()], table.index)
     for label, rows in x.groupby(lines, sort=False):
         rows = rows.sort_values()
-        axes.plot(rows, y[rows.index], marker="o", label=label if lines.nunique() <= MOST_LABELS else None)
+        axes.plot(rows, y[rows.index], marker="o", label=label if lines.nunique() <= MAX_LABELS else None)
     if (broken := ~table.secure.fillna(True)).any():
         axes.plot(x[broken], y[broken], "x", color="firebrick", markersize=13, label="with violations")
     if not is_number:
-        shown = slice(None, None, -(-len(names) // MOST_LABELS))
+        shown = slice(None, None, -(-len(names) // MAX_LABELS))
         ticks = [name[:30] for name in names[shown]]
         axes.set_xticks(range(len(names))[shown], ticks, rotation=30, ha="right", parse_math=False)
     if axes.get_legend_handles_labels()[0]:

@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 import socp_ems as ems
-from socp_ems.io.case_document import read_document
-from socp_ems.io.case_file import CaseBuilder
-from socp_ems.io.case_schema import ScenarioTable
+from socp_ems.io.cases.builder import CaseBuilder
+from socp_ems.io.cases.document import read_document
+from socp_ems.io.cases.schema import ScenarioTable
 from tests.devices import replay
 
 large = pytest.mark.large

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import socp_ems as ems
-from socp_ems.control.loop import Run, configured
+from socp_ems.simulation.run import Run, configured
 from tests.devices import replay
 from tests.devices.sites import drawn, plan, run, series, site, unmet
 

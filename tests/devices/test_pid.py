@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import socp_ems as ems
-from socp_ems.devices.pid import Pid
+from socp_ems.devices.storage.pid import Pid
 from tests.devices.sites import START, run, site
 
 

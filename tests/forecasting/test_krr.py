@@ -145,7 +145,7 @@ def test_it_refits_weekly_on_a_bounded_history(fits):
     for end in range(-1400, -56, 48):
         forecaster.predict(load[:end])
     assert len(fits) == 3
-    assert max(rows for rows, _ in fits) <= learning._MOST_TRAINING_VALUES
+    assert max(rows for rows, _ in fits) <= learning._MAX_TRAINING_VALUES
 
 
 def test_a_sliding_history_keeps_what_fit_was_given(hourly):

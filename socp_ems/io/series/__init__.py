@@ -16,8 +16,8 @@
     gaps        empty steps are zero, filled or refused
 """
 
-from socp_ems.case.years import move_to_year
 from socp_ems.io.series.reading import Table, read_series, read_table
 from socp_ems.io.series.settings import ReadSettings
+from socp_ems.io.series.years import move_to_year
 
 __all__ = ["ReadSettings", "Table", "move_to_year", "read_series", "read_table"]

@@ -7,12 +7,12 @@ from datetime import tzinfo
 import numpy as np
 import pandas as pd
 
-from socp_ems.case.years import NIGHT_HOURS, fades, is_dark_at_night
 from socp_ems.errors import InputError, some
 from socp_ems.io.series.dates import DAY, HOUR
 from socp_ems.io.series.notes import Notes, duration
 from socp_ems.io.series.settings import ReadSettings
 from socp_ems.io.series.steps import Stepped
+from socp_ems.io.series.years import NIGHT_HOURS, fades, is_dark_at_night
 
 LONGEST_NIGHT = 20 * HOUR
 _GENERATION_NAME = re.compile(

@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from socp_ems.case.running_totals import RUNNING_TOTAL, TotalKind, total_kind
-from socp_ems.case.years import KEPT, first_year, move_columns, what_to_keep
 from socp_ems.errors import InputError, some, suggest
 from socp_ems.io.input_files import naming, read_bytes
 from socp_ems.io.series.across import TITLE_DAY, dated_layout
@@ -27,12 +25,14 @@ from socp_ems.io.series.layout import Layout, find_table
 from socp_ems.io.series.notes import Notes
 from socp_ems.io.series.numbers import is_blank, parse_numbers
 from socp_ems.io.series.registers import find_sum, zero_where_stated, zero_while_idle
+from socp_ems.io.series.running_totals import RUNNING_TOTAL, TotalKind, total_kind
 from socp_ems.io.series.settings import ReadSettings
 from socp_ems.io.series.stamps import Stamps, find_stamps
 from socp_ems.io.series.standards import read_standard
 from socp_ems.io.series.steps import Readings, align_to_clock, make_regular
 from socp_ems.io.series.totals import differences
 from socp_ems.io.series.typical import join_months
+from socp_ems.io.series.years import KEPT, first_year, move_columns, what_to_keep
 from socp_ems.io.series.zones import is_utc, parse_zone, stated_zones
 from socp_ems.io.units import UNEVEN_ROWS
 

@@ -1,0 +1,80 @@
+"""A solar plant."""
+
+import math
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+
+from socp_ems.devices.base import ROUNDING_KW, Command, Headroom, Inverter, Outcome, nearest
+from socp_ems.devices.builder import ModelBuilder
+from socp_ems.devices.parameters import AnySignal, Role, Varies
+from socp_ems.devices.view import View
+
+# Curtailment below this is the solver's rounding.
+ROUNDING_SHARE = 1e-4
+
+
+def is_capped(p_kw: Any, curtailed_kw: Any) -> Any:
+    return curtailed_kw > ROUNDING_SHARE * p_kw + ROUNDING_KW
+
+
+class Solar(Inverter):
+    """0 <= P[t] <= available[t], at no cost.
+
+    A plan that curtails sets a cap. A plan that does not lets the plant give all that the sun allows.
+    """
+
+    kind: ClassVar[str] = "solar"
+    category: ClassVar[str] = "generation"
+
+    available_kw: Annotated[AnySignal, Varies(Role.SOLAR, minimum=0.0)]
+    """What it would give without curtailment."""
+    curtailable: bool = True
+    """Whether the controller may hold it below that."""
+
+    def _available(self, view: View) -> np.ndarray:
+        return np.minimum(view["available_kw"], self._most_kw(view))
+
+    def reach_kw(self, view: View) -> tuple[float, float]:
+        return 0.0, float(self._available(view).max())
+
+    def formulate(self, builder: ModelBuilder) -> None:
+        p_kw = builder.given(self._available)
+        if self.curtailable:
+            # A share keeps the night well posed, where bounds on the power itself would meet.
+            curtailed = builder.times(self._available, builder.variable(1.0, low=0.0, high=1.0))
+            p_kw = p_kw - curtailed
+            builder.command("curtailed_kw", curtailed)
+        self._inject(builder, p_kw)
+
+    def headroom(self, now: View) -> Headroom:
+        available = now.now("available_kw")
+        return self._headroom(0.0 if self.curtailable else available, available, now)
+
+    def _sets_cap(self, command: Command) -> bool:
+        p_kw, curtailed_kw = command["p_kw"], command.get("curtailed_kw", math.inf)
+        if is_capped(p_kw, curtailed_kw):
+            return True
+        # At the inverter's rating, a trace of active power makes room for much reactive power.
+        kva = self.rating_kva or math.inf
+        spare_kvar = math.sqrt(max(kva**2 - (p_kw + curtailed_kw) ** 2, 0.0))
+        return abs(command.get("q_kvar", 0.0)) > spare_kvar + ROUNDING_SHARE * kva
+
+    def step(self, command: Command, now: View) -> Outcome:
+        capped = self.curtailable and self._sets_cap(command)
+        command = command if capped else {**command, "p_kw": math.inf}
+        room = self.headroom(now)
+        p_kw, q_kvar = nearest(command, room)
+        return Outcome(p_kw, q_kvar, readings={"curtailed_kw": room.p_kw[1] - p_kw, "capped": float(capped)})
+
+    def rule(self, now: View, surplus_kw: float) -> Command:
+        return {"p_kw": now.now("available_kw"), "curtailed_kw": 0.0}
+
+    def cap_range_kw(self, view: View) -> tuple[Any, Any] | None:
+        return (np.zeros(len(view.window)), self._available(view)) if self.curtailable else None
+
+    def sun_kw(self, view: View) -> Any:
+        return self._available(view)
+
+    def swing_kw(self, expected: View, other: View) -> Any:
+        return self._available(other) - self._available(expected)

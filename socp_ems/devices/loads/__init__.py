@@ -1,0 +1,1 @@
+"""Loads that can move, wait or be shed."""

@@ -1,0 +1,1 @@
+"""Batteries, and what all stores share."""

@@ -1,0 +1,86 @@
+"""A battery."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+from pydantic import model_validator
+
+from socp_ems.devices.base import Command, Headroom, Inverter, Outcome, clip, nearest
+from socp_ems.devices.builder import ModelBuilder
+from socp_ems.devices.storage.pid import Pid
+from socp_ems.devices.storage.store import Store
+from socp_ems.devices.view import View
+
+
+class Battery(Store, Inverter):
+    """A store of electricity behind an inverter."""
+
+    kind: ClassVar[str] = "battery"
+
+    balances_meter: bool = False
+    """Whether, in real time under MPC, it stops its meter from importing or exporting where the plan did not."""
+    pid: Pid | None = None
+    """A loop that moves it each second, to hold its meter to the plan. An empty table gives the defaults."""
+
+    @model_validator(mode="after")
+    def _check_reserve(self) -> Self:
+        if 2 * self._reserve > self.soc_max - self.soc_min:
+            raise ValueError("pid.reserve_soc leaves nothing between soc_min and soc_max. Lower it")
+        return self
+
+    @property
+    def _reserve(self) -> float:
+        return self.pid.reserve_soc if self.pid else 0.0
+
+    def reach_kw(self, view: View) -> tuple[float, float]:
+        return -self._charge_kw, self.power_kw
+
+    def formulate(self, builder: ModelBuilder) -> None:
+        self._inject(builder, self._exchange(builder))
+
+    def headroom(self, now: View) -> Headroom:
+        return self._headroom(*self._range_kw(now), now)
+
+    def step(self, command: Command, now: View) -> Outcome:
+        p_kw, q_kvar = nearest(command, self.headroom(now))
+        cost, state, unmet = self._move(max(-p_kw, 0.0), max(p_kw, 0.0), "by_rule" in command, now)
+        return Outcome(p_kw, q_kvar, cost, state, state, unmet)
+
+    def track(
+        self,
+        command: Command,
+        now: View,
+        errors_kw: np.ndarray,
+        planned_kw: float,
+        range_kw: tuple[float, float],
+    ) -> tuple[np.ndarray, Outcome]:
+        """Its power in each second under the PID loop, and what that comes to over the step."""
+        assert self.pid is not None
+        room = self._headroom(-self._charge_kw, self.power_kw, now)
+        low, high = max(room.p_kw[0], range_kw[0]), min(room.p_kw[1], range_kw[1])
+        kw_seconds = 3600 * self.capacity_kwh
+        level = [now.state["soc"] * self._kept(now.hours)]
+
+        def give(kw: float) -> float:
+            most = max(level[0] - self.soc_min, 0.0) * kw_seconds * self.discharge_efficiency
+            least = min(level[0] - self.soc_max, 0.0) * kw_seconds / self.charge_efficiency
+            kw = clip(kw, max(low, least), min(high, most))
+            level[0] -= (
+                kw / self.discharge_efficiency if kw > 0 else kw * self.charge_efficiency
+            ) / kw_seconds
+            return kw
+
+        start = level[0]
+        powers, memory = self.pid.run(errors_kw, planned_kw, give, now.state.get("pid", [0.0] * 3))
+        if "corrected" in command:  # the real-time layer has set the mean over the step
+            level[0] = start
+            powers = np.array([give(kw) for kw in (powers + planned_kw - powers.mean()).tolist()])
+        charge_kw, discharge_kw = (float(np.maximum(sign * powers, 0.0).mean()) for sign in (-1, 1))
+        cost, state, unmet = self._move(charge_kw, discharge_kw, False, now)
+        p_kw, q_kvar = nearest(command | {"p_kw": discharge_kw - charge_kw}, room)
+        return powers, Outcome(p_kw, q_kvar, cost, state | {"pid": memory}, state, unmet)
+
+    def rule(self, now: View, surplus_kw: float) -> Command:
+        """Store any surplus and cover any deficit, after getting back within bounds."""
+        least, most = (self._power_to_reach(soc, now) for soc in (self.soc_max, self.soc_min))
+        return {"p_kw": clip(-surplus_kw, least, most), "by_rule": 1.0}

@@ -1,0 +1,169 @@
+"""The devices and the tariff over a horizon, compiled once."""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+
+from socp_ems.case.case import TARIFF
+from socp_ems.case.settings import Settings
+from socp_ems.devices import Battery
+from socp_ems.devices.builder import DeviceModel, ModelBuilder, Situation
+from socp_ems.devices.view import State, View, Window
+from socp_ems.formulations.conic import Scales
+from socp_ems.formulations.site_rules import (
+    close_balances,
+    expected_by_rule,
+    formulate_by_rule,
+    limit_storage,
+)
+from socp_ems.modelling.conic import ConicProblem
+from socp_ems.modelling.program import Instance, Program
+from socp_ems.system.power_system import Injection, PowerSystem
+from socp_ems.system.swings import meter_swing_kw
+from socp_ems.tariffs.swing import Swing
+
+TIE_BREAKER = 1e-3  # the weight that costs keep under the objective of self-reliance
+OVERLAP = 1e-5  # of a pair's full range
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Columns that may not both be positive: (first, second) x pair."""
+
+    columns: np.ndarray
+    surcharge: np.ndarray  # NaN where the one that loses is held at zero instead
+    group: np.ndarray  # the device of each pair
+    step: np.ndarray
+
+    def where(self, keep: np.ndarray) -> "Pairs":
+        return Pairs(self.columns[:, keep], self.surcharge[:, keep], self.group[keep], self.step[keep])
+
+    def overlap(self, x: np.ndarray) -> np.ndarray:
+        return x[self.columns].min(axis=0) > OVERLAP
+
+    def add_binaries(self, conic: ConicProblem, chosen: np.ndarray) -> np.ndarray:
+        """Give the chosen pairs a binary for their direction. Returns its columns."""
+        first, second = self.columns[:, chosen]
+        is_first = conic.add_columns(np.zeros(len(first)))
+        for columns, sign, b in ((first, -1.0, 0.0), (second, 1.0, 1.0)):
+            rows = conic.add_rows(np.full(len(first), b))
+            conic.put(rows, columns, 1.0)
+            conic.put(rows, is_first, sign)
+        return is_first
+
+
+class DeviceProgram:
+    def __init__(
+        self, system: PowerSystem, scales: Scales, steps: int, short_steps: int, finer: bool
+    ) -> None:
+        """Up to `short_steps` are shorter than a whole one. If `finer`, the intervals of the steps are known."""
+        case, typical = system.case, scales.typical
+        timeline, meters = case.signals.timeline, case.network.sources
+        self._system = system
+        written = DeviceModel(
+            steps,
+            None if short_steps else timeline.step_seconds / 3600,
+            lambda owner, field: abs(float(typical.fields[typical.row_of[owner, field], 0])),
+            lambda hours: timeline.steps_within(hours, short_steps),
+            timeline.row_seconds,
+            *_weights(case.settings),
+        )
+        model = written.model
+        powers = model.variable(len(scales.power_kva), steps)
+        for number, meter in enumerate(meters):
+            size_kw = scales.power_kva[number]
+            case.tariff.formulate(
+                ModelBuilder(written, meter.name, TARIFF), size_kw * powers[number], size_kw, finer
+            )
+        for device in case.devices:
+            builder = ModelBuilder(written, device.name)
+            if device.by_rule:
+                formulate_by_rule(builder, device)
+                continue
+            device.formulate(builder)
+            if isinstance(device, Battery) and device.pid is not None:
+                meter_number = system.area_of[device.name]
+                builder.command("meter_kw", scales.power_kva[meter_number] * powers[meter_number])
+        for name, use in written.waiting:
+            use(written.published[name])
+        for number in range(len(meters)):
+            limit_storage(written, system, number, scales.power_kva[number])
+        for number, control in enumerate(system.controls, start=len(meters)):
+            model.require(scales.power_kva[number] * powers[number] == written.injections[control])
+        for members in written.pools.values():
+            amount, allowance = (cp.sum(list(part)) for part in zip(*members, strict=True))
+            model.require(amount <= allowance, -amount <= allowance)
+        close_balances(written, scales.site_kva)
+
+        self.program = program = Program(model)
+        self.power_columns = program.columns(powers)
+        self.binaries = np.concatenate([np.zeros(0, int), *map(program.columns, written.binaries)])
+        by_step = [program.columns(binary) for binary in written.binaries if binary.size == steps]
+        self.step_binaries = np.array(by_step, int).reshape(-1, steps)
+        self.switches = np.array([program.columns(on) for on in written.switches], int).reshape(-1, steps)
+        self._exclusives = written.exclusives
+        self._pair_columns = np.hstack(
+            [[program.columns(e.first), program.columns(e.second)] for e in written.exclusives]
+        )
+
+    def instance(
+        self, window: Window, states: dict[str, State], injection: Injection, price_scale: float
+    ) -> tuple[Instance, Pairs]:
+        reaches, swings = _meter_reach(self._system, window, injection), _swings(self._system, window)
+        states = states | {
+            meter.name: {**states[meter.name], "reach_kw": reach, "swing": swing}
+            for meter, reach, swing in zip(self._system.case.network.sources, reaches, swings, strict=True)
+        }
+        buy = self._system.case.tariff.prices(View(window, TARIFF, {}))[0]
+        mean_price = np.average(buy, weights=window.clock.hours)
+        peers = self._system.case.peers(states)
+        states = states | {TARIFF: {}} | expected_by_rule(self._system, window, states)
+        situation = Situation(window, states, price_scale, mean_price, peers)
+        held = np.full((2, len(window)), np.nan)
+        surcharge = np.hstack(
+            [item.surcharge(situation) if item.surcharge else held for item in self._exclusives]
+        )
+        pairs = Pairs(self._pair_columns, surcharge, *np.divmod(np.arange(surcharge.shape[1]), len(window)))
+        return self.program.instance(situation), pairs.where(surcharge[0] != 0)
+
+
+def _weights(settings: Settings) -> tuple[float, float]:
+    """Of costs, and of the energy through the meters."""
+    if settings.objective == "worst":
+        return -1.0, 0.0
+    share = {"cost": 0.0, "self_reliance": 1.0, "mix": settings.self_reliance_weight}[settings.objective]
+    return max(1 - share, TIE_BREAKER), share
+
+
+def _swings(system: PowerSystem, window: Window) -> list[Swing]:
+    if window.certain and (fine := window.intervals) is not None:
+        price = np.subtract(*system.case.tariff.prices(View(fine, TARIFF, {}))) * fine.clock.hours
+        swings_kw = meter_swing_kw(system, window.spread(), fine)
+        return [Swing.of_intervals(window.step_of_interval, kw, price) for kw in swings_kw]
+    peaks_kw = np.zeros((system.feeder.slacks, len(window)))
+    if window.heaviest is not None:
+        peaks_kw = np.maximum(meter_swing_kw(system, window, window.heaviest), 0.0)
+    return [Swing.of_peaks(kw) for kw in peaks_kw]
+
+
+def _meter_reach(system: PowerSystem, window: Window, injection: Injection) -> np.ndarray:
+    """Meter x (import, export) x step: bounds that no power flow passes.
+
+    Where selling pays more than buying, tighter bounds give a tighter relaxation.
+    """
+    feeder, reach = system.feeder, system.reach_kw(window)
+    links = injection.weights[None] * reach[system.link_control].T[:, :, None]
+
+    def total(at_links: np.ndarray, in_areas: np.ndarray) -> np.ndarray:
+        return feeder.base_kva * (system.link_areas @ at_links + in_areas)
+
+    fixed = system.areas @ injection.fixed_at_nodes.real
+    most, least = total(links.real.max(axis=0), fixed), total(links.real.min(axis=0), fixed)
+    if feeder.size > feeder.slacks or feeder.shunt.any() or feeder.voltage_dependent:
+        gross = total(
+            np.abs(links).max(axis=0),
+            system.areas @ (np.abs(injection.fixed_at_nodes) + 2 * feeder.leaks[:, None]),
+        )
+        most, least = most + gross, least - (0.5 if feeder.voltage_dependent else 0.05) * gross
+    return np.maximum(np.stack([most, -least], axis=1), 0.0)

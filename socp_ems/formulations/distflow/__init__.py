@@ -1,0 +1,1 @@
+"""The DistFlow second-order cone relaxation."""

@@ -1,0 +1,113 @@
+"""What ties the devices of a plan together: balances, the contract's limits on storage, and fixed rules."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+
+from socp_ems.case.case import TARIFF
+from socp_ems.devices.base import Balance, Carrier, Device, Outcome
+from socp_ems.devices.builder import DeviceModel, ModelBuilder, once
+from socp_ems.devices.carriers import members_of
+from socp_ems.devices.site import Site
+from socp_ems.devices.view import State, Window
+from socp_ems.modelling.model import Expression
+from socp_ems.system.power_system import PowerSystem
+
+VENTING_PENALTY = 0.2  # of that of a need: too much heat is better than too little
+
+
+def close_balances(written: DeviceModel, size_kw: float) -> None:
+    for balance, terms in written.balances.items():
+        vented = 0.0
+        if balance[0] == Carrier.HEAT:  # a unit that may not stop yet must get rid of its heat
+            vented = ModelBuilder(written, TARIFF).shortfall(size_kw, VENTING_PENALTY, per_hour=True)
+        written.model.require(cp.sum(list(terms.values())) == vented)
+
+
+def limit_storage(written: DeviceModel, system: PowerSystem, meter: int, size_kw: float) -> None:
+    """The tariff's `charge_limit` and `discharge_limit`."""
+    tariff, builder = system.case.tariff, ModelBuilder(written, TARIFF)
+    here = system.link_control[system.link_areas[meter] > 0]
+    devices = [d for d in system.case.electric_devices if system.control_of[d.name, "p_kw"] in here]
+    if not tariff.limits_storage or not any(device.category == "storage" for device in devices):
+        return
+
+    shares = once(lambda view: system.meter_shares(view.window))
+
+    def part(device: Device) -> Expression:
+        if device.bus is not None or system.feeder.slacks == 1:
+            return written.injections[device.name, "p_kw"]
+        # Its injection holds a product already, so a variable stands in for it.
+        p_kw = builder.variable(size_kw)
+        builder.require(p_kw == written.injections[device.name, "p_kw"])
+        return builder.times(lambda view: shares(view)[device.name][meter], p_kw)
+
+    def fed(category: str) -> Expression:
+        return cp.sum([builder.given(0.0), *(part(d) for d in devices if d.category == category)])
+
+    allowed = once(lambda view: system.storage_range_kw(view.window, meter))
+    # A device that follows its rule could leave no way to keep them.
+    beyond = builder.shortfall(size_kw, per_hour=True) if any(device.by_rule for device in devices) else 0.0
+    if tariff.charge_limit != "none":
+        builder.require(
+            -fed("storage") <= fed("generation") + builder.given(lambda view: allowed(view)[0]) + beyond
+        )
+    if tariff.discharge_limit != "none":
+        builder.require(
+            fed("storage") <= -fed("load") + builder.given(lambda view: allowed(view)[1]) + beyond
+        )
+
+
+def allowed_kw(
+    system: PowerSystem, battery: Device, outcomes: dict[str, Outcome], now: Window
+) -> tuple[float, float]:
+    """The range that the same limits leave a battery in the present step, beside what the others do."""
+    if not system.case.tariff.limits_storage:
+        return -math.inf, math.inf
+    meter, shares = system.area_of[battery.name], system.meter_shares(now)
+    fed = dict.fromkeys(("load", "generation", "storage"), 0.0)
+    for device in system.case.electric_devices:
+        if device is not battery:
+            fed[device.category] += shares[device.name][meter, 0] * outcomes[device.name].p_kw
+    take, give = (float(np.min(kw)) for kw in system.storage_range_kw(now, meter))
+    return min(-take - fed["generation"] - fed["storage"], 0.0), max(give - fed["load"] - fed["storage"], 0.0)
+
+
+def formulate_by_rule(builder: ModelBuilder, device: Device) -> None:
+    """The plan takes as given what `expected_by_rule` has put into the device's state."""
+
+    def given(read: Callable[[Outcome], float]) -> Expression:
+        return builder.given(lambda view: [read(outcome) for outcome in view.state["expected"]])
+
+    if device.electric:
+        q_kvar = given(lambda outcome: outcome.q_kvar) if device.gives_reactive_power else None
+        builder.inject(given(lambda outcome: outcome.p_kw), q_kvar)
+    for port in device.ports:
+        builder.feed(port.balance, given(partial(_flow, port.balance)))
+    builder.command("follow_rule", builder.given(1.0))
+
+
+def _flow(balance: Balance, outcome: Outcome) -> float:
+    return outcome.flows[balance]
+
+
+def expected_by_rule(system: PowerSystem, window: Window, states: dict[str, State]) -> dict[str, State]:
+    """The states of the devices that follow their rules, with what they will do if the forecast comes true.
+
+    A rule that looks at other devices sees them follow theirs.
+    """
+    devices = system.case.devices
+    if not (ruled := [device for device in devices if device.by_rule]):
+        return {}
+    acting = devices if any(device.ports or device.category == "storage" for device in ruled) else ruled
+    balances, surplus_kw = members_of(acting), -system.fixed_kw(window)
+    steps, present = [], states
+    for step in range(len(window)):
+        now = window.step(step)
+        site = Site(acting, balances, present, now)
+        steps.append(site.respond(site.rules(system.meter_shares(now), surplus_kw[:, step], {})))
+        present = {name: outcome.state for name, outcome in steps[-1].items()}
+    return {device.name: {"expected": [outcomes[device.name] for outcomes in steps]} for device in ruled}

@@ -1,1 +1,0 @@
-"""A pandapower net as a per-unit tree, its AC power flow, and its limits."""

@@ -1,0 +1,191 @@
+"""Builds a case from a case file, or from a network file with default profiles."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from os import PathLike
+from typing import Any
+
+import pandapower as pp
+from pydantic import BaseModel, ValidationError
+
+from socp_ems.case.case import Case, solar_sgens
+from socp_ems.case.net_devices import net_tariff
+from socp_ems.case.own_profiles import rows_with_own_profile, with_own_profiles
+from socp_ems.case.settings import Settings
+from socp_ems.case.uncertainty import Uncertainty
+from socp_ems.devices import DEVICE_TYPES, Device
+from socp_ems.devices.parameters import explain
+from socp_ems.errors import InputError, suggest
+from socp_ems.io.cases.document import Document, read_document
+from socp_ems.io.cases.schema import (
+    FORMAT,
+    BuiltinSeriesTable,
+    CaseFile,
+    ElementsTable,
+    NetworkTable,
+    SeriesTable,
+)
+from socp_ems.io.cases.series import BUILTIN, SeriesFiles, add_profiles
+from socp_ems.io.cases.series_uses import series_uses
+from socp_ems.io.networks import read_network
+from socp_ems.io.networks.pandapower_net.ratings import RATED
+from socp_ems.tariffs.tariff import Tariff
+
+DEFAULT_TARIFF = {
+    "buy": {"00:00": 0.12, "08:00": 0.20, "16:00": 0.35, "21:00": 0.20},
+    "sell": {"00:00": 0.02, "08:00": 0.05, "16:00": 0.10, "21:00": 0.05},
+}
+DEFAULT_RUN = {"start": "2016-07-28", "step_minutes": 60}
+
+
+def load_case(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> Case:
+    """A built-in case by name, a TOML case file, or a network file. `changes` sets dotted keys, as --set does."""
+    return CaseBuilder(read_document(source).changed(changes or {})).case()
+
+
+def default_keys(net: pp.pandapowerNet) -> dict[str, Any]:
+    """What a case file would say to run a bare network on the built-in profiles."""
+    keys: dict[str, Any] = {"run": DEFAULT_RUN}
+    loads = net.load.index.difference(rows_with_own_profile(net, "load").index)
+    if len(loads):
+        select = {} if len(loads) == len(net.load) else {"select": loads.tolist()}
+        keys["loads"] = {"all": {**select, "shape": "residential"}}
+    if len(solar := solar_sgens(net).difference(rows_with_own_profile(net, "sgen").index)):
+        keys["sgens"] = {"solar": {"select": solar.tolist(), "shape": "pv"}}
+    if net_tariff(net) is None:
+        keys["tariff"] = DEFAULT_TARIFF
+    return keys
+
+
+def _check_format(document: Document) -> None:
+    version = document.keys.get("format", FORMAT)
+    if not isinstance(version, int):
+        quotes = ", without quotes" if isinstance(version, str) else ""
+        raise InputError(f"{document.path}: format must be a whole number. Write format = {FORMAT}{quotes}.")
+    if version > FORMAT:
+        raise InputError(f"{document.path}: format {version} is not one up to {FORMAT}. Upgrade socp-ems.")
+
+
+def _series_model(name: str, table: Any) -> type[BaseModel]:
+    is_builtin = name in BUILTIN and isinstance(table, dict) and not {"file", "unit"} & table.keys()
+    return BuiltinSeriesTable if is_builtin else SeriesTable
+
+
+class CaseBuilder:
+    """Goes on after a problem where it can, so that one message lists them all."""
+
+    def __init__(self, document: Document) -> None:
+        self.document, self.problems, self._notes = document, list[str](), list[str]()
+        self._keys = keys = dict(document.keys)
+        self.files = SeriesFiles({}, [], document.path.parent, None)
+        _check_format(document)
+        self.net = self._network()
+        if document.bare_network and self.net is not None:
+            defaults = default_keys(self.net)
+            self._keys = keys = {
+                name: {**defaults.get(name, {}), **keys.get(name, {})} for name in defaults
+            } | {name: value for name, value in keys.items() if name not in defaults}
+            if "loads" in defaults or "sgens" in defaults:
+                self._notes.append(
+                    "Loads follow the built-in residential shape, with their p_mw as its yearly peak, and "
+                    "sgens called PV the built-in sun. Write a case file with `socp-ems init` to change that."
+                )
+        self.settings = self._validate(Settings, keys.get("run", {}), "run") or Settings()
+        if "uncertainty" in keys:
+            uncertainty = self._validate(Uncertainty, keys["uncertainty"], "uncertainty")
+            self.settings = self.settings.model_copy(update={"uncertainty": uncertainty})
+        tables = {
+            name: self._validate(_series_model(name, table), table, f"series.{name}")
+            for name, table in self._tables("series")
+        }
+        self._broken = {name for name, table in tables.items() if table is None}
+        self.files = SeriesFiles(
+            {k: v for k, v in tables.items() if v},
+            list(series_uses(keys)),
+            document.path.parent,
+            self.settings.tz,
+        )
+
+    @contextmanager
+    def _collecting(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.problems.append(str(error))
+
+    def _find_series(self, name: str) -> Any:
+        return self.files(
+            "pv" if isinstance(name, str) and name in self._broken else name
+        )  # reported already
+
+    def _validate(self, model: type[BaseModel], table: Any, prefix: str) -> Any:
+        try:
+            return model.model_validate(table, context=self._find_series)
+        except ValidationError as error:
+            self.problems += explain(error, model, prefix)
+            return None
+
+    def _tables(self, key: str) -> list[tuple[str, Any]]:
+        if isinstance(tables := self._keys.get(key, {}), dict):
+            return list(tables.items())
+        self.problems.append(f"{key}: give each one a table of its own, written [{key}.NAME].")
+        return []
+
+    def _network(self) -> pp.pandapowerNet | None:
+        if "network" not in self._keys:
+            net = pp.create_empty_network(add_stdtypes=False)
+            pp.create_ext_grid(net, pp.create_bus(net, 0.4))
+            return net
+        if (table := self._validate(NetworkTable, self._keys["network"], "network")) is None:
+            return None
+        with self._collecting():
+            net = read_network(self.document.path.parent / table.file)
+            for field, value in table.model_dump(exclude={"file"}, exclude_none=True).items():
+                for name in RATED if field == "max_loading_percent" else ("bus",):
+                    net[name][field] = value
+            return net
+        return None
+
+    def _device(self, name: str, table: Any) -> Device | None:
+        kind = table.get("type") if isinstance(table, dict) else None
+        if not isinstance(kind, str) or kind not in DEVICE_TYPES:
+            problem = "this key is required" if kind is None else f"there is no type '{kind}'"
+            self.problems.append(f"devices.{name}.type: {problem}. {suggest(kind, DEVICE_TYPES)}")
+            return None
+        fields = {"name": name} | {key: value for key, value in table.items() if key != "type"}
+        return self._validate(DEVICE_TYPES[kind], fields, f"devices.{name}")
+
+    def case(self) -> Case:
+        """Raises one error that lists every problem."""
+        keys, profiles = self._keys, dict[Any, Any]()
+        handled = ("network", "run", "uncertainty", "series", "loads", "sgens", "tariff", "devices")
+        rest = self._validate(CaseFile, {key: value for key, value in keys.items() if key not in handled}, "")
+        for kind in ("load", "sgen"):
+            for name, table in self._tables(f"{kind}s"):
+                group = self._validate(ElementsTable, table, f"{kind}s.{name}")
+                if group and self.net is not None and not {group.table, group.q_table} & self._broken:
+                    with self._collecting():
+                        add_profiles(self.net, kind, name, group, self.files, profiles)
+        tariff = self._validate(Tariff, keys["tariff"], "tariff") if "tariff" in keys else None
+        devices = [self._device(name, table) for name, table in self._tables("devices")]
+        if self.net is not None and (tariff is not None or "tariff" not in keys):
+            with self._collecting():
+                profiles, notes = with_own_profiles(
+                    self.net, profiles, self.settings.start, self.files.read.values()
+                )
+                case = Case.from_pandapower(
+                    self.net, profiles, tariff, filter(None, devices), known_ahead=rest and rest.known_ahead,
+                    name=self.document.path.stem, notes=[*self._notes, *notes, *self.files.assumptions],
+                    **self.settings.model_dump(),
+                )  # fmt: skip
+        if not self.problems:
+            return case
+        self.problems = list(dict.fromkeys(self.problems))
+        path = str(self.document.path)
+        if len(self.problems) == 1:
+            raise InputError(
+                self.problems[0] if self.problems[0].startswith(path) else f"{path}: {self.problems[0]}"
+            )
+        raise InputError(
+            f"{path} has {len(self.problems)} problems:" + "".join(f"\n- {p}" for p in self.problems)
+        )

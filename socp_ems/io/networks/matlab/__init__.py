@@ -1,0 +1,1 @@
+"""MATLAB text and MAT files, read as data."""

@@ -1,0 +1,1 @@
+"""pandapower's JSON and Excel files, read as data."""

@@ -1,0 +1,1 @@
+"""A pandapower net's tables as a `Network`: what each column means, and what is refused."""

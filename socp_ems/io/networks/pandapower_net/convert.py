@@ -1,0 +1,216 @@
+"""The electrical model of a net, taken from pandapower's own conversion."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.auxiliary import _init_runpp_options
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from pandapower.pypower.makeYbus import branch_vectors
+
+from socp_ems.errors import InputError, some
+from socp_ems.io.networks.pandapower_net.couplers import Couplers
+from socp_ems.io.networks.pandapower_net.elements import column, refuse_unsupported, voltage_limits
+from socp_ems.io.networks.pandapower_net.gens import Gen, limited_gens
+from socp_ems.io.networks.pandapower_net.ratings import (
+    branch_elements,
+    complete_ratings,
+    end_ratings,
+    loading_names,
+)
+from socp_ems.io.networks.pandapower_net.sequences import SequenceNetworks, sequence_networks
+from socp_ems.io.networks.pandapower_net.zip_loads import voltage_shares, zip_notes
+
+
+@dataclass(frozen=True)
+class Source:
+    """A supply point: an external grid or a slack generator. Several at one bus count as one."""
+
+    name: str
+    bus: int
+    node: int
+    p_range_kw: tuple[float, float]
+    q_range_kvar: tuple[float, float]
+    voltage: complex
+
+
+@dataclass(frozen=True)
+class Network:
+    """Nodes are pandapower's internal buses: supplied, fused by closed switches, with auxiliary ones."""
+
+    base_kva: float
+    buses: pd.DataFrame  # by the user's index: node (-1 if unsupplied), min_vm_pu, max_vm_pu
+    shunt: np.ndarray  # admittance at each node
+    voltage_shares: pd.DataFrame  # of the voltage-dependent loads that are supplied
+    pv_vm: dict[int, float]  # nodes whose voltage a generator holds
+    limited_gens: dict[int, list[Gen]]  # at those of them where reactive power is limited
+    sources: list[Source]
+    branches: pd.DataFrame  # table, element
+    ends: np.ndarray  # branch x (from node, to node)
+    admittance: np.ndarray  # branch x 2 x 2: end currents from end voltages
+    ratings: pd.DataFrame  # as `end_ratings`, with the loading per unit of current, percent_per_pu
+    loading_names: list[str]  # all that may have a loading, also out of service
+    couplers: Couplers
+    sequences: SequenceNetworks | None  # if it has per-phase elements, and the data to solve its phases
+    notes: list[str]  # what the verdict assumes
+    reactive: bool = True
+
+    @staticmethod
+    def of(net: pp.pandapowerNet) -> Network:
+        refuse_unsupported(net)
+        net = copy.deepcopy(net)
+        complete_ratings(net)
+        couplers = Couplers.of(net)
+        fused_z_ohm = column(net.switch, "z_ohm", 0.0)
+        couplers.split_radial(net)
+        case = _internal_case(net)
+        bus, branch, gen = case["bus"].real, case["branch"], case["gen"].real
+        nodes = net._pd2ppc_lookups["bus"][net.bus.index]
+        buses = voltage_limits(net)
+        buses.insert(0, "node", np.where((nodes < len(bus)) & net.bus.in_service.to_numpy(bool), nodes, -1))
+        if len(crossed := buses.index[buses.min_vm_pu > buses.max_vm_pu]):
+            raise InputError(f"bus {some(crossed)}: min_vm_pu is above max_vm_pu. Correct the limits.")
+        ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(int)
+        branches = branch_elements(net, case["internal"]["branch_is"])
+        ratings, unrated = end_ratings(net, case["internal"]["branch_is"])
+        base_ka = case["baseMVA"] / (np.sqrt(3) * bus[ends, idx_bus.BASE_KV])
+        held = bus[gen[:, idx_gen.GEN_BUS].astype(int), idx_bus.BUS_TYPE] == idx_bus.PV
+        pv_vm = {int(row[idx_gen.GEN_BUS]): row[idx_gen.VG] for row in gen[held]}
+        shares = voltage_shares(net)
+        net.switch["z_ohm"] = fused_z_ohm
+        sequences, phase_notes = sequence_networks(net, buses.index[buses.node >= 0], branches)
+        return Network(
+            base_kva=1000.0 * case["baseMVA"],
+            buses=buses,
+            shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / case["baseMVA"],
+            voltage_shares=shares[shares.bus.map(buses.node) >= 0],
+            pv_vm=pv_vm,
+            limited_gens=limited_gens(net, buses.node, pv_vm),
+            sources=_sources(net, buses.node),
+            branches=branches,
+            ends=ends,
+            admittance=_admittances(branch, branches),
+            ratings=ratings.assign(
+                percent_per_pu=100 * base_ka[ratings.branch, ratings.end] / ratings.rated_ka
+            ),
+            loading_names=loading_names(net),
+            couplers=couplers,
+            sequences=sequences,
+            notes=[*_notes(net, unrated), *couplers.notes(), *phase_notes],
+        )
+
+    def lumped(self, area: np.ndarray) -> Network:
+        """Each supply area as one bus, without losses or network limits. `area` is each node's meter."""
+        count = len(self.sources)
+        nodes = np.where(self.buses.node >= 0, area[self.buses.node], -1)
+        return replace(
+            self,
+            buses=self.buses.assign(node=nodes, min_vm_pu=np.nan, max_vm_pu=np.nan),
+            shunt=np.zeros(count, complex),
+            voltage_shares=self.voltage_shares[:0],
+            pv_vm={},
+            limited_gens={},
+            sources=[replace(source, node=node) for node, source in enumerate(self.sources)],
+            branches=self.branches[:0],
+            ends=self.ends[:0],
+            admittance=self.admittance[:0],
+            ratings=self.ratings[:0],
+        )
+
+    def resistive(self) -> Network:
+        """Without reactance and reactive power, as in equation (17) of He et al."""
+        (own_from, mutual), (mutual_back, own_to) = self.admittance.transpose(1, 2, 0)
+        ratio = np.sqrt(np.abs(own_to / own_from))
+        impedance = 1 / (ratio * np.sqrt(mutual * mutual_back))
+        conductance = 1 / np.maximum(np.abs(impedance.real), 1e-3 * np.abs(impedance))
+        shape = np.array([[1 / ratio**2, -1 / ratio], [-1 / ratio, np.ones_like(ratio)]]).transpose(2, 0, 1)
+        return replace(
+            self,
+            shunt=self.shunt.real.astype(complex),
+            pv_vm={},
+            limited_gens={},
+            sources=[replace(source, q_range_kvar=(-np.inf, np.inf)) for source in self.sources],
+            admittance=(conductance[:, None, None] * shape).astype(complex),
+            reactive=False,
+        )
+
+
+def _internal_case(net: pp.pandapowerNet) -> dict:
+    """The case that `runpp` would solve, without solving it: the nominal load may have no solution."""
+    defaults = {name: item.default for name, item in inspect.signature(pp.runpp).parameters.items()}
+    accepted = inspect.signature(_init_runpp_options).parameters
+    options = {
+        name: defaults[name] for name in accepted if name in defaults and name not in ("net", "kwargs")
+    }
+    try:
+        _init_runpp_options(net, **options, passed_parameters={}, numba=False)
+        with np.errstate(all="ignore"):
+            return _pd2ppc(net)[1]
+    except Exception as error:  # pandapower raises many types for a malformed table
+        raise InputError(
+            "pandapower cannot convert the net. pandapower.diagnostic(net) finds the faulty element."
+        ) from error
+
+
+def _notes(net: pp.pandapowerNet, unrated: list[str]) -> list[str]:
+    notes = []
+    if unrated:
+        notes.append(f"{some(unrated)} has no rating, so its current is not limited. Give it max_i_ka.")
+    slack = net.gen[net.gen.slack.astype(bool) & net.gen.in_service.astype(bool)]
+    rated = (column(slack, "sn_mva", 0.0) > 0) | (column(slack, "reactive_capability_curve", 0.0) > 0)
+    if rated.any():
+        notes.append(
+            f"gen {some(slack.index[rated])} is a slack, whose sn_mva and capability curve are not checked. "
+            "Its limits are min_p_mw, max_p_mw, min_q_mvar and max_q_mvar."
+        )
+    return notes + zip_notes(net)
+
+
+def _admittances(branch: np.ndarray, branches: pd.DataFrame) -> np.ndarray:
+    impedance = branch[:, idx_brch.BR_R] + 1j * branch[:, idx_brch.BR_X]
+    parameters = branch[:, [idx_brch.BR_B, idx_brch.BR_G, idx_brch.TAP, idx_brch.SHIFT]]
+    faulty = branches[(impedance == 0) | ~np.isfinite(impedance) | ~np.isfinite(parameters).all(axis=1)]
+    if len(faulty):
+        raise InputError(
+            f"{_names(faulty)}: the impedance is zero or a parameter is missing. "
+            "Give its length and impedance, or replace it by a closed bus switch."
+        )
+    to_to, from_from, from_to, to_from = branch_vectors(branch, len(branch))
+    return np.array([[from_from, from_to], [to_from, to_to]], complex).transpose(2, 0, 1)
+
+
+def _names(branches: pd.DataFrame) -> str:
+    return some(f"{table} {element}" for table, element in zip(branches.table, branches.element, strict=True))
+
+
+def _sources(net: pp.pandapowerNet, node_of: pd.Series) -> list[Source]:
+    sources: dict[int, Source] = {}
+    for name, table in (("ext_grid", net.ext_grid), ("gen", net.gen[net.gen.slack.astype(bool)])):
+        limits = np.array(
+            [
+                1000 * column(table, f"{side}_{power}", default)
+                for power in ("p_mw", "q_mvar")
+                for side, default in (("min", -np.inf), ("max", np.inf))
+            ]
+        ).T
+        # MATPOWER and pandapower's OPF write huge numbers for no limit.
+        limits = np.where(np.abs(limits) >= 1e9, np.copysign(np.inf, limits), limits)
+        angles = np.deg2rad(column(table, "va_degree", 0.0))
+        for row, limit, angle in zip(table.itertuples(), limits, angles, strict=True):
+            node = int(node_of[row.bus])
+            if not row.in_service or node < 0:
+                continue
+            label = f"{name} {row.Index}"
+            if twin := sources.get(node):
+                label, limit = twin.name, limit + [*twin.p_range_kw, *twin.q_range_kvar]
+            voltage = row.vm_pu * np.exp(1j * angle)
+            sources[node] = Source(
+                label, int(row.bus), node, (limit[0], limit[1]), (limit[2], limit[3]), voltage
+            )
+    return list(sources.values())

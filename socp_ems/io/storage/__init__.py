@@ -1,0 +1,1 @@
+"""What socp-ems saves: results, checkpoints and their formats."""

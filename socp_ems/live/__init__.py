@@ -1,0 +1,1 @@
+"""Control of a real site, one message at a time."""

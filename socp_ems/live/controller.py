@@ -1,0 +1,125 @@
+"""`Controller`: live control, with its state in memory or in a folder."""
+
+import copy
+import json
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from filelock import FileLock, Timeout
+
+from socp_ems.case.case import Case
+from socp_ems.errors import EmsError, InputError
+from socp_ems.io.storage.archive import read_archive, write_archive
+from socp_ems.io.storage.atomic import make_folder
+from socp_ems.live.site import LiveSite, without_nan
+from socp_ems.live.state import LiveState
+from socp_ems.simulation.run import configured
+
+FORMAT = 2
+KIND = "controller state"
+STATE_FILE = "state.zip"
+LOCK_SECONDS = 120
+
+
+class Controller:
+    """The controller that `simulate` runs, one step for each call of `step`.
+
+    With a `state` folder, each step is saved there before it is answered, and any process may take the next.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        state: str | PathLike[str] | None = None,
+        policy: str = "mpc",
+        network: str = "socp",
+        forecast: Any = "krr",
+        *,
+        demand_response: bool | str = True,
+        **settings: Any,
+    ) -> None:
+        case = configured(case, None, None, demand_response, settings | {"step_means": True})
+        self._site = LiveSite(case, {"policy": policy, "network": network, "forecast": forecast})
+        self._folder, self._threads = None if state is None else Path(state), threading.Lock()
+        self._timeline = case.signals.timeline
+        # What the state's numbers refer to. Ratings, prices and data may change from call to call.
+        self._layout = {
+            "buses": [len(case.net.bus), len(case.network.branches)],
+            "devices": [[device.name, device.kind, device.gives_reactive_power] for device in case.devices],
+            "steps": self._timeline.tick_seconds,
+        }
+
+    def step(self, message: Mapping[str, Any]) -> dict[str, Any]:
+        """The setpoints of the step that holds `message["time"]`. docs/live-control.md lists the keys."""
+        with self._threads, self._locked():
+            self._load()
+            before = self._site.state
+            answer, changed = self._site.step(message)
+            if changed:
+                state = self._site.state
+                self._site.state = replace(
+                    state, saved=json.loads(json.dumps(state.saved))
+                )  # as if read back
+                try:
+                    self._save()
+                except EmsError:
+                    self._site.restore(before)
+                    raise
+            return copy.deepcopy(answer)
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        if self._folder is None:
+            yield
+            return
+        make_folder(self._folder)
+        try:
+            with FileLock(self._folder / "state.lock", timeout=LOCK_SECONDS):
+                yield
+        except Timeout:
+            raise EmsError(
+                f"{self._folder}: another call has held the state for {LOCK_SECONDS} s. End it, and call again."
+            ) from None
+
+    def _load(self) -> None:
+        if self._folder is None or not (path := self._folder / STATE_FILE).exists():
+            return
+        header, tables = read_archive(path, KIND, FORMAT)
+        if header["format"] == 1:
+            header, tables = _from_format_1(header, tables)
+        differing = {part for part, value in self._layout.items() if header["layout"][part] != value}
+        if (header["state"]["origin"] - self._timeline.first_second) % self._timeline.tick_seconds:
+            differing.add("steps")
+        if differing:
+            raise InputError(
+                f"{path}: belongs to a case with other {' and '.join(sorted(differing))}. "
+                "Use that case, or a new folder."
+            )
+        self._site.restore(LiveState(header["state"], **tables))
+
+    def _save(self) -> None:
+        if self._folder is not None:
+            state = self._site.state
+            header = {"layout": self._layout, "state": state.saved}
+            tables = {"observed": state.observed, "told": state.told}
+            write_archive(self._folder / STATE_FILE, KIND, FORMAT, header, tables)
+
+
+def _from_format_1(
+    header: dict[str, Any], tables: dict[str, pd.DataFrame]
+) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    """Format 1 knew series by their position, let NaN into answers, and kept no record of the last call."""
+    layout, saved, observed, told = header["layout"], header["state"], tables["observed"], tables["told"]
+    (origin, tick_seconds), labels = layout["steps"], layout["series"]
+    call = {"second": origin + saved["tick"] * tick_seconds, "series": observed.iloc[-1].to_dict()}
+    answer = saved["answer"] | {"assumptions": [], "setpoints": without_nan(saved["answer"]["setpoints"])}
+    saved = saved | {"origin": origin, "call": call, "answer": answer}
+    series = pd.Series([labels[int(column)] for column in told["column"]], dtype=object)
+    told = pd.DataFrame({"series": series, "tick": told.tick.astype(int), "value": told.value})
+    return {"layout": layout | {"steps": tick_seconds}, "state": saved}, {"observed": observed, "told": told}

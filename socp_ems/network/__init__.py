@@ -1,0 +1,1 @@
+"""The network as data: nodes, branches and sources, and how they are connected."""

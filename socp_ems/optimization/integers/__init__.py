@@ -1,0 +1,1 @@
+"""On/off choices, and the direction of stores and meters."""

@@ -1,0 +1,151 @@
+"""Discrete choices: the binaries of devices, and the direction of pairs that the relaxation lets overlap.
+
+HiGHS chooses on the linearised network; the network model then finds the rest with the choices held, and
+its AC flow is the next point of linearisation.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from socp_ems.errors import SolverError
+from socp_ems.formulations import soft_limits
+from socp_ems.formulations.conic import NetworkSolver, Problem, Solution, Work
+from socp_ems.formulations.devices import OVERLAP, Pairs
+from socp_ems.formulations.linearised_ac import LinearisedAc
+from socp_ems.modelling.conic import ConicProblem
+from socp_ems.modelling.deadline import OutOfTime
+from socp_ems.modelling.integer import Effort, IntegerSolution, solve_integer
+
+UNDECIDED = -1
+MAX_DIVES = 12
+MAX_ROUNDS = 6
+# A search for better directions is optional, so it is kept small.
+MAX_DIRECTIONS = 600
+DIRECTION_NODES = 100
+ROUND_SHARE = (
+    0.75  # of the time that is left, for HiGHS; the rest is for the network model and further rounds
+)
+
+
+@dataclass
+class MixedIntegerHeuristic:
+    problem: Problem
+    network: NetworkSolver
+    pairs: Pairs
+    binaries: np.ndarray
+    effort: Effort
+    work: Work
+
+    def solve(self, guess: np.ndarray, hint: dict[int, float]) -> Solution:
+        """`hint` holds likely values of binaries."""
+        feeder = self.problem.system.feeder
+        undecided = np.full(len(self.pairs.group), UNDECIDED)
+        if len(self.binaries):
+            self.effort.deadline.start()  # so that the relaxation counts
+            self.effort.deadline.final.check()
+        if len(self.binaries) and feeder.size == feeder.slacks and not feeder.voltage_dependent:
+            # Without a network the linear problem is exact, and the relaxation would teach nothing.
+            soft_limits.watch_meters(self.problem)
+            return self._search(None, guess, np.isfinite(self.pairs.surcharge[0]), hint)
+        relaxed = self.network.solve(self.problem, {}, guess, self.work)
+        overlapping = self.pairs.overlap(relaxed.x)
+        contested = np.isin(self.pairs.group, self.pairs.group[overlapping])
+        controls = self.problem.powers(relaxed.x)[1]
+        if len(self.binaries) or overlapping.any():
+            soft_limits.refuse_unavoidable(self.problem, controls)
+        if len(self.binaries):
+            solution = self._search(None, controls, contested, hint)
+        elif overlapping.any():
+            solution = self._dive({}, undecided, relaxed)
+            loss = solution.objective - relaxed.objective
+            hopeless = soft_limits.breaks(self.problem, relaxed.flow)  # even with the overlaps
+            worthwhile = loss > 10 * self.problem.negligible(solution.objective) and not hopeless
+            if worthwhile and contested.sum() <= MAX_DIRECTIONS:
+                self.effort = replace(self.effort, nodes=DIRECTION_NODES, gap=1e-4)
+                solution = self._search(solution, self.problem.powers(solution.x)[1], contested, {})
+        else:
+            return relaxed
+        return replace(solution, bound=relaxed.bound)
+
+    def _net_direction(self, x: np.ndarray) -> np.ndarray:
+        return np.argmax(x[self.pairs.columns] * np.nan_to_num(self.pairs.surcharge, nan=1.0), axis=0)
+
+    def _hold(self, fixed: dict[int, float], direction: np.ndarray, guess: np.ndarray) -> Solution:
+        """Solve with the binaries fixed, and with the loser of each decided pair held or surcharged."""
+        decided = np.flatnonzero(direction != UNDECIDED)
+        losers = (1 - direction[decided], decided)
+        columns, surcharge = self.pairs.columns[losers], self.pairs.surcharge[losers]
+        held, conic = np.isnan(surcharge), self.problem.conic.copy()
+        conic.add_cost(columns[~held], surcharge[~held])
+        fixed = fixed | dict.fromkeys(columns[held].tolist(), 0.0)
+        # The guess comes from the relaxation, which has had its further starts.
+        return self.network.solve(replace(self.problem, conic=conic, restarts=False), fixed, guess, self.work)
+
+    def _dive(self, fixed: dict[int, float], direction: np.ndarray, solution: Solution) -> Solution:
+        """Give each overlapping pair the direction of its net flow, until none overlaps."""
+        for dive in range(MAX_DIVES):
+            net, used = self._net_direction(solution.x), solution.x[self.pairs.columns].max(axis=0) > OVERLAP
+            wrong = self.pairs.overlap(solution.x) | ((direction != UNDECIDED) & (direction != net) & used)
+            if not wrong.any():
+                break
+            if len(self.binaries) and not self.effort.deadline.final.left():
+                self.work.timed_out = True
+                break
+            if dive >= MAX_DIVES // 3:  # the overlap keeps moving to other steps
+                wrong |= np.isin(self.pairs.group, self.pairs.group[wrong])
+            direction = np.where(wrong, net, direction)
+            solution = self._hold(fixed, direction, self.problem.powers(solution.x)[1])
+        return solution
+
+    def _search(
+        self, best: Solution | None, controls: np.ndarray, contested: np.ndarray, hint: dict[int, float]
+    ) -> Solution:
+        problem, limits = self.problem, self.problem.system.limits
+        flow, back_off = problem.flow(controls), np.zeros(problem.bounds.bound.shape)
+        for _ in range(MAX_ROUNDS):
+            try:
+                if not flow.solved.all():
+                    raise SolverError("The AC power flow has no solution near the relaxed schedule.")
+                linear, conic = LinearisedAc(problem, controls, flow), problem.conic.copy()
+                linear.add_meters(conic)
+                linear.add_limits(conic, cones=False, back_off=back_off[linear.chosen])
+                found = self._choose(conic, contested, hint)
+                hint = dict(zip(self.binaries.tolist(), found.x[self.binaries].round().tolist(), strict=True))
+                used = contested & (found.x[self.pairs.columns].max(axis=0) > OVERLAP)
+                direction = np.where(used, self._net_direction(found.x), UNDECIDED)
+                solution = self._dive(
+                    hint, direction, self._hold(hint, direction, problem.powers(found.x)[1])
+                )
+            except SolverError as error:
+                self.work.timed_out |= isinstance(error, OutOfTime)
+                if best is None:
+                    raise
+                break
+            if best is None or solution.objective < best.objective:
+                best, self.work.integer_gap = replace(solution, bound=-np.inf), found.gap
+                if limits.feeder.size == limits.feeder.slacks:
+                    best = replace(best, bound=found.bound)
+            controls, flow = problem.powers(solution.x)[1], solution.flow
+            # Go on only while the linear network misled HiGHS: by a limit that it did not know or got wrong.
+            over = np.maximum(limits.values(flow) - problem.bounds.bound, 0.0) * limits.controllable[:, None]
+            broken = over > soft_limits.BROKEN * problem.bounds.tolerance
+            misled = solution.objective - found.objective > max(self.effort.gap, 1e-2) * abs(found.objective)
+            newly = self.pairs.overlap(found.x) & ~contested
+            if not (misled and (broken.any() or newly.any() or len(problem.watched) > len(linear.chosen))):
+                break
+            contested = contested | np.isin(self.pairs.group, self.pairs.group[newly])
+            back_off += (
+                np.where(broken, problem.bounds.tolerance + 0.25 * over, 0.0)
+                * np.isin(np.arange(len(limits)), linear.chosen)[:, None]
+            )
+        assert best is not None
+        return best
+
+    def _choose(self, conic: ConicProblem, contested: np.ndarray, hint: dict[int, float]) -> IntegerSolution:
+        is_first = self.pairs.add_binaries(conic, contested)
+        self.work.integer_solves += 1
+        effort = replace(self.effort, deadline=self.effort.deadline.part(ROUND_SHARE))
+        found = solve_integer(conic, np.concatenate([self.binaries, is_first]), effort, hint)
+        self.work.timed_out |= found.timed_out
+        return found

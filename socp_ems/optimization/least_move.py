@@ -1,0 +1,146 @@
+"""The real-time layer: the smallest move of the setpoints that brings the present step within its limits."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from socp_ems.devices.base import Headroom
+from socp_ems.devices.capability import convex_parts, nearest_part, parts_within
+from socp_ems.devices.view import State, Window
+from socp_ems.errors import SolverError
+from socp_ems.formulations import soft_limits
+from socp_ems.formulations.conic import Problem, Scales
+from socp_ems.formulations.linearised_ac import LinearisedAc
+from socp_ems.modelling.conic import ConicProblem, ConicSolver, Entries, Row
+from socp_ems.optimization.playback import Present
+from socp_ems.powerflow.limits import Bounds
+from socp_ems.system.power_system import PowerSystem
+
+MAX_ROUNDS = 8
+ACTS_ABOVE = 0.5  # tolerances
+
+
+def secure_controls(
+    system: PowerSystem,
+    scales: Scales,
+    now: Window,
+    planned: np.ndarray,
+    rooms: dict[str, Headroom],
+    states: dict[str, State],
+    bounds: Bounds | None = None,
+) -> np.ndarray:
+    """Minimise the sum of squared moves in kW and kvar. Only the devices in `rooms` move.
+
+    If the limits cannot be met, they are broken as little as possible, and none by more than if those devices
+    did nothing.
+    """
+    conic = _least_move(system, scales, planned, rooms)
+    problem = Problem(
+        conic, np.arange(len(conic.q))[:, None], system, scales, now, system.injection(now),
+        bounds or system.bounds(now), None, 1 / (scales.site_kva * now.clock.hours[0]), set(),
+    )  # fmt: skip
+    movable = np.array([name in rooms for name, _ in system.controls])
+    controls = _descend(problem, planned, movable)
+    # A capability curve that is not convex may help only in another part than the planned one.
+    ranks = max((len(convex_parts(room.curve)) for room in rooms.values() if room.curve), default=1)
+    for rank in range(ranks if ranks > 1 else 0):
+        if not soft_limits.breaks(problem, problem.flow(controls[:, None])):
+            break
+        other = replace(problem, conic=_least_move(system, scales, planned, rooms, rank))
+        controls = min(controls, _descend(other, planned, movable), key=partial(_penalty, problem))
+    if not soft_limits.breaks(problem, problem.flow(controls[:, None])):
+        return controls
+    present = Present(system, states, now)
+    idle = np.where(movable, present.controls(present.respond(present.idle())), planned)
+    problem = soft_limits.with_ceiling(problem, idle[:, None])
+    if soft_limits.passes_ceiling(problem, problem.flow(controls[:, None])):
+        controls = _descend(problem, idle, movable)
+    return idle if soft_limits.passes_ceiling(problem, problem.flow(controls[:, None])) else controls
+
+
+def _penalty(problem: Problem, controls: np.ndarray) -> float:
+    flow = problem.flow(controls[:, None])
+    return soft_limits.penalty(problem, problem.system.limits.values(flow)) if flow.solved.all() else np.inf
+
+
+def _descend(problem: Problem, start: np.ndarray, movable: np.ndarray) -> np.ndarray:
+    """Linearise and solve in turn. Returns the controls with the least penalty in the AC flow."""
+    conic, slacks, limits = problem.conic, problem.system.feeder.slacks, problem.system.limits
+    solver, controls = ConicSolver(), start[:, None]
+    best, least = start, np.inf
+    for _ in range(MAX_ROUNDS):
+        flow = problem.flow(controls)
+        if not flow.solved.all():  # start again from idle devices, where there is a flow to linearise
+            controls = np.where(movable[:, None], 0.0, controls)
+            flow = problem.flow(controls)
+            if not flow.solved.all():
+                break
+            values = limits.values(flow)
+        else:
+            values = limits.values(flow)
+            penalty = soft_limits.penalty(problem, values)
+            if penalty < least:
+                best, gain, least = controls[:, 0], least - penalty, penalty
+            if problem.bounds.excess(values)[limits.controllable].max(initial=0.0) <= ACTS_ABOVE:
+                return controls[:, 0]
+            if penalty <= least and gain < 1e-4 * penalty:
+                break
+        soft_limits.watch_broken(problem, values, thorough=True)
+        attempt = conic.copy()
+        LinearisedAc(problem, controls, flow).add_limits(attempt)
+        try:
+            x = solver.solve(attempt, 1.0, dict.fromkeys(range(slacks), 0.0)).x
+        except SolverError:
+            break
+        controls = problem.powers(x)[1]
+    return best
+
+
+def _least_move(
+    system: PowerSystem,
+    scales: Scales,
+    planned: np.ndarray,
+    rooms: dict[str, Headroom],
+    rank: int | None = None,
+) -> ConicProblem:
+    """Each capability curve is narrowed to its convex part of this `rank`, or else to the planned one."""
+    conic, unit = ConicProblem.empty(), scales.control_kva
+    weight = (unit / unit.max()) ** 2
+    conic.add_columns(np.zeros(system.feeder.slacks))
+    columns = conic.add_columns(-weight * planned / unit)
+    conic.p.append(Entries.of(columns, columns, weight))
+
+    def at_most(terms: dict[int, float], limit: float, kind: Row = Row.NONNEGATIVE) -> None:
+        row = conic.add_rows(np.array([limit]), kind)
+        conic.put(row, columns[list(terms)], unit[list(terms)] * list(terms.values()))
+
+    def between(terms: dict[int, float], low: float, high: float) -> None:
+        if high - low < 1e-9:
+            at_most(terms, high, Row.ZERO)
+        else:
+            at_most(terms, high)
+            at_most({control: -factor for control, factor in terms.items()}, -low)
+
+    for control, (name, power) in enumerate(system.controls):
+        room = rooms.get(name)
+        if room is None:
+            between({control: 1.0}, planned[control], planned[control])
+        elif power == "p_kw":
+            between({control: 1.0}, *room.p_kw)
+        else:
+            between({control: 1.0, control - 1: -room.kvar_per_kw}, *room.q_kvar)
+            if room.curve is not None:
+                parts = parts_within(room.curve, room.p_kw)
+                if rank is None:
+                    part = nearest_part(parts, planned[control - 1], planned[control])
+                else:
+                    part = parts[min(rank, len(parts) - 1)]
+                between({control - 1: 1.0}, *part.p_kw)
+                for sign, lines in ((-1.0, part.lower), (1.0, part.upper)):
+                    for slope, at_zero in lines:
+                        at_most({control: sign, control - 1: -sign * slope}, sign * at_zero)
+            if room.kva is not None:
+                rows = conic.add_rows(np.array([room.kva, 0, 0]), np.array([Row.HEAD, Row.TAIL, Row.TAIL]))
+                conic.put(rows[1:], columns[control - 1 : control + 1], unit[control - 1 : control + 1])
+    return conic

@@ -1,0 +1,1 @@
+"""From the cone relaxation to a true power flow."""

@@ -1,0 +1,1 @@
+"""pandapower's power flows, as the independent check of ours."""

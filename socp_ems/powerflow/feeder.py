@@ -1,0 +1,196 @@
+"""The smallest tree that gives a circuit's power flow exactly.
+
+A node's state is its voltage V and the current J that arrives from its parent. Every voltage and branch
+current of the circuit is a fixed linear function of one node's state. Empty stubs and chains therefore need
+no nodes of their own, yet keep their results and limits.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from socp_ems.network.model import Network
+from socp_ems.network.topology import Tree, tree_of
+from socp_ems.powerflow.terminals import Terminals
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Phasors alpha V + beta J, each at one node."""
+
+    node: np.ndarray
+    alpha: np.ndarray
+    beta: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.node)
+
+    def __getitem__(self, keep: np.ndarray) -> "Probes":
+        return Probes(self.node[keep], self.alpha[keep], self.beta[keep])
+
+    def read(self, voltage: np.ndarray, current: np.ndarray) -> np.ndarray:
+        along = (slice(None),) + (None,) * (voltage.ndim - 1)
+        return self.alpha[along] * voltage[self.node] + self.beta[along] * current[self.node]
+
+    def times_conjugate(self, other: "Probes") -> np.ndarray:
+        """This phasor times the conjugate of `other`, as coefficients of |V|², |J|², P and Q."""
+        on_power, on_conjugate = self.alpha * other.beta.conj(), self.beta * other.alpha.conj()
+        return np.array(
+            [
+                self.alpha * other.alpha.conj(),
+                self.beta * other.beta.conj(),
+                on_power + on_conjugate,
+                1j * (on_power - on_conjugate),
+            ]
+        )
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        return self.times_conjugate(self).real
+
+    def sizes(self, state: np.ndarray) -> np.ndarray:
+        """From (|V|², |J|², P, Q) x node x step."""
+        return np.sqrt(np.maximum(np.einsum("kp,kpt->pt", self.squares, state[:, self.node]), 0.0))
+
+
+class Feeder:
+    """Nodes 0 to `slacks` - 1 are the meters, where J is what the upstream grid supplies."""
+
+    def __init__(self, network: Network, active_buses: Iterable[int]) -> None:
+        """`active_buses` are the user's buses at which power may be drawn or fed."""
+        self.network, self.base_kva, self.slacks = network, network.base_kva, len(network.sources)
+        tree = tree_of(network)
+        active = np.zeros(len(tree.parent), bool)
+        active[network.buses.node[list(active_buses)]] = True
+        active[[*network.pv_vm, *tree.order[: self.slacks]]] = True
+        child, oriented, chain, shunt = _two_ports(network, tree)
+        kept, owner, state = _reduce(tree, active, chain, shunt)
+
+        nodes = tree.order[kept[tree.order]]
+        number = np.full(len(kept), -1)
+        number[nodes] = np.arange(len(nodes))
+        self.size, self.area, self.shunt = len(nodes), tree.area[nodes], shunt[nodes]
+        self.pv_nodes, self.pv_vm = (
+            number[list(network.pv_vm)],
+            np.array(list(network.pv_vm.values())),
+        )
+        # Which of the held nodes let go of their voltage at a limit of reactive power.
+        self.pv_is_limited = np.array([node in network.limited_gens for node in network.pv_vm], bool)
+        self.source = np.array([meter.voltage for meter in network.sources])
+
+        # The top of each chain tells what its kept node asks of the kept node above.
+        below = tree.order[self.slacks :]
+        tops = below[kept[tree.parent[below]] & (owner[below] != tree.parent[below])]
+        tops = tops[np.argsort(number[owner[tops]])]
+        upward, children = chain[tops] @ state[tops], np.arange(self.slacks, self.size)
+        self.parent = number[tree.parent[tops]]  # of nodes `slacks` and above
+        self.parent_voltage = Probes(children, upward[:, 0, 0], upward[:, 0, 1])
+        self.parent_current = Probes(children, upward[:, 1, 0], upward[:, 1, 1])
+        self.impedance = upward[:, 0, 1] / upward[:, 0, 0]
+
+        supplied = network.buses.node[network.buses.node >= 0]
+        self.buses = supplied.index
+        self.bus_voltage = Probes(number[owner[supplied]], state[supplied, 0, 0], state[supplied, 0, 1])
+        self.node_of = pd.Series(number[supplied], supplied.index)  # -1 where merged away
+        self.terminals = Terminals(network, self.node_of, self.size)
+        self.voltage_dependent = self.terminals.voltage_dependent
+        heating = np.flatnonzero(network.shunt.real)
+        self._shunt_voltage = Probes(number[owner[heating]], state[heating, 0, 0], state[heating, 0, 1])
+        self._shunt_conductance = network.shunt.real[heating]
+
+        # Both end voltages of a branch follow from the state of its child, and both currents from those.
+        end_voltages = np.stack([(chain[child] @ state[child])[:, 0], state[child, 0]], axis=1)
+        looped = network.ends[:, 0] == network.ends[:, 1]
+        end_voltages[looped, 0] = end_voltages[looped, 1]
+        forward = network.ends[:, 1] == child
+        ratings = network.ratings
+        branch, end = ratings.branch.to_numpy(), ratings.end.to_numpy()
+        end = np.where(forward[branch], end, 1 - end)  # counted from the parent
+        order = np.lexsort((end, branch))
+        ratings, branch, end = ratings.iloc[order], branch[order], end[order]
+        loading = ratings.percent_per_pu.to_numpy()[:, None] * (oriented @ end_voltages)[branch, end]
+        self.end_loading = Probes(number[owner[child[branch]]], *loading.T)
+        self.end_names, self.end_max_percent = (
+            ratings.element.tolist(),
+            ratings.max_loading_percent.to_numpy(),
+        )
+
+        links = sparse.csr_matrix((np.ones(len(children)), (self.parent, children)), (self.size, self.size))
+        self._gather = splu((sparse.identity(self.size) - links).tocsc())
+
+    def downstream_sum(self, values: np.ndarray) -> np.ndarray:
+        """The sum of real node values over each node and all below it."""
+        return self._gather.solve(values)
+
+    def path_sum(self, values: np.ndarray) -> np.ndarray:
+        """The sum of real node values over each node and all above it."""
+        return self._gather.solve(values, "T")
+
+    @cached_property
+    def leaks(self) -> np.ndarray:
+        """Roughly the most power that flows to each node without any load."""
+        leaks = np.abs(self.shunt) + np.pad(np.abs(self.parent_current.alpha), (self.slacks, 0))
+        leaks[self.pv_nodes] += 0.01 / max(np.abs(self.impedance).sum(), 1e-3)  # to hold their voltage
+        return leaks
+
+    def shunt_power(self, voltage: np.ndarray, current: np.ndarray) -> np.ndarray:
+        """The active power of shunts and wards in each column, which is load and not loss."""
+        return self._shunt_conductance @ np.abs(self._shunt_voltage.read(voltage, current)) ** 2
+
+
+def _two_ports(network: Network, tree: Tree) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Each branch's child node and its admittances parent first; each node's ABCD matrix and shunt."""
+    start, end = network.ends.T
+    looped = start == end
+    forward = (tree.parent[end] == start) | looped
+    child = network.ends[np.arange(len(start)), forward.astype(int)]
+    oriented = np.where(forward[:, None, None], network.admittance, network.admittance[:, ::-1, ::-1])
+    shunt = network.shunt.copy()
+    np.add.at(shunt, child[looped], oriented[looped].sum(axis=(1, 2)))
+    total = np.zeros((len(shunt), 2, 2), complex)
+    np.add.at(total, child[~looped], oriented[~looped])
+
+    chain = np.tile(np.eye(2, dtype=complex), (len(shunt), 1, 1))
+    below = tree.parent >= 0
+    (upper, across), (back, lower) = total[below].transpose(1, 2, 0)
+    leak = across - upper * lower / back
+    leak[np.abs(leak) < 1e-14 * np.abs(across)] = 0  # rounding, on a branch without charging
+    chain[below] = np.array([[-lower / back, -1 / back], [leak, -upper / back]]).transpose(2, 0, 1)
+    return child, oriented, chain, shunt
+
+
+def _reduce(
+    tree: Tree, active: np.ndarray, chain: np.ndarray, shunt: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which nodes stay, the kept node that each one follows from, and the 2 x 2 matrix by which it does.
+
+    Adds the admittance of each empty stub to `shunt`.
+    """
+    count = len(active)
+    kept, live = active.copy(), active.copy()
+    owner, only_child = np.arange(count), np.full(count, -1)
+    state, stub_gain = np.tile(np.eye(2, dtype=complex), (count, 1, 1)), np.ones(count, complex)
+    for node in tree.order[::-1].tolist():
+        above, child = tree.parent[node], only_child[node]
+        if live[node] and not kept[node]:
+            owner[node] = owner[child]
+            state[node] = np.array([[1, 0], [shunt[node], 1]]) @ chain[child] @ state[child]
+        if above < 0:
+            continue
+        if live[node]:
+            kept[above] |= only_child[above] >= 0
+            live[above], only_child[above] = True, node
+        else:
+            voltage, current = chain[node] @ [1, shunt[node]]
+            shunt[above] += current / voltage
+            stub_gain[node] = 1 / voltage
+    for node in tree.order[~live[tree.order]].tolist():
+        above = tree.parent[node]
+        owner[node] = owner[above]
+        state[node] = np.outer([1, shunt[node]], stub_gain[node] * state[above, 0])
+    return kept, owner, state

@@ -1,0 +1,51 @@
+"""A linear network's answer to the currents that its nodes draw."""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from socp_ems.powerflow.feeder import Feeder
+
+DENSE_NODES = 120  # below this, a dense inverse beats the sparse factors
+
+
+class Response:
+    """Solves for V and then J of every node: a block of voltage equations, then a current balance for each."""
+
+    def __init__(
+        self, feeder: Feeder, edge_rows: np.ndarray, given_v: np.ndarray, given_j: np.ndarray
+    ) -> None:
+        """The nodes `given_v` and `given_j` have that phasor prescribed, in place of their own equation.
+
+        `edge_rows` is the row of the voltage equation of each edge, or -1 to leave it out.
+        """
+        size = self._size = feeder.size
+        nodes, below = np.arange(size), np.arange(feeder.slacks, size)
+        up_voltage, up_current = feeder.parent_voltage, feeder.parent_current
+        balance = np.where(np.isin(nodes, given_j), -1, size + nodes)
+        given = np.concatenate([given_v, size + given_j])
+        blocks = [
+            (given, given, np.ones(len(given))),
+            (edge_rows, below, up_voltage.alpha),
+            (edge_rows, size + below, up_voltage.beta),
+            (edge_rows, feeder.parent, -np.ones(len(below))),
+            (balance, size + nodes, np.ones(size)),
+            (balance, nodes, -feeder.shunt),
+            (balance[feeder.parent], below, -up_current.alpha),
+            (balance[feeder.parent], size + below, -up_current.beta),
+        ]
+        rows, columns, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
+        used = rows >= 0
+        matrix = sparse.csc_matrix((values[used], (rows[used], columns[used])), (2 * size, 2 * size), complex)
+        # Eliminating along the diagonal follows the tree. Its pivots are near 1, and it fills in least.
+        self.factors, self._dense = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0), None
+        if size <= DENSE_NODES:
+            self._dense = np.ascontiguousarray(self(np.eye(size, dtype=complex)))
+
+    def __call__(self, drawn_current: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
+        if self._dense is not None:
+            return self._dense[rows] @ drawn_current
+        # SuperLU works column by column, and would copy any other layout.
+        right = np.zeros((2 * self._size, drawn_current.shape[1]), complex, order="F")
+        right[self._size :] = drawn_current
+        return self.factors.solve(right)[rows]

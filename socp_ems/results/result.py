@@ -1,0 +1,115 @@
+"""What `optimize` and `simulate` return."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandapower as pp
+import pandas as pd
+
+from socp_ems.case.timeline import local_time
+from socp_ems.errors import InputError
+from socp_ems.powerflow.audit.snapshots import Snapshots
+from socp_ems.results.tables import Tables, load_shares, readings_of
+
+MAX_NOTICES = 3
+
+
+def _table(name: str, meaning: str) -> Any:
+    return property(lambda result: result.tables[name], doc=meaning)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """A plan or a run, as found by the AC power flow. Tables are indexed by the start of each step."""
+
+    summary: dict[str, Any]
+    tables: Tables
+    net: pp.pandapowerNet
+    fine: Tables = field(default_factory=dict)
+    """Where inputs are finer than steps: powers, voltages, loadings, series and readings for each interval."""
+    _forecast: Any = None  # as given to `simulate`; an object cannot be saved
+
+    p_kw = _table("p_kw", "Time x device. Positive feeds the grid.")
+    q_kvar = _table("q_kvar", "Time x device. Positive feeds the grid.")
+    grid_kw = _table("grid_kw", "Time x meter. Positive is import.")
+    vm_pu = _table(
+        "vm_pu", "Time x the user's bus index, at the step's mean powers. NaN at a bus without supply."
+    )
+    loading_percent = _table(
+        "loading_percent", "Time x branch, such as 'line 3', at its worse end and the step's mean powers."
+    )
+    prices = _table("prices", "Time x bus: the plan's marginal cost of one more kWh of load.")
+    binding = _table(
+        "binding", "The limits that bound the plan, and what one unit more would save in that step."
+    )
+    violations = _table(
+        "violations", "Each broken limit: time, element, limit, value, bound, excess and worst_at."
+    )
+    validation = _table(
+        "validation", "Per step: the relaxation gap, and the model's errors against the AC flow."
+    )
+    steps = _table("steps", "Per step: cost, totals of power, what the controller did and how long it took.")
+    readings = _table("readings", "Time x 'device.reading': states of charge, temperatures and the like.")
+
+    @property
+    def cost(self) -> float:
+        """The bill at the meters, plus wear, fuel and the value of unserved load."""
+        return self.summary["cost"]
+
+    @property
+    def secure(self) -> bool:
+        return self.summary["secure"]
+
+    @property
+    def lower_bound(self) -> float | None:
+        """No secure schedule of this horizon costs less. None for a run, and for models that give no bound."""
+        return self.summary.get("lower_bound")
+
+    @property
+    def soc(self) -> pd.DataFrame:
+        """Time x store: the state of charge at the end of each step."""
+        return readings_of(self.readings, "soc")
+
+    @property
+    def incentives(self) -> pd.DataFrame:
+        """Time x load class: what is added to its price per kWh."""
+        return readings_of(self.readings, "incentive")
+
+    def to_pandapower(self, time: Any, fine: bool = False) -> pp.pandapowerNet:
+        """A copy of the net with the mean loads and setpoints of the step that starts at `time`.
+
+        With `fine`, those of the interval that starts then, such as the `worst_at` of a violation.
+        """
+        tables = self.fine if fine and self.fine else self.tables
+        times = tables["series"].index
+        if (time := local_time(time, times.tz, "time")) not in times:
+            raise InputError(f"No step starts at {time}. The steps run from {times[0]} to {times[-1]}.")
+        rows = [tables[name].loc[time] for name in ("series", "p_kw", "q_kvar")]
+        snapshots = Snapshots(self.net, self.tables["elements"], self.tables["devices"])
+        snapshots.set(
+            rows[0], rows[1], rows[2], load_shares(tables["readings"]).loc[time], tables["vm_pu"].loc[time]
+        )
+        return snapshots.settled_net()
+
+    def plot(self) -> Any:
+        """A matplotlib figure of voltages, loading, state of charge and power."""
+        from socp_ems.report.plots import overview  # matplotlib is slow to import
+
+        return overview(self)
+
+    def __repr__(self) -> str:
+        summary = self.summary
+        verdict = "secure" if self.secure else f"{summary['violations']} violations"
+        if summary.get("settings", {}).get("step_means"):
+            verdict += " on step means"
+        if summary["fallback_steps"]:
+            verdict += f", {summary['fallback_steps']} fallback steps"
+        lines = [
+            f"<Result of '{summary['case']}': {verdict}, cost {self.cost:,.2f}, {summary['steps']} steps from "
+            f"{self.steps.index[0]:%Y-%m-%d %H:%M}, {summary['policy']} with {summary['network']}>",
+            *summary["causes"],
+            *summary["unmet"],
+            *(f"{steps} steps fell back to the {reason}" for reason, steps in summary["fallbacks"].items()),
+            *summary.get("notices", [])[:MAX_NOTICES],
+        ]
+        return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""The plant, the closed loop, and the record of what happened."""

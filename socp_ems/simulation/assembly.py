@@ -1,0 +1,74 @@
+"""Joins the tables of a run's days into its result."""
+
+from typing import Any
+
+import pandas as pd
+
+from socp_ems.case.assumptions import assumptions_of, notes_of
+from socp_ems.case.case import Case
+from socp_ems.devices import DemandResponse
+from socp_ems.devices.view import State
+from socp_ems.results.result import Result
+from socp_ems.results.stored_energy import stored_energy
+from socp_ems.results.summary import summarise
+from socp_ems.results.tables import Tables, split_fine
+from socp_ems.simulation.recorder import Recorder
+
+EVENT_TABLES = ("violations", "binding", "unmet")  # one row an event, not a step
+
+
+def assemble(
+    case: Case,
+    recorder: Recorder,
+    days: list[Tables],
+    facts: dict[str, Any],
+    states: dict[str, State],
+    forecast: Any = None,
+) -> Result:
+    """`states` are those at the end."""
+    stored = {
+        name: pd.concat(
+            [day[name] for day in days if len(day[name])] or [days[0][name]],
+            ignore_index=name in EVENT_TABLES,
+        )
+        for name in days[0]
+    }
+    tables, fine = split_fine(stored | recorder.fixed_tables)
+    tables["costs"] = tables["costs"].fillna(0.0)  # load may go unserved on some days only
+    timeline, steps, unmet = case.signals.timeline, tables["steps"], tables["unmet"]
+    first = timeline.tick_of(steps.index[0])
+    short_kwh = float(unmet.amount[unmet.need == "energy_kwh"].sum())
+    left = stored_energy(case, first, first + len(steps) * timeline.ticks_per_row, states, short_kwh)
+    said = _notes_of_run(case, steps)
+    facts = {
+        "case": case.name,
+        **facts,
+        "resolution_minutes": timeline.tick_seconds / 60,
+        "notes": [*notes_of(case), *said],
+        "assumptions": [*assumptions_of(case), *said],
+        "settings": _keywords(case, forecast),
+    }
+    return Result(summarise(tables, fine, left, facts), tables, case.net, fine, forecast)
+
+
+def _notes_of_run(case: Case, steps: pd.DataFrame) -> list[str]:
+    notes = []
+    if count := int(steps.split.sum()):
+        notes.append(
+            f"In {count} of the steps the plan changes its setpoints within the step. "
+            "The tables hold their means, and `fine` the setpoints themselves."
+        )
+    if (old := steps.unserved_kw.isna()).any() and case.signals.timeline.ticks_per_row > 1:
+        notes.append(f"The first {old.sum()} steps were run by an earlier version, which judged step means.")
+    return notes
+
+
+def _keywords(case: Case, forecast: Any) -> dict[str, Any]:
+    """What `optimize` or `simulate` needs to make the result again, as far as JSON can hold it."""
+    forms = {device.form for device in case.devices if isinstance(device, DemandResponse)}
+    keywords = case.settings.model_dump(mode="json")
+    keywords["demand_response"] = forms.pop() if len(forms) == 1 else bool(forms)
+    methods = forecast.values() if isinstance(forecast, dict) else [forecast]
+    if all(isinstance(method, str) for method in methods):
+        keywords["forecast"] = forecast
+    return keywords

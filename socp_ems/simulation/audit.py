@@ -1,0 +1,115 @@
+"""Holds the tables of a run against pandapower's power flow, and judges what the balanced tree cannot show."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from socp_ems.case.case import Case
+from socp_ems.devices.base import Outcome
+from socp_ems.devices.view import Window
+from socp_ems.powerflow.audit.snapshots import Snapshots
+from socp_ems.powerflow.limits import LOADING_TOLERANCE_POINTS, VOLTAGE_TOLERANCE_PU
+from socp_ems.results.tables import Tables, add_violations, load_shares
+from socp_ems.simulation.phases import PhaseCheck
+
+AUDIT_TOLERANCE = 0.5  # of the tolerance of a limit
+NO_VALUES = (np.nan, np.nan, np.nan)
+
+
+class Audit:
+    def __init__(self, case: Case, fixed_tables: Tables) -> None:
+        self._case, self._fixed = case, fixed_tables
+
+    @cached_property
+    def _snapshots(self) -> Snapshots:
+        return Snapshots(self._case.net, self._fixed["elements"], self._fixed["devices"], split_couplers=True)
+
+    @cached_property
+    def _phases(self) -> PhaseCheck | None:
+        networks = self._case.network.sequences
+        return PhaseCheck(self._case, networks) if networks else None
+
+    def check(self, tables: Tables, rows: np.ndarray) -> None:
+        """Solve these rows of `tables` again. A row on which the two flows differ is never called secure.
+
+        Phases, and switches in a loop, are judged in every row.
+        """
+        times = tables["p_kw"].index
+        errors, shares = np.full((len(times), 2), np.nan), load_shares(tables["readings"])
+        self._snapshots.start_afresh()
+        for row in rows:
+            solved = self._solve(tables, shares, row)
+            errors[row] = np.inf
+            if solved is not None:
+                ours = (tables["vm_pu"].iloc[row], tables["loading_percent"].iloc[row])
+                errors[row] = [np.nan_to_num((a - b).abs().max()) for a, b in zip(ours, solved, strict=True)]
+        tables["validation"][["audit_voltage_error_pu", "audit_loading_error_percent"]] = errors
+        allowed = AUDIT_TOLERANCE * np.array([VOLTAGE_TOLERANCE_PU, LOADING_TOLERANCE_POINTS])
+        differs = times[(errors > allowed).any(axis=1)]
+        add_violations(tables, [(when, "network", "pandapower_audit", *NO_VALUES) for when in differs])
+        self.judge_every_row(tables, confirm=True)
+
+    def judge_every_row(self, tables: Tables, confirm: bool) -> None:
+        """Add the violations of phases and of switches in a loop. Equal rows are solved once."""
+        if not (self._phases or self._case.network.couplers.looped):
+            return
+        inputs = (tables["series"], tables["p_kw"], tables["q_kvar"], load_shares(tables["readings"]))
+        values = np.hstack([table.to_numpy(float) for table in inputs] + [np.zeros((len(inputs[0]), 1))])
+        _, distinct, position = np.unique(values, axis=0, return_index=True, return_inverse=True)
+        solved_as = distinct[position.ravel()]
+        if self._phases:
+            steps = pd.DataFrame({"time": tables["p_kw"].index, "row": solved_as})
+            found = self._phases.violations(tables, distinct, confirm).astype({"row": int})
+            add_violations(tables, list(steps.merge(found).drop(columns="row").itertuples(False, None)))
+        if self._case.network.couplers.looped:
+            self._judge_looped_couplers(tables, solved_as)
+
+    def _judge_looped_couplers(self, tables: Tables, solved_as: np.ndarray) -> None:
+        names = [f"switch {switch}" for switch in self._case.network.couplers.looped]
+        times, shares = tables["p_kw"].index, load_shares(tables["readings"])
+        loading, found = np.full((len(times), len(names)), np.nan), []
+        for row in np.unique(solved_as):
+            if solved := self._solve(tables, shares, row):
+                loading[solved_as == row] = solved[1][names].to_numpy()
+            else:
+                found += [
+                    (when, "network", "pandapower_audit", *NO_VALUES) for when in times[solved_as == row]
+                ]
+        tables["loading_percent"][names] = loading
+        for row, switch in zip(*np.nonzero(loading > 100 + LOADING_TOLERANCE_POINTS), strict=True):
+            value = loading[row, switch]
+            found.append((times[row], names[switch], "max_loading_percent", value, 100.0, value - 100))
+        add_violations(tables, found)
+
+    def _solve(self, tables: Tables, shares: pd.DataFrame, row: int) -> tuple[pd.Series, pd.Series] | None:
+        series, p_kw, q_kvar, vm_pu = (
+            tables[name].iloc[row] for name in ("series", "p_kw", "q_kvar", "vm_pu")
+        )
+        self._snapshots.set(series, p_kw, q_kvar, shares.iloc[row], vm_pu)
+        return self._snapshots.solve()
+
+
+def step_violations(
+    case: Case, now: Window, outcomes: Mapping[str, Outcome], time: pd.Timestamp
+) -> pd.DataFrame:
+    """What one step breaks beyond the limits of the balanced flow: on its phases, and at switches in a loop."""
+    violations = pd.DataFrame(columns=["time", "element", "limit", "value", "bound", "excess"])
+    if not (case.network.sequences or case.network.couplers.looped):
+        return violations
+    times, buses = pd.DatetimeIndex([time]), {d.name: d.bus for d in case.devices if d.bus is not None}
+    readings = {f"{name}.{key}": value for name, o in outcomes.items() for key, value in o.readings.items()}
+    tables = {
+        "series": pd.DataFrame(now.columns.T, times),
+        "p_kw": pd.DataFrame({name: outcomes[name].p_kw for name in buses}, times),
+        "q_kvar": pd.DataFrame({name: outcomes[name].q_kvar for name in buses}, times),
+        "readings": pd.DataFrame(readings, times),
+        "vm_pu": pd.DataFrame(np.nan, times, case.net.bus.index),
+        "loading_percent": pd.DataFrame(index=times),
+        "violations": violations,
+    }
+    rows = [(*case.origins.get(name, ("", -1)), bus) for name, bus in buses.items()]
+    devices = pd.DataFrame(rows, list(buses), ["table", "element", "bus"])
+    Audit(case, {"elements": case.element_terms(), "devices": devices}).judge_every_row(tables, confirm=False)
+    return tables["violations"]

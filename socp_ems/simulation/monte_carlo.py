@@ -1,0 +1,175 @@
+"""How often a plan would break a limit, if load, sun and heat demand were drawn from a set."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import binomtest
+
+from socp_ems.case.case import Case
+from socp_ems.case.timeline import seconds_of
+from socp_ems.case.uncertainty import Uncertainty
+from socp_ems.control.forecast_provider import PERFECT
+from socp_ems.devices.view import View, Window
+from socp_ems.errors import InputError
+from socp_ems.forecasting import FORECASTERS
+from socp_ems.optimization.robust.deviations import HeatDeviations, UncertainWindow
+from socp_ems.results.result import Result
+from socp_ems.results.tables import load_shares, readings_of
+from socp_ems.simulation.plan import optimize
+from socp_ems.simulation.run import simulate
+from socp_ems.system.power_system import PowerSystem
+
+CHUNK = 200_000  # node or limit x column entries at once
+ROUNDING_KW = 1e-2
+
+
+@dataclass(frozen=True)
+class Evidence:
+    draws: int
+    violation_rate: float
+    """The share of draws in which some limit breaks in some step."""
+    interval: tuple[float, float]
+    """Its exact 95% confidence interval."""
+    step_violation_rate: float
+    """The share of all steps of all draws in which some limit breaks."""
+    secure_at_corners: bool
+    """With everything at its heaviest, and at its lightest."""
+    price_of_robustness_percent: float
+    """How much dearer the plan is than the nominal one, with every value as expected, in `adjusted_cost`."""
+
+
+def monte_carlo(
+    case: Case,
+    plan: Result,
+    uncertainty: Uncertainty,
+    draws: int = 10_000,
+    seed: int = 0,
+    nominal: Result | None = None,
+) -> Evidence:
+    """Hold the setpoints of a plan or a run, and draw each quantity of each step evenly from its range.
+
+    The budget plays no part in the draws. `nominal` saves planning the case again without uncertainty.
+    """
+    if not isinstance(draws, int) or draws < 1:
+        raise InputError(f"draws = {draws!r} must be a positive whole number.")
+    trial, random = _Trial(case, plan, uncertainty), np.random.default_rng(seed)
+    batch = max(CHUNK // (len(trial.window) * max(len(trial.system.limits), len(trial.electrical.node))), 1)
+    broken = np.concatenate(
+        [trial.broken(min(batch, draws - done), random) for done in range(0, draws, batch)]
+    )
+    hits = int(broken.any(axis=1).sum())
+    interval = binomtest(hits, draws).proportion_ci()
+    nominal = nominal or _nominal(case, plan)
+    known = None not in (plan.summary["adjusted_cost"], nominal.summary["adjusted_cost"])
+    dearer, cheaper = (result.summary["adjusted_cost" if known else "cost"] for result in (plan, nominal))
+    return Evidence(
+        draws, hits / draws, (float(interval.low), float(interval.high)), float(broken.mean()),
+        not trial.broken(2, None).any(), 100 * (dearer - cheaper) / max(abs(nominal.cost), 1e-9),
+    )  # fmt: skip
+
+
+def _nominal(case: Case, plan: Result) -> Result:
+    """The plan as it would be with all its settings, but without uncertainty."""
+    facts, hours = plan.summary, float(plan.steps.hours.sum())
+    if "settings" in facts:
+        keywords = dict(facts["settings"])
+        if not keywords["uncertainty"] or not keywords["uncertainty"]["apply"]:
+            return plan
+    else:  # it was saved before settings were recorded, so those of the case stand in
+        keywords = {"horizon_hours": hours} if facts["policy"] == "plan" else {"days": hours / 24}
+        keywords["demand_response"] = bool(len(plan.incentives.columns))
+    keywords |= {"start": plan.steps.index[0], "uncertainty": None}
+    if facts["policy"] == "plan":
+        return optimize(case, facts["network"], **keywords)
+    forecast = keywords.pop("forecast", facts["forecast"] if plan._forecast is None else plan._forecast)
+    if isinstance(forecast, str) and forecast not in (PERFECT, *FORECASTERS):
+        raise InputError(
+            f"The run was made with a {forecast} as its forecast, which is not saved with it. "
+            "Simulate it again without uncertainty, and pass that as `nominal`."
+        )
+    return simulate(case, facts["policy"], facts["network"], forecast, **keywords)
+
+
+class _Trial:
+    def __init__(self, case: Case, plan: Result, uncertainty: Uncertainty) -> None:
+        grid = {
+            k: v
+            for k, v in plan.summary.get("settings", {}).items()
+            if k in ("step_minutes", "decision_minutes", "fine_minutes")
+        }
+        case = case.replace(**grid, step_means=not plan.fine)
+        self.system, self._tables = PowerSystem(case), plan.fine or plan.tables
+        timeline, steps = case.signals.timeline, plan.steps
+        if set(plan.p_kw) != {d.name for d in case.devices if d.bus is not None} or not np.allclose(
+            3600 * steps.hours, timeline.row_seconds
+        ):
+            raise InputError(
+                "The plan has other devices or steps than the case. Pass the case that it came from."
+            )
+        first = timeline.tick_of(steps.index[0])
+        starts = (seconds_of(self._tables["p_kw"].index) - timeline.first_second) // timeline.tick_seconds
+        edges = np.append(starts, first + len(steps) * timeline.ticks_per_row)
+        self._row = (starts - first) // timeline.ticks_per_row
+        case.signals.require(edges[0], edges[-1])
+        self.window = window = case.signals.window(edges)
+        controls = self._controls(window)
+        uncertain = UncertainWindow(self.system, uncertainty, window, None)
+        curtailed, capped = (
+            {
+                name: column.to_numpy()
+                for name, column in readings_of(self._tables["readings"], reading).items()
+            }
+            for reading in ("curtailed_kw", "capped")
+        )
+        self.electrical = uncertain.electrical(controls, curtailed, {k: v > 0 for k, v in capped.items()})
+        self._heat = uncertain.heat()
+        self._demand, self._bounds = (
+            self.system.injection(window).demand(controls),
+            self.system.bounds(window),
+        )
+
+    def _controls(self, window: Window) -> np.ndarray:
+        tables, shares = self._tables, load_shares(self._tables["readings"])
+        rows = [
+            tables[power][name].to_numpy()
+            if name in tables["p_kw"]
+            else (1 - np.asarray(shares.get(name, 1.0))) * View(window, name, {})["base_kw"]
+            for name, power in self.system.controls
+        ]
+        return np.array(rows).reshape(-1, len(window))
+
+    def broken(self, draws: int, random: np.random.Generator | None) -> np.ndarray:
+        """Draw x step. Without `random`, the two draws are the heaviest and the lightest corner."""
+        system, count = self.system, len(self.window)
+        steps, corner = np.tile(np.arange(count), draws), np.repeat([1.0, -1.0], count)
+
+        def shares(heaviest: np.ndarray) -> np.ndarray:
+            if random is None:
+                return corner * heaviest[:, steps]
+            by_row = random.uniform(-1, 1, (len(heaviest), draws, self._row[-1] + 1))
+            return by_row[:, :, self._row].reshape(len(heaviest), len(steps))
+
+        added = self.electrical.demand(shares(self.electrical.heaviest()), steps)
+        flow = system.power_flow.solve(self._demand[:, steps] + added, tolerance=1e-7)
+        allowed = (self._bounds.bound + self._bounds.tolerance)[:, steps]
+        broken = (system.limits.values(flow) > allowed).any(axis=0) | ~flow.solved
+        gas_kw: dict[str, np.ndarray] = {}
+        for circuit in self._heat:
+            broken |= self._boiler_fails(circuit, shares(np.ones(circuit.more.shape)), steps, gas_kw)
+        for supply, kw in gas_kw.items():
+            if (supply, "limit_kw") in self.window.row_of:
+                broken |= kw > View(self.window, supply, {})["limit_kw"][steps] + ROUNDING_KW
+        return np.logical_or.reduceat(
+            broken.reshape(draws, count), np.unique(self._row, return_index=True)[1], axis=1
+        )
+
+    def _boiler_fails(
+        self, circuit: HeatDeviations, shares: np.ndarray, steps: np.ndarray, gas_kw: dict
+    ) -> np.ndarray:
+        """Whether the boiler would have to leave its range. Adds what it burns to `gas_kw`."""
+        boiler, readings = circuit.boiler, self._tables["readings"]
+        change = (shares * np.where(shares < 0, circuit.less[:, steps], circuit.more[:, steps])).sum(axis=0)
+        planned_gas = readings[f"{boiler.gas}.gas_kw"].to_numpy()[steps]
+        gas_kw[boiler.gas] = gas_kw.get(boiler.gas, planned_gas) + change / boiler.efficiency
+        heat = readings[f"{boiler.name}.heat_kw"].to_numpy()[steps] + change
+        return (heat < -ROUNDING_KW) | (heat > boiler.max_kw + ROUNDING_KW)

@@ -1,0 +1,205 @@
+"""Turns what happened in a stretch of steps into tables, judged by the AC flow."""
+
+import time
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress, pairwise
+
+import numpy as np
+import pandas as pd
+
+from socp_ems.case.case import TARIFF
+from socp_ems.case.unserved import UNSERVED
+from socp_ems.devices.view import View, Window
+from socp_ems.io.networks.pandapower_net.elements import CONSUMERS
+from socp_ems.powerflow.solver import Flow
+from socp_ems.results.tables import Tables, add_violations
+from socp_ems.simulation.audit import Audit
+from socp_ems.simulation.plant import Interval
+from socp_ems.simulation.rows import Rows
+from socp_ems.simulation.validator import Intent, Validator
+from socp_ems.system.power_system import PowerSystem
+
+AUDITED_STEPS = 48  # pandapower checks the first steps of a run,
+AUDIT_EVERY = 97  # then a sample that drifts through the hours of the day,
+NEAR_TOLERANCES = 2.0  # and every step this near a limit or beyond it, each in its worst interval
+
+
+@dataclass(frozen=True)
+class Entry:
+    interval: Interval
+    intent: Intent | None
+    facts: dict[str, float | str]  # further columns of the table of steps
+
+
+class Recorder:
+    def __init__(self, system: PowerSystem, modelled: PowerSystem, start: int) -> None:
+        self._system, self._case, self._start = system, system.case, start
+        self._validator = Validator(system, modelled)
+        self._devices = [device for device in self._case.devices if device.bus is not None]
+
+    @cached_property
+    def fixed_tables(self) -> Tables:
+        """The tables that do not depend on time."""
+        case = self._case
+        rows = [(*case.origins.get(d.name, ("", -1)), d.bus, d.kind, d.category) for d in self._devices]
+        devices = pd.DataFrame(
+            rows, pd.Index([d.name for d in self._devices], object, name="device"),
+            ["table", "element", "bus", "type", "category"],
+        )  # fmt: skip
+        return {
+            "devices": devices.astype({"element": int, "bus": int}),
+            "elements": case.element_terms(),
+            "limits": self._system.limits.stated(),
+        }
+
+    @cached_property
+    def _audit(self) -> Audit:
+        return Audit(self._case, self.fixed_tables)
+
+    def close(self, edges: np.ndarray, entries: list[Entry]) -> Tables:
+        """The tables of whole rows, from the entries of the intervals between the ticks `edges`."""
+        began, signals, timeline = time.perf_counter(), self._case.signals, self._case.signals.timeline
+        row_edges = edges[edges % timeline.ticks_per_row == 0]
+        starts, window = timeline.times[row_edges[:-1]], signals.window(edges)
+        rows = Rows(timeline.times[edges[:-1]], window.clock.hours, starts)
+        fine, nearness = self._play_back(window, timeline.times[edges[:-1]], entries)
+
+        worst, since_start = rows.worst(np.nan_to_num(nearness, nan=-np.inf)), row_edges[:-1] - self._start
+        since_start //= timeline.ticks_per_row
+        sampled = (since_start < AUDITED_STEPS) | (since_start % AUDIT_EVERY == 0)
+        has_flow = ~np.isnan(nearness[worst]) & bool(len(self._case.network.branches))  # not without branches
+        fine["validation"] = pd.DataFrame(index=fine["steps"].index)
+        self._audit.check(fine, worst[(sampled | (nearness[worst] > -NEAR_TOLERANCES)) & has_flow])
+
+        tables = rows.of_plant(fine) | self._intents(edges, row_edges, entries)
+        tables["validation"] = tables["validation"].join(rows.gather(fine["validation"], "max"))
+        if len(row_edges) == len(edges):
+            tables |= {name: fine[name] for name in ("vm_pu", "loading_percent")}
+        else:  # the flow of the net that `Result.to_pandapower` gives
+            controls = rows.gather(pd.DataFrame([entry.interval.controls for entry in entries]), "mean")
+            demand = self._system.injection(signals.window(row_edges)).demand(controls.to_numpy(float).T)
+            tables |= self._network_tables(self._system.power_flow.solve(demand), starts)
+            # Only the audit knows the current of a switch in a loop.
+            looped = [f"switch {switch}" for switch in self._case.network.couplers.looped]
+            tables["loading_percent"][looped] = rows.gather(fine["loading_percent"][looped], "mean")
+        if timeline.ticks_per_row > 1:
+            tables |= rows.details(fine)
+        tables["steps"]["plant_seconds"] += (time.perf_counter() - began) / len(starts)
+        return tables
+
+    def _intents(self, edges: np.ndarray, row_edges: np.ndarray, entries: list[Entry]) -> Tables:
+        """What the plans meant. Intervals that share a row and a step of a plan are looked at as one."""
+        timeline, intents = self._case.signals.timeline, [entry.intent for entry in entries]
+        begins = np.isin(edges, row_edges) | [True, *(a is not b for a, b in pairwise(intents)), True]
+        edges, intents = edges[begins], list(compress(intents, begins))
+        times = timeline.times[edges[:-1]]
+        rows = Rows(times, np.diff(edges), timeline.times[row_edges[:-1]])
+        return rows.of_plans(self._validator.tables(edges, times, intents))
+
+    def _play_back(self, window: Window, times: pd.Index, entries: list[Entry]) -> tuple[Tables, np.ndarray]:
+        """Tables by interval, and how near each comes to a limit of the network: NaN without a power flow."""
+        system, case = self._system, self._case
+        demand = system.injection(window).demand(np.array([entry.interval.controls for entry in entries]).T)
+        flow, bounds = system.power_flow.solve(demand), system.bounds(window)
+        outcomes = [entry.interval.outcomes for entry in entries]
+
+        def by_owner(names: list[str], field: str) -> pd.DataFrame:
+            return pd.DataFrame(
+                [[getattr(o[name], field) for name in names] for o in outcomes], times, names, float
+            )
+
+        placed, meters = [d.name for d in self._devices], [meter.name for meter in case.network.sources]
+        readings = [
+            {f"{name}.{k}": v for name, o in step.items() for k, v in o.readings.items()} for step in outcomes
+        ]
+        tables = {
+            "p_kw": by_owner(placed, "p_kw"),
+            "q_kvar": by_owner(placed, "q_kvar"),
+            "grid_kw": by_owner(meters, "p_kw"),
+            "costs": by_owner([*meters, *case.device_names], "cost"),
+            "readings": pd.DataFrame(readings, times, dtype=float),
+            "series": pd.DataFrame(window.columns.T, times, case.signals.labels),
+            "violations": system.limits.violations(flow, bounds, times),
+            **self._network_tables(flow, times),
+        }
+        if any(entry.interval.unserved_kw for entry in entries):
+            tables["costs"][UNSERVED] = [entry.interval.unserved_cost for entry in entries]
+        steps = self._steps(window, flow, tables, by_owner(case.device_names, "p_kw"))
+        steps["unserved_kw"] = [float(sum(entry.interval.unserved_kw.values())) for entry in entries]
+        tables["steps"] = steps.join(pd.DataFrame([entry.facts for entry in entries], times))
+        self._note_unmet(tables, outcomes)
+        cut_off = zip(times, (entry.interval.unserved_kw for entry in entries), strict=True)
+        add_violations(
+            tables,
+            [
+                (when, name, "unserved_kw", kw, 0.0, kw)
+                for when, loads in cut_off
+                for name, kw in loads.items()
+            ],
+        )
+        near = bounds.excess(system.limits.values(flow))[system.limits.controllable & ~system.limits.on_meter]
+        return tables, np.where(flow.solved, near.max(axis=0, initial=-1e9), np.nan)
+
+    def _network_tables(self, flow: Flow, times: pd.Index) -> Tables:
+        feeder, blank = self._system.feeder, np.where(flow.solved, 1.0, np.nan)
+        vm, ends = (
+            np.abs(p.read(flow.voltage, flow.current)) * blank
+            for p in (feeder.bus_voltage, feeder.end_loading)
+        )
+        net = self._case.net
+        names = feeder.network.loading_names
+        loading = pd.DataFrame(ends, feeder.end_names, times).groupby(level=0).max().reindex(names).T
+        return {
+            "vm_pu": pd.DataFrame(vm.T, times, feeder.buses).reindex(columns=net.bus.index),
+            "loading_percent": loading,
+        }
+
+    def _steps(self, window: Window, flow: Flow, tables: Tables, p_kw: pd.DataFrame) -> pd.DataFrame:
+        case, feeder = self._case, self._system.feeder
+        buy, sell = case.tariff.prices(View(window, TARIFF, {}))
+        consumes = case.draws.index.get_level_values("table").isin(CONSUMERS)
+        generates = case.draws.to_kw.to_numpy() < 0
+        load, generation = (mask @ case.drawn_kva.real @ window.columns for mask in (consumes, generates))
+        responds = p_kw.drop(columns=tables["p_kw"].columns).sum(axis=1)
+        category = self.fixed_tables["devices"].category
+        stored = tables["p_kw"].loc[:, category == "storage"].sum(axis=1)
+        others = tables["p_kw"].loc[:, category != "storage"]
+        fed = others.loc[:, category[others.columns] == "generation"].clip(lower=0).sum(axis=1)
+        used = flow.drawn.real.sum(axis=0) + feeder.shunt_power(flow.voltage, flow.current)
+        losses = feeder.base_kva * (flow.supplied(feeder.slacks).real.sum(axis=0) - used)
+        return pd.DataFrame(
+            {
+                "hours": window.clock.hours,
+                "cost": tables["costs"].sum(axis=1),
+                "buy_price": buy,
+                "sell_price": sell,
+                "import_kw": tables["grid_kw"].clip(lower=0).sum(axis=1),
+                "export_kw": (-tables["grid_kw"]).clip(lower=0).sum(axis=1),
+                "base_load_kw": load,
+                "load_change_kw": 0.0 - responds,
+                "load_kw": load - responds + fed - others.sum(axis=1),
+                "generation_kw": fed - generation,
+                "storage_kw": stored,
+                "losses_kw": np.where(flow.solved, losses, np.nan),
+            }
+        )
+
+    @staticmethod
+    def _note_unmet(tables: Tables, outcomes: list[dict]) -> None:
+        found = [
+            (when, name, need, amount)
+            for when, step in zip(tables["steps"].index, outcomes, strict=True)
+            for name, outcome in step.items()
+            for need, amount in outcome.unmet.items()
+        ]
+        broken = [
+            (when, name, limit, value, bound, value - bound)
+            for when, step in zip(tables["steps"].index, outcomes, strict=True)
+            for name, outcome in step.items()
+            for limit, (value, bound) in outcome.broken.items()
+        ]
+        add_violations(tables, broken)
+        tables["unmet"] = pd.DataFrame(found, columns=["time", "device", "need", "amount"]).astype(
+            {"time": tables["steps"].index.dtype, "amount": float}
+        )

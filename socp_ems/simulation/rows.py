@@ -1,0 +1,109 @@
+"""Gathers the plant's intervals into the rows of a result."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from socp_ems.results.tables import FINE, Tables
+
+KEPT_FINE = ("p_kw", "q_kvar", "grid_kw", "vm_pu", "loading_percent", "series", "readings")
+STEP_RULES = {
+    **dict.fromkeys(("hours", "cost", "security_cost", "solves", "iterations", "repairs"), "sum"),
+    **dict.fromkeys(("decide_seconds", "forecast_seconds", "plant_seconds"), "sum"),
+    **dict.fromkeys(
+        ("corrected_kw", "unsettled", "uncovered", "split", "integer_gap", "fallback", "notice"), "max"
+    ),
+}
+READING_RULES = {
+    **dict.fromkeys(("payment_change", "bill_change"), "sum"),
+    **dict.fromkeys(("tracking_error_kw", "untracked_error_kw"), "rms"),
+    **dict.fromkeys(("incentive", "load_share"), "mean"),
+    "capped": "max",
+    "peak_kw": "last",
+}
+VALIDATION_RULES = {"losses_error_kw": "mean", "cost_error": "sum"}
+
+
+class Rows:
+    """`times` are the starts of the intervals, `hours` their lengths, and `starts` the starts of the rows."""
+
+    def __init__(self, times: pd.DatetimeIndex, hours: np.ndarray, starts: pd.DatetimeIndex) -> None:
+        self._hours, self._starts = hours, starts
+        self._row = starts.searchsorted(times, side="right") - 1
+
+    def gather(self, table: pd.DataFrame, rule: str, rules: Mapping[str, str] | None = None) -> pd.DataFrame:
+        """By `rule`, or by what `rules` says for a column: mean, rms, sum, min, max or last. NaN is left out."""
+        if len(table) == len(self._starts) or not len(table.columns):
+            return table.iloc[: len(self._starts)].set_axis(self._starts)
+        chosen = np.array([(rules or {}).get(column, rule) for column in table.columns])
+        parts = [self._by(table.loc[:, chosen == one], one) for one in np.unique(chosen).tolist()]
+        return pd.concat(parts, axis=1)[table.columns].set_axis(self._starts)
+
+    def _by(self, table: pd.DataFrame, rule: str) -> pd.DataFrame:
+        if rule == "rms":
+            return self._by(table**2, "mean") ** 0.5
+        if rule == "mean":
+            weighted, known = (
+                self._by(part.mul(self._hours, axis=0), "sum") for part in (table, table.notna())
+            )
+            return weighted / known
+        grouped = table.groupby(self._row)
+        return grouped.sum(min_count=1) if rule == "sum" else grouped.agg(rule)
+
+    def at_starts(self, events: pd.DataFrame) -> pd.DataFrame:
+        """With each event's time moved to the start of its row."""
+        if not len(events):
+            return events
+        return events.assign(time=self._starts[self._starts.searchsorted(events.time, side="right") - 1])
+
+    def of_plant(self, fine: Tables) -> Tables:
+        readings = {column: _reading_rule(column) for column in fine["readings"]}
+        violations = self.at_starts(fine["violations"].assign(worst_at=fine["violations"].time))
+        violations = violations.sort_values("excess", ascending=False, kind="stable")
+        violations = violations.drop_duplicates(["time", "element", "limit"]).sort_values(
+            "time", kind="stable"
+        )
+        unmet = (
+            self.at_starts(fine["unmet"])
+            .groupby(["time", "device", "need"], as_index=False, sort=False)
+            .sum()
+        )
+        return {
+            **{name: self.gather(fine[name], "mean") for name in ("p_kw", "q_kvar", "grid_kw", "series")},
+            "costs": self.gather(fine["costs"], "sum"),
+            "readings": self.gather(fine["readings"], "last", readings),
+            "steps": self.gather(fine["steps"], "mean", STEP_RULES),
+            "violations": violations.reset_index(drop=True),
+            "unmet": unmet if len(unmet) else fine["unmet"],
+        }
+
+    def of_plans(self, fine: Tables) -> Tables:
+        binding = self.at_starts(fine["binding"]).groupby(["time", "element", "limit"], as_index=False)
+        return {
+            **{name: self.gather(fine[name], "mean") for name in ("prices", "forecast")},
+            "validation": self.gather(fine["validation"], "max", VALIDATION_RULES),
+            # A branch has a limit at each end, and they move together.
+            "binding": binding.agg(
+                {"value": "max", "bound": "first", "margin": "max", "shadow_price": "sum"}
+            ),
+        }
+
+    def details(self, fine: Tables) -> Tables:
+        """What the means of the rows leave out."""
+        return {
+            "vm_min_pu": self.gather(fine["vm_pu"], "min"),
+            "vm_max_pu": self.gather(fine["vm_pu"], "max"),
+            "max_loading_percent": self.gather(fine["loading_percent"], "max"),
+            **{FINE + name: fine[name] for name in KEPT_FINE},
+        }
+
+    def worst(self, values: np.ndarray) -> np.ndarray:
+        """The interval of each row in which `values` is highest."""
+        return pd.Series(values).groupby(self._row).idxmax().to_numpy()
+
+
+def _reading_rule(column: str) -> str:
+    """A power is a mean over time. Anything else is a state, which a row gives as it is at its end."""
+    reading = column.rpartition(".")[2]
+    return READING_RULES.get(reading, "mean" if reading.endswith("_kw") else "last")

@@ -1,0 +1,139 @@
+"""What each plan meant for a step: its prices, the limits that bound it, and its error against the AC flow."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from socp_ems.case.case import TARIFF
+from socp_ems.devices.view import View, Window
+from socp_ems.formulations.prices import binds
+from socp_ems.formulations.problem import Prediction
+from socp_ems.optimization.planner import Schedule
+from socp_ems.powerflow.feeder import Probes
+from socp_ems.system.power_system import PowerSystem
+
+ERRORS = [
+    "relaxation_gap_percent",
+    "voltage_error_pu",
+    "loading_error_percent",
+    "losses_error_kw",
+    "cost_error",
+]
+
+
+@dataclass(frozen=True)
+class Intent:
+    """One step of a plan. Prices are per hour."""
+
+    columns: np.ndarray
+    controls: np.ndarray
+    grid_kw: np.ndarray
+    meter_price: np.ndarray
+    binding: np.ndarray
+    limit_price: np.ndarray
+    margin: np.ndarray
+    prediction: Prediction
+
+    @staticmethod
+    def of(schedule: Schedule, step: int) -> "Intent":
+        problem, solution = schedule.problem, schedule.solution
+        hours = problem.window.clock.hours[step]
+        binding = np.flatnonzero(binds(problem, solution.limit_price)[:, step])
+        margin = schedule.tightening[binding, step]
+        return Intent(
+            problem.window.columns[:, step].copy(), schedule.controls[:, step].copy(), schedule.grid_kw[:, step].copy(),
+            solution.meter_price[:, step] / hours, binding, solution.limit_price[binding, step] / hours, margin,
+            solution.predict(slice(step, step + 1)),
+        )  # fmt: skip
+
+
+class Validator:
+    def __init__(self, system: PowerSystem, modelled: PowerSystem) -> None:
+        self._system, self._modelled = system, modelled
+
+    @cached_property
+    def _every_bus(self) -> PowerSystem:
+        """Prices are wanted also at the buses that the feeder has merged away."""
+        modelled = self._modelled
+        whole = (modelled.feeder.node_of >= 0).all()
+        return modelled if whole else PowerSystem(modelled.case, modelled.feeder.network, every_bus=True)
+
+    def tables(
+        self, edges: np.ndarray, times: pd.Index, intents: list[Intent | None]
+    ) -> dict[str, pd.DataFrame]:
+        """Steps without a plan are NaN."""
+        case, feeder = self._system.case, self._every_bus.feeder
+        planned = np.array([intent is not None for intent in intents])
+        known = [intent for intent in intents if intent is not None]
+        columns, controls = case.signals.mean(edges), np.zeros((len(self._system.controls), len(intents)))
+        meter_price, limit_price = (
+            np.zeros((feeder.slacks, len(intents))),
+            np.zeros((len(self._modelled.limits), len(intents))),
+        )
+        margin = np.zeros_like(limit_price)
+        for step, intent in zip(np.flatnonzero(planned), known, strict=True):
+            columns[:, step], controls[:, step], meter_price[:, step] = (
+                intent.columns,
+                intent.controls,
+                intent.meter_price,
+            )
+            limit_price[intent.binding, step], margin[intent.binding, step] = (
+                intent.limit_price,
+                intent.margin,
+            )
+        window, blank = case.signals.window(edges, columns), np.where(planned, 1.0, np.nan)
+
+        system = self._every_bus
+        demand = system.injection(window).demand(controls)
+        flow = system.power_flow.solve(demand)
+        at_nodes = system.prices(demand, flow, meter_price, limit_price).real
+        prices = np.where(flow.solved, at_nodes[feeder.node_of] * blank / feeder.base_kva, np.nan)
+        priced = limit_price > 0
+        binding = system.limits.table(priced, system.limits.values(flow), system.bounds(window), times)
+        binding["margin"], binding["shadow_price"] = (
+            margin[priced],
+            (limit_price * window.clock.hours)[priced],
+        )
+        errors = pd.DataFrame(np.nan, times, ERRORS)
+        if known:
+            errors.loc[planned] = self._errors(window, controls, planned, known)
+        return {
+            "prices": pd.DataFrame(prices.T, times, feeder.buses).reindex(columns=case.net.bus.index),
+            "binding": binding,
+            "validation": errors,
+            "forecast": pd.DataFrame((columns * blank).T, times, case.signals.labels).iloc[
+                :, case.signals.uncertain
+            ],
+        }
+
+    def _errors(
+        self, window: Window, controls: np.ndarray, planned: np.ndarray, intents: list[Intent]
+    ) -> np.ndarray:
+        """At the plan's own forecast, so that they are the model's errors and not the forecast's."""
+        system, feeder = self._system, self._system.feeder
+        demand = system.injection(window).demand(controls)
+        flow = system.power_flow.solve(demand)
+        true_kw = system.metered_kw(demand, flow)
+        model_kw = true_kw.copy()
+        model_kw[:, planned] = np.array([intent.grid_kw for intent in intents]).T
+        bills = [
+            system.case.tariff.energy_cost(View(window, TARIFF, {}), kw).sum(axis=0)
+            for kw in (model_kw, true_kw)
+        ]
+
+        def worst(name: str, probes: Probes) -> np.ndarray:
+            model = np.hstack([getattr(intent.prediction, name) for intent in intents])
+            true = np.abs(probes.read(flow.voltage, flow.current))[:, planned]
+            # A model without branches predicts no current.
+            return np.abs((model if len(model) == len(true) else 0.0) - true).max(axis=0, initial=0.0)
+
+        errors = [
+            np.concatenate([intent.prediction.gap_percent for intent in intents]),
+            worst("vm_pu", feeder.bus_voltage),
+            worst("loading_percent", feeder.end_loading),
+            (model_kw - true_kw).sum(axis=0)[planned],
+            (bills[0] - bills[1])[planned],
+        ]
+        return np.where(flow.solved[planned], errors, np.nan).T

@@ -1,9 +1,0 @@
-"""A grid of settings, run on local cores or a Dask cluster.
-
-The process that asks imports no solver and builds no case: that would only delay its workers.
-"""
-
-from socp_ems.sweeps.result import SweepResult
-from socp_ems.sweeps.running import sweep
-
-__all__ = ["SweepResult", "sweep"]

@@ -1,0 +1,1 @@
+"""A case's devices and meters, joined to its network."""

@@ -1,0 +1,1 @@
+"""What the meters bill: prices, power bands and contract limits."""
