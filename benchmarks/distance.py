@@ -1,4 +1,4 @@
-"""Holds plans against IPOPT on random days: `python -m benchmarks.distance [--all-rated] SEED...`."""
+"""Holds plans against IPOPT on random days: `python -m benchmarks.distance [--all-rated] [--meshed] SEED...`."""
 
 import argparse
 import logging
@@ -7,17 +7,23 @@ import warnings
 import pandas as pd
 
 import socp_ems as ems
-from benchmarks.peers.days import FEEDERS, SIMBENCH_FEEDERS, random_day, with_every_device_rated
+from benchmarks.peers.days import (
+    FEEDERS,
+    MESHED_FEEDERS,
+    SIMBENCH_FEEDERS,
+    random_day,
+    with_every_device_rated,
+)
 from benchmarks.peers.ipopt import IpoptPeer
 from benchmarks.peers.replay import replay
 
 CLOSE_PERCENT = 0.05
 
 
-def distances(day):
+def distances(day, networks):
     """For each network model: whether pandapower finds its plan secure, and how much dearer it is."""
     peer = IpoptPeer(day).solve()
-    for network in ("socp", "reduced"):
+    for network in networks:
         plan = ems.optimize(day.case(), network=network)
         truth = replay(day, plan.p_kw, plan.q_kvar)
         dearer = 100 * (truth.cost - peer.cost) / abs(peer.cost)
@@ -28,14 +34,17 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("seeds", type=int, nargs="+", help="odd ones have negative prices")
     parser.add_argument("--all-rated", action="store_true", help="every device gives reactive power")
+    parser.add_argument("--meshed", action="store_true", help="on the meshed feeders")
     arguments = parser.parse_args()
+    feeders = MESHED_FEEDERS if arguments.meshed else (*FEEDERS, *SIMBENCH_FEEDERS)
+    networks = ("reduced",) if arguments.meshed else ("socp", "reduced")
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     rows = []
     for seed in arguments.seeds:
-        for feeder in (*FEEDERS, *SIMBENCH_FEEDERS):
+        for feeder in feeders:
             day = random_day(feeder, seed)
-            for row in distances(with_every_device_rated(day) if arguments.all_rated else day):
+            for row in distances(with_every_device_rated(day) if arguments.all_rated else day, networks):
                 rows.append(row)
                 print(*row, flush=True)
     table = pd.DataFrame(rows, columns=["day", "network", "secure", "ipopt_converged", "dearer_percent"])

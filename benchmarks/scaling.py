@@ -52,7 +52,7 @@ def measure(size, whole):
     while len(seconds) < 5 and sum(seconds) < 2:
         step.prepare()
         seconds.append(step())
-    work, median = step.schedule.work, statistics.median(seconds)
+    work, median = step.schedule.search.statistics, statistics.median(seconds)
     return {
         "seconds": median,
         "memory_mb": peak_mb() - before,

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 
-from socp_ems.control.policy import Policy
+from socp_ems.control.policies import make_policy
 
 
 class WarmStep:
@@ -14,8 +14,8 @@ class WarmStep:
     Calls alternate between two steps, so that each one has new numbers and starts from a shifted plan.
     """
 
-    def __init__(self, case, network="socp"):
-        self._policy, self._states = Policy(case, "mpc", network, "perfect", 0), case.initial_states()
+    def __init__(self, case, network=None):
+        self._policy, self._states = make_policy(case, "mpc", network, "perfect", 0), case.initial_states()
         self._now = [case.signals.window(np.array([tick, tick + 1])) for tick in (0, 1)]
         self.schedule = None
         for _ in range(2):
@@ -23,7 +23,7 @@ class WarmStep:
             self()
 
     def _decide(self, tick):
-        self._policy.memory.due = tick
+        self._policy.replan_at(tick)
         action = self._policy.act(tick, self._states, self._now[tick])
         assert not action.fallback, action.fallback
         return action
@@ -38,7 +38,7 @@ class WarmStep:
 
     @property
     def cost(self):
-        return self.schedule.answer.objective
+        return self.schedule.solution.objective
 
 
 def timed(call):

@@ -94,13 +94,13 @@ def site(shared_site: Path, tmp_path: Path, decode_each_net_once) -> Path:
     return tmp_path / "case.toml"
 
 
-@pytest.fixture(builder="session")
+@pytest.fixture(scope="session")
 def shared_site(tmp_path_factory) -> Path:
     """Not to be changed."""
     return write_site(tmp_path_factory.mktemp("site"))
 
 
-@pytest.fixture(builder="session")
+@pytest.fixture(scope="session")
 def result(shared_site):
     return ems.simulate(ems.load_case(shared_site), forecast="persistence", days=2)
 

@@ -2,7 +2,7 @@
 
 import zlib
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,23 @@ import pandapower.networks as pn
 import pandas as pd
 
 from .arrays import NetArrays, net_arrays
-from .feeders import FEEDERS, SIMBENCH_FEEDERS, european_lv_feeder, load_feeder, prepared
+from .feeders import (
+    FEEDERS,
+    MESHED_FEEDERS,
+    SIMBENCH_FEEDERS,
+    closed,
+    european_lv_feeder,
+    load_feeder,
+    prepared,
+)
 from .headroom import allow_idle_voltage, largest_secure_scale
 from .synthetic_feeder import synthetic_feeder
 
 __all__ = [
     "FEEDERS",
     "REFERENCE_OPTIMA",
+    "MESHED_FEEDERS",
+    "MESHED_OPTIMA",
     "SIMBENCH_FEEDERS",
     "Day",
     "european_lv_day",
@@ -37,6 +47,7 @@ REFERENCE_OPTIMA = {
     "cigre-lv": 2_081.41,
     "oberrhein": 122_196.99,
 }
+MESHED_OPTIMA = {"tied": 11_700.09, "tied-sun": 5_598.28}
 
 _CASE33_BATTERIES = dict.fromkeys((9, 17, 24, 32), 300)
 # The net, battery kW by bus, and PV kWp by bus.
@@ -44,6 +55,8 @@ _REFERENCE_SITES = {
     "plain": (pn.case33bw, _CASE33_BATTERIES, {17: 400}),
     "much-solar": (pn.case33bw, _CASE33_BATTERIES, {17: 4000}),
     "negative-price": (pn.case33bw, _CASE33_BATTERIES, {17: 400}),
+    "tied": (partial(closed, pn.case33bw), _CASE33_BATTERIES, {17: 400}),
+    "tied-sun": (partial(closed, pn.case33bw), _CASE33_BATTERIES, {17: 7000}),
     "cigre-lv": (pn.create_cigre_network_lv, {16: 60, 19: 60, 35: 40}, {19: 150}),
     "oberrhein": (pn.mv_oberrhein, {190: 2000, 36: 2000}, {190: 3000}),
 }
@@ -106,10 +119,12 @@ class Day:
 
 
 def reference_day(name: str, steps: int = 24) -> Day:
-    """One of `REFERENCE_OPTIMA`. More steps divide the same 24 hours more finely."""
+    """One of `REFERENCE_OPTIMA` or `MESHED_OPTIMA`. More steps divide the same 24 hours more finely."""
     build_net, battery_kw, solar_kwp = _REFERENCE_SITES[name]
     day = _standard_day(name, prepared(build_net()), steps, battery_kw, solar_kwp)
-    if name == "negative-price":
+    if name == "tied-sun":
+        day.net.bus["max_vm_pu"] = 1.03
+    if name in ("negative-price", "tied-sun"):
         hour = _hours(day.index)
         day.buy = np.where((hour >= 11) & (hour < 15), -0.05, 0.20)
         day.sell = _selling_price(day.buy)
@@ -117,7 +132,7 @@ def reference_day(name: str, steps: int = 24) -> Day:
 
 
 def random_day(feeder_name: str, seed: int) -> Day:
-    """A hard day on one of `FEEDERS` or `SIMBENCH_FEEDERS`, secure with idle batteries and no PV.
+    """A hard day on one of the feeders, secure with idle batteries and no PV.
 
     Devices are sized by what the feeder can bear, so that its limits bind. Odd seeds have negative prices,
     and two seeds in four have kVA ratings.

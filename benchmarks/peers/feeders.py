@@ -27,7 +27,7 @@ def prepared(net: pp.pandapowerNet, *, keep_sgen: bool = False, max_vm_pu: float
 
 
 def load_feeder(name: str) -> pp.pandapowerNet:
-    """A fresh, prepared copy of one of `FEEDERS` or `SIMBENCH_FEEDERS`."""
+    """A fresh, prepared copy of one of the feeders that are listed below."""
     return copy.deepcopy(_cached_feeder(name))
 
 
@@ -48,7 +48,7 @@ def european_lv_feeder() -> pp.pandapowerNet:
 
 @cache
 def _cached_feeder(name: str) -> pp.pandapowerNet:
-    return prepared((FEEDERS | SIMBENCH_FEEDERS)[name]())
+    return prepared((FEEDERS | SIMBENCH_FEEDERS | MESHED_FEEDERS)[name]())
 
 
 def _kerber(build: Callable[[], pp.pandapowerNet]) -> pp.pandapowerNet:
@@ -78,6 +78,13 @@ def _simbench(code: str) -> pp.pandapowerNet:
     return net
 
 
+def closed(build: Callable[[], pp.pandapowerNet]) -> pp.pandapowerNet:
+    """With every switch closed and every tie line in service."""
+    net = build()
+    net.switch["closed"], net.line["in_service"] = True, True
+    return net
+
+
 FEEDERS: dict[str, Callable[[], pp.pandapowerNet]] = {
     "cigre-mv": pn.create_cigre_network_mv,
     "cigre-lv": pn.create_cigre_network_lv,
@@ -99,4 +106,11 @@ SIMBENCH_FEEDERS: dict[str, Callable[[], pp.pandapowerNet]] = {
     "simbench-lv-semiurban": partial(_simbench, "1-LV-semiurb4--0-sw"),
     "simbench-mv-rural": partial(_simbench, "1-MV-rural--0-sw"),
     "simbench-mv-commercial": partial(_simbench, "1-MV-comm--0-sw"),
+}
+MESHED_FEEDERS: dict[str, Callable[[], pp.pandapowerNet]] = {
+    "cigre-mv-closed": partial(closed, pn.create_cigre_network_mv),
+    "oberrhein-closed": partial(closed, pn.mv_oberrhein),  # two substations then feed one net
+    "simbench-mv-urban-no-sw": partial(_simbench, "1-MV-urban--0-no_sw"),
+    "simbench-mv-commercial-no-sw": partial(_simbench, "1-MV-comm--0-no_sw"),
+    "simbench-mv-rural-closed": partial(closed, partial(_simbench, "1-MV-rural--0-sw")),
 }

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import numpy as np
 
 from socp_ems.case.case import TARIFF, Case
-from socp_ems.devices import Battery
 from socp_ems.devices.parameters import Role
 from socp_ems.devices.view import View, Window
 from socp_ems.powerflow.limits import Kind
@@ -15,7 +14,6 @@ FAR_OFF = 30  # between right, and wrong by a factor of 1,000
 OVERLOAD_PERCENT = 300
 COLLAPSE_PU = 0.25
 PRICE_RANGE = (0.002, 3.0)  # per kWh, in currencies of about a euro
-BATTERY_HOURS = (0.1, 100)
 NOON_RANGE = (10.5, 15.0)  # of the local clock, anywhere in a zone and with daylight saving
 MAX_STEPS = 3000
 
@@ -60,7 +58,7 @@ def _elements_against_ratings(system: PowerSystem, window: Window, edges: np.nda
     drawn_kw = np.asarray(system.case.drawn_kva.real.sum(axis=0)).ravel() @ window.columns
     step = int(np.abs(drawn_kw).argmax())
     peak = system.case.signals.window(edges[step : step + 2])
-    if _overloaded(system, system.injection(peak).fixed)[0]:
+    if _overloaded(system, system.injections.at(peak).fixed)[0]:
         yield (
             f"At {system.case.signals.timeline.times[edges[step]]:%Y-%m-%d %H:%M}, the loads and sgens "
             f"{'draw' if drawn_kw[step] > 0 else 'feed'} {abs(drawn_kw[step]):,.0f} kW, far beyond what "
@@ -85,13 +83,7 @@ def _devices(system: PowerSystem, window: Window, peak_load_kw: float) -> Iterat
             yield f"{start}, beside a peak load of {peak_load_kw:,.4g} kW. Check both units: W, kW or MW."
         elif 0 < size < mean_load_kw / (5 * FAR_OFF):
             yield f"{start}, beside a peak load of {peak_load_kw:,.0f} kW. Check both units: W, kW or MW."
-        if isinstance(device, Battery):
-            hours = device.capacity_kwh / device.power_kw
-            if not BATTERY_HOURS[0] <= hours <= BATTERY_HOURS[1]:
-                yield (
-                    f"devices.{device.name} empties in {hours:,.4g} hours. "
-                    "Check that power_kw is in kW and capacity_kwh in kWh."
-                )
+        yield from (f"devices.{device.name} {warning}" for warning in device.warnings())
 
 
 def _prices(tariff: View) -> Iterator[str]:

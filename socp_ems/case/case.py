@@ -22,16 +22,15 @@ from socp_ems.case.profiles import PROFILE_KEYS, ElementKey, Profiles, element_s
 from socp_ems.case.settings import Settings
 from socp_ems.case.signals import Key, Signals
 from socp_ems.case.unserved import UNSERVED, DarkLoads
-from socp_ems.devices import Appliance, DemandResponse, Device
+from socp_ems.devices import Device
 from socp_ems.devices.calendar import Event, announcements
 from socp_ems.devices.carriers import check_connections, members_of
 from socp_ems.devices.parameters import Role, Scaled, Signal, Varying, to_signal
 from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import InputError, some
 from socp_ems.io.networks.pandapower_net.checks import fill_empty_cells, net_notes
+from socp_ems.io.networks.pandapower_net.convert import network_of
 from socp_ems.io.networks.pandapower_net.elements import DRAW_SIGN, nominal_draws
-from socp_ems.network.model import Network
-from socp_ems.network.topology import refuse_loops
 from socp_ems.tariffs.tariff import Tariff
 
 TARIFF = "tariff"  # the owner of the tariff's varying values
@@ -55,8 +54,7 @@ class Case:
     ) -> None:
         self._arguments = (net, element_signals, tariff, devices, known_ahead, settings, name, notes)
         self.net, self.settings, self.name = net, settings, name
-        self.network = Network.of(net)
-        refuse_loops(self.network, net)
+        self.network, self.sequences = network_of(net)
         supplied = self.network.buses.index[self.network.buses.node >= 0]
         own = net_devices(net, supplied, element_signals)
         self.notes = [*notes, *net_notes(net), *self.network.notes, *own.notes]
@@ -172,19 +170,15 @@ class Case:
     @property
     def events(self) -> list[Event]:
         """Its requests, signals and outages."""
-        requests = [request for device in self.devices for request in getattr(device, "requests", ())]
+        requests = [request for device in self.devices for request in device.events]
         return [*requests, *self.tariff.signals, *self.tariff.outages]
 
     def has_news(self, now: Window) -> bool:
-        """Whether an event has just been announced. An appliance starts with a row, so its news waits for one."""
+        """Whether an event has just been announced."""
         clock, second = now.clock, now.clock.seconds[0]
         looks = [(event, clock.tick_seconds) for event in (*self.tariff.signals, *self.tariff.outages)]
-        for device in self.devices:
-            if not isinstance(device, Appliance):
-                looks += [(request, clock.tick_seconds) for request in getattr(device, "requests", ())]
-            elif not clock.into_row[0]:
-                looks += [(request, clock.row_seconds) for request in device.requests]
-        return any(announcements(event, second - back, second, clock.tz) for event, back in looks)
+        looks += [(event, device.news_seconds(clock)) for device in self.devices for event in device.events]
+        return any(announcements(event, second - back, second, clock.tz) for event, back in looks if back)
 
     @cached_property
     def unserved_price(self) -> float:
@@ -220,8 +214,8 @@ class Case:
 
     def _assign_load_classes(self) -> None:
         for device in self.devices:
-            if isinstance(device, DemandResponse):
-                chosen = select_rows(self.net.load, device.loads, f"{device.name}.loads")
+            if device.scaled_loads is not None:
+                chosen = select_rows(self.net.load, device.scaled_loads, f"{device.name}.loads")
                 rows = self.draws.index.isin([("load", element) for element in chosen])
                 if taken := set(self.draws.load_class[rows]) - {""}:
                     raise InputError(
@@ -269,7 +263,7 @@ class Case:
         to_kw = sparse.diags(self.draws.to_kw.to_numpy(float), shape=(len(self.draws),) * 2)
         self.drawn_kva = (to_kw @ (p_mw + 1j * q_mvar)).tocsr()  # element x column
         for device in self.devices:
-            if isinstance(device, DemandResponse):
+            if device.scaled_loads is not None:
                 members = (self.draws.load_class == device.name).to_numpy(float)
                 signals.expose([(device.name, "base_kw")], sparse.csr_matrix(members @ self.drawn_kva.real))
 
@@ -314,7 +308,7 @@ def solar_sgens(net: pp.pandapowerNet) -> pd.Index:
 def _placed(device: Device, net: pp.pandapowerNet, supplied: pd.Index) -> Device:
     if not isinstance(device, Device):
         raise InputError(f"devices holds a {type(device).__name__}. Give devices such as ems.Battery(...).")
-    if isinstance(device, DemandResponse):
+    if device.scaled_loads is not None:
         if device.bus is not None:
             raise InputError(f"{device.name}.bus: demand response acts where its loads are. Remove the key.")
         return device

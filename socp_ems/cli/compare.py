@@ -17,6 +17,7 @@ from socp_ems.cli.options import (
     SetOption,
     StartOption,
     UncertaintyOption,
+    VerboseOption,
     uncertainty_changes,
 )
 from socp_ems.io.cases.document import parse_assignments, read_document
@@ -59,6 +60,7 @@ def compare(
         "results/compare"
     ),
     as_json: JsonOption = False,
+    verbose: VerboseOption = 0,
 ) -> None:
     """Run variants of a case side by side: its scenarios, robust plans, or LP and SOCP, day-ahead and MPC."""
     run = {"run.start": start, "run.days": days, "run.decision_minutes": decision_minutes}

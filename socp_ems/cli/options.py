@@ -1,5 +1,6 @@
 """Arguments that several commands share."""
 
+import logging
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,9 +8,32 @@ import typer
 
 from socp_ems.io.cases.document import parse_assignments
 
+
+def _show_log(times: int) -> int:
+    if times:
+        logging.basicConfig(format="%(name)s: %(message)s")
+        logging.getLogger("socp_ems").setLevel(logging.INFO if times == 1 else logging.DEBUG)
+    return times
+
+
+VerboseOption = Annotated[
+    int,
+    typer.Option(
+        "--verbose",
+        "-v",
+        count=True,
+        callback=_show_log,
+        show_default=False,
+        metavar="",
+        help="Show which path each solve takes. Twice: every round.",
+    ),
+]
 CaseArgument = Annotated[str, typer.Argument(help="A built-in case, a TOML case file, or a network file.")]
 PolicyOption = Annotated[str, typer.Option(help="mpc, day-ahead or rule.")]
-NetworkOption = Annotated[str, typer.Option(help="socp, reduced, socp-active or lp.")]
+NetworkOption = Annotated[
+    str | None,
+    typer.Option(help="socp, reduced, socp-active or lp. Default: socp, or reduced on a meshed net."),
+]
 ForecastOption = Annotated[
     str, typer.Option(help="krr, perfect, persistence, last-week, krr-autoregressive or krr-dictionary.")
 ]

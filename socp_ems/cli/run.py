@@ -21,6 +21,7 @@ from socp_ems.cli.options import (
     SetOption,
     StartOption,
     UncertaintyOption,
+    VerboseOption,
     uncertainty_changes,
 )
 from socp_ems.cli.report import REPORT, write_report
@@ -35,7 +36,7 @@ if TYPE_CHECKING:
 def run(
     case: CaseArgument,
     policy: PolicyOption = "mpc",
-    network: NetworkOption = "socp",
+    network: NetworkOption = None,
     forecast: ForecastOption = "krr",
     no_dr: Annotated[bool, typer.Option("--no-dr", help="Switch demand response off.")] = False,
     dr: DrOption = None,
@@ -53,6 +54,7 @@ def run(
     out: OutOption = None,
     resume: Annotated[bool, typer.Option("--resume", help="Go on with the run that is in --out.")] = False,
     as_json: JsonOption = False,
+    verbose: VerboseOption = 0,
 ) -> None:
     """Run a controller on a case, and judge it by AC power flow."""
     changes = parse_assignments(assignments or []) | uncertainty_changes(uncertainty, budget)

@@ -7,7 +7,14 @@ from typing import Annotated, Any
 
 import typer
 
-from socp_ems.cli.options import CaseArgument, ForecastOption, NetworkOption, PolicyOption, SetOption
+from socp_ems.cli.options import (
+    CaseArgument,
+    ForecastOption,
+    NetworkOption,
+    PolicyOption,
+    SetOption,
+    VerboseOption,
+)
 from socp_ems.errors import InputError
 from socp_ems.io.cases.document import parse_assignments, read_document
 
@@ -22,9 +29,10 @@ def step(
         typer.Option("--input", metavar="FILE", help="The JSON message. Default: standard input."),
     ] = None,
     policy: PolicyOption = "mpc",
-    network: NetworkOption = "socp",
+    network: NetworkOption = None,
     forecast: ForecastOption = "krr",
     assignments: SetOption = None,
+    verbose: VerboseOption = 0,
 ) -> None:
     """Control a real site: read measurements and prices as JSON, and print the next setpoints."""
     document, content = read_document(case).changed(parse_assignments(assignments or [])), _read(message)

@@ -34,7 +34,7 @@ def sweep(
         ),
     ],
     policy: PolicyOption = "mpc",
-    network: NetworkOption = "socp",
+    network: NetworkOption = None,
     forecast: ForecastOption = "krr",
     start: StartOption = None,
     days: DaysOption = None,

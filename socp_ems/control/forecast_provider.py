@@ -22,8 +22,8 @@ KINDS = {Role.LOAD: "load", Role.HEAT: "load", Role.SOLAR: "solar"}
 @dataclass(frozen=True)
 class Forecast:
     window: Window
-    low: np.ndarray  # column x step, like `window.columns`; with the usual swings within a step
-    high: np.ndarray
+    # Low and high, each like `window.columns`, with the usual swings within a step. None for the truth.
+    interval: tuple[np.ndarray, np.ndarray] | None = None
 
 
 class ForecastProvider:
@@ -109,7 +109,9 @@ class ForecastProvider:
         signals, mean = self.signals, self.signals.mean(edges)
         now = float(signals.timeline.seconds[edges[0]])  # no forecast tells of a request before it is made
         if self.perfect:
-            return Forecast(signals.with_intervals(replace(signals.window(edges), known_at=now)), mean, mean)
+            return Forecast(
+                signals.with_intervals(replace(signals.window(edges), known_at=now)), (mean, mean)
+            )
         step, into_step = divmod(int(edges[0]), self._per_step)
         lead = edges[:-1] // self._per_step - step  # fine steps share the forecast of their whole step
         low, high = mean.copy(), mean.copy()
@@ -135,7 +137,7 @@ class ForecastProvider:
             if self._charges_peaks:
                 draws = np.array([role == Role.LOAD for role in signals.roles])[:, None]
                 window = replace(window, heaviest=signals.window(edges, mean + np.where(draws, up, down)))
-        return Forecast(window, low, high)
+        return Forecast(window, (low, high))
 
 
 def _forecasters(choice: Any, labels: list[str], roles: list[Role]) -> list[tuple[np.ndarray, Any]]:

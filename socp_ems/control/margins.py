@@ -18,9 +18,9 @@ def margins(system: PowerSystem, forecast: Forecast, controls: np.ndarray, can_c
     With `can_curtail`, more sun than expected needs no margin where the real-time layer can shed it.
     """
     window, limits = forecast.window, system.limits
-    uncertain = UncertainWindow(system, INTERVALS, window, (forecast.low, forecast.high))
+    uncertain = UncertainWindow(system, INTERVALS, window, forecast.interval)
     deviations = uncertain.electrical(controls, {}, can_curtail)
-    demand = system.injection(window).demand(controls)
+    demand = system.injections.at(window).demand(controls)
     flow = system.power_flow.solve(deviations.with_corners(demand), tolerance=1e-6)
     values, solved = limits.values(flow).reshape(len(limits), 3, -1), flow.solved.reshape(3, -1)
     margin = np.where(solved[1:] & solved[:1], values[:, 1:] - values[:, :1], 0.0).max(axis=1, initial=0.0)

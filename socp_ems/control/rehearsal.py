@@ -12,8 +12,8 @@ from socp_ems.optimization.planner import Schedule
 from socp_ems.optimization.playback import Plan, commands_at, play
 from socp_ems.optimization.robust.planner import CAP_KW, RobustPlanner
 from socp_ems.powerflow.limits import Bounds
-from socp_ems.simulation.plant import respond
 from socp_ems.system.power_system import PowerSystem
+from socp_ems.system.response import DeviceResponse
 from socp_ems.system.swings import swing_of
 
 KEPT = 0.3  # tolerances: a limit that is passed by less is kept
@@ -34,7 +34,7 @@ class Findings:
 
 
 class Rehearsal:
-    """The plant carries out the first `played` steps. In the others, devices are taken to hold their setpoints."""
+    """The devices' own models run the first `played` steps. In the others, they are taken to hold their setpoints."""
 
     def __init__(
         self,
@@ -48,7 +48,7 @@ class Rehearsal:
         self._system, self._window, self._fine, self._states = system, window, window.intervals, states
         self._step, self._played, self._robust = window.step_of_interval, played, robust
         self._starts = np.searchsorted(self._step, np.arange(len(window)))
-        self._injection, self._bounds = system.injection(self._fine), system.bounds(self._fine)
+        self._injection, self._bounds = system.injections.at(self._fine), system.bounds(self._fine)
         self._ranges = {
             device.name: ends
             for device in system.case.electric_devices
@@ -67,8 +67,8 @@ class Rehearsal:
     def expected_bounds(self, controls: np.ndarray) -> Bounds:
         """`bounds` for a plan whose controls will be near these."""
         system = self._system
-        flow = system.power_flow.solve(system.injection(self._window).demand(controls), tolerance=1e-7)
-        caps = {name: controls[system.control_of[name, "p_kw"]] for name in self._ranges}
+        flow = system.power_flow.solve(system.injections.at(self._window).demand(controls), tolerance=1e-7)
+        caps = {name: controls[system.injections.control_of[name, "p_kw"]] for name in self._ranges}
         over = self._values(self._held(controls, caps)) - self._bounds.bound
         values = np.where(flow.solved, system.limits.values(flow), np.nan)
         return self.bounds(values, np.maximum.reduceat(over, self._starts, axis=1))
@@ -119,12 +119,12 @@ class Rehearsal:
         return {name: schedule.commands[name]["p_kw"] + freedom * kw for name, kw in reach.items()}
 
     def _held(self, controls: np.ndarray, caps: dict[str, np.ndarray]) -> np.ndarray:
-        """Control x interval, without the plant."""
+        """Control x interval, with each device at its setpoint."""
         system, fine = self._system, controls[:, self._step]
         for name, swing in swing_of(system.case, self._window.spread(), self._fine).items():
-            fine[system.control_of[name, "p_kw"]] += swing
+            fine[system.injections.control_of[name, "p_kw"]] += swing
         for name, cap in caps.items():
-            fine[system.control_of[name, "p_kw"]] = np.clip(cap[self._step], *self._ranges[name])
+            fine[system.injections.control_of[name, "p_kw"]] = np.clip(cap[self._step], *self._ranges[name])
         return fine
 
     def _play(self, schedule: Schedule, freedom: np.ndarray) -> Findings:
@@ -144,15 +144,13 @@ class Rehearsal:
         missed = any(
             parts["missed_kwh"].sum() > ROUNDING_KW for parts in commands.values() if "missed_kwh" in parts
         )
-        # A PID loop works second by second, and only brings a meter nearer to the plan.
-        steady = {
-            name: {k: v for k, v in parts.items() if k != "meter_kw"} for name, parts in commands.items()
-        }
-        by_step = [commands_at(steady, step) for step in range(self._played)]
+        by_step = [commands_at(commands, step) for step in range(self._played)]
         for interval in np.flatnonzero(self._step < self._played).tolist():
-            response = respond(self._system, by_step[self._step[interval]], states, self._fine.step(interval))
-            controls[:, interval], states = response.controls, states | response.states
-            missed = missed or any(outcome.unmet for outcome in response.outcomes.values())
+            devices = DeviceResponse(self._system, states, self._fine.step(interval))
+            outcomes = devices.respond(by_step[self._step[interval]])
+            controls[:, interval] = devices.controls(outcomes)
+            states = states | {name: outcome.state for name, outcome in outcomes.items()}
+            missed = missed or any(outcome.unmet for outcome in outcomes.values())
         values = self._values(controls)
         if self._robust is not None:
             values += self._robust.rise_in_intervals(replace(schedule, commands=commands), controls)
@@ -167,7 +165,7 @@ class Rehearsal:
     @cached_property
     def _idle_excess(self) -> np.ndarray:
         """Limit x interval, in tolerances. Zero where doing nothing keeps the limit."""
-        idle = play(self._system, self._fine, self._states, lambda _, present: present.idle())
+        idle = play(self._system, self._fine, self._states, lambda _, devices: devices.idle())
         no_floor = np.full(self._bounds.bound.shape, -np.inf)
         ceiling = ceiling_of(self._system, self._fine, self._values(idle.controls), no_floor)
         return np.maximum(self._excess(ceiling), 0.0)

@@ -3,74 +3,84 @@
 import numpy as np
 
 from socp_ems.case.case import TARIFF
-from socp_ems.devices import Battery
-from socp_ems.devices.base import Command
-from socp_ems.devices.view import State, View, Window
+from socp_ems.devices.view import View
 from socp_ems.formulations.problem import Scales
 from socp_ems.optimization.least_move import ACTS_ABOVE, secure_controls
-from socp_ems.simulation.plant import meters_kw, respond
-from socp_ems.system.power_system import PowerSystem
+from socp_ems.powerflow.limits import METER_TOLERANCE_KW, METER_TOLERANCE_SHARE
+from socp_ems.system.response import Commands, DeviceResponse
 
 ROUNDING_SHARE = 1e-5  # of the site's power
 
 
-def keep_limits(
-    system: PowerSystem, scales: Scales, commands: dict[str, Command], states: dict[str, State], now: Window
-) -> float:
+def keep_limits(devices: DeviceResponse, scales: Scales, commands: Commands) -> float:
     """Move `commands` as little as it takes to keep the limits. Returns the sum of the moves in kW and kvar."""
-    planned = respond(system, commands, states, now).controls
-    flow = system.power_flow.solve(system.injection(now).demand(planned[:, None]), tolerance=1e-8)
+    system, now, names = devices.system, devices.now, devices.system.injections.controls
+    planned = devices.controls(devices.respond(commands, tracking=True))
+    flow = system.power_flow.solve(system.injections.at(now).demand(planned[:, None]), tolerance=1e-8)
     excess = system.bounds(now).excess(system.limits.values(flow))[system.limits.controllable]
     if flow.solved.all() and excess.max(initial=0.0) <= ACTS_ABOVE:
         return 0.0
-    peers = system.case.peers(states)
     rooms = {
         device.name: room
         for device in system.case.devices
-        if (room := device.headroom(View(now, device.name, states[device.name], peers))) is not None
+        if (room := device.headroom(devices.site.views[device.name])) is not None
     }
     if not rooms:
         return 0.0
-    controls = secure_controls(system, scales, now, planned, rooms, states)
+    controls = secure_controls(devices, scales, planned, rooms)
     moves = np.abs(controls - planned)
-    moved = {system.controls[c][0] for c in np.flatnonzero(moves > 1e-7 * scales.site_kva)} & set(rooms)
+    moved = {names[c][0] for c in np.flatnonzero(moves > 1e-7 * scales.site_kva)} & set(rooms)
     for name in moved:
-        setpoints = {power: controls[c] for c, (owner, power) in enumerate(system.controls) if owner == name}
+        setpoints = {power: controls[c] for c, (owner, power) in enumerate(names) if owner == name}
         if "meter_kw" in commands[name]:  # its PID loop goes on, around the new setpoint
             setpoints |= {"meter_kw": commands[name]["meter_kw"], "corrected": 1.0}
         commands[name] = {power: float(value) for power, value in setpoints.items()}
     return float(moves.sum()) if moved else 0.0
 
 
+def shed_to_contract(devices: DeviceResponse, commands: Commands) -> None:
+    """The last resort against too much import: cap heating in `commands`, then loads by priority."""
+    case, area_of = devices.system.case, devices.system.meters.area_of
+    loads = [device for device in case.devices if device.shed_order is not None and not device.by_rule]
+    if not loads or np.isinf(limit_kw := case.tariff.limits_kw(View(devices.now, TARIFF, {}))[0][0]):
+        return
+    outcomes, tolerance = None, max(METER_TOLERANCE_KW, METER_TOLERANCE_SHARE * limit_kw)
+    for load in sorted(loads, key=lambda load: load.shed_order or 0):
+        if outcomes is None:
+            outcomes = devices.respond(commands, tracking=True)
+            over_kw = devices.metered_kw(outcomes) - limit_kw
+        if (shed_kw := over_kw[area_of[load.name]]) > tolerance:
+            cap_kw = max(-outcomes[load.name].p_kw - shed_kw, 0.0)
+            commands[load.name], outcomes = commands[load.name] | {"cap_kw": float(cap_kw)}, None
+
+
 def balance_meters(
-    system: PowerSystem,
-    scales: Scales,
-    commands: dict[str, Command],
-    states: dict[str, State],
-    now: Window,
-    planned_kw: np.ndarray,
+    devices: DeviceResponse, scales: Scales, commands: Commands, planned_kw: np.ndarray
 ) -> None:
     """Let batteries stop a meter from importing or exporting where the plan did not.
 
     A plan often holds a meter at zero, since buying costs more than selling pays. There an error of either
     sign loses money, while in a battery it is only a kWh to be planned for again.
     """
+    system, now = devices.system, devices.now
     tariff = View(now, TARIFF, {})
     ends_day = now.day_ends[0] or round(3600 * now.clock.hours_left_today[0]) < now.clock.row_seconds
     if ends_day or tariff.now("buy") <= tariff.now("sell"):  # the day's last step is for soc_final
         return
-    rounding, outcomes = ROUNDING_SHARE * scales.site_kva, respond(system, commands, states, now)
-    metered_kw = meters_kw(system, outcomes.controls, now)
+    rounding, outcomes = ROUNDING_SHARE * scales.site_kva, devices.respond(commands, tracking=True)
+    metered_kw = devices.metered_kw(outcomes)
     allowed_kw = np.clip(
         metered_kw, np.where(planned_kw < -rounding, -np.inf, 0), np.where(planned_kw > rounding, np.inf, 0)
     )
     for area in np.flatnonzero(np.abs(metered_kw - allowed_kw) > rounding):
-        wanted_kw, spare = metered_kw[area] - allowed_kw[area], {}
-        for device in system.case.devices:
-            if isinstance(device, Battery) and device.balances_meter and system.area_of[device.name] == area:
-                room = device.headroom(View(now, device.name, states[device.name]))
-                spare[device.name] = room.p_kw[int(wanted_kw > 0)] - outcomes.outcomes[device.name].p_kw
+        wanted_kw = metered_kw[area] - allowed_kw[area]
+        spare = {
+            device.name: room.p_kw[int(wanted_kw > 0)] - outcomes[device.name].p_kw
+            for device in system.case.devices
+            if device.takes_up_errors and system.meters.area_of[device.name] == area
+            if (room := device.headroom(devices.site.views[device.name]))
+        }
         if total_kw := sum(spare.values()):
             for name, kw in spare.items():
-                p_kw = outcomes.outcomes[name].p_kw + min(wanted_kw / total_kw, 1.0) * kw
+                p_kw = outcomes[name].p_kw + min(wanted_kw / total_kw, 1.0) * kw
                 commands[name] = {**commands[name], "p_kw": float(p_kw)}

@@ -5,6 +5,7 @@ with each limit tightened by what the worst interval adds to the mean. Where one
 cannot keep the limits and meet the needs, that step is split into its intervals.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -19,6 +20,8 @@ from socp_ems.optimization.planner import Planner, Schedule, Start
 from socp_ems.optimization.robust.planner import RobustPlanner
 from socp_ems.powerflow.limits import Bounds
 
+logger = logging.getLogger(__name__)
+
 Solve = Callable[[Start, Bounds | None, Deadline], Schedule]  # None stands for the limits as they are stated
 
 MAX_ROUNDS = 8
@@ -28,7 +31,7 @@ MAX_SPLITS = 3
 MAX_SPLIT_STEPS = 1500
 # A rolling plan is made again before its later steps come, so it spends less on them.
 ROLLING_ROUNDS = 3
-ROLLING_INTERVALS = 24  # that the plant rehearses
+ROLLING_INTERVALS = 24  # that are run through the devices' models
 ROLLING_GROWTH = 4  # of the number of steps, by splitting
 ROLLING_SPLIT_STEPS = 120  # to which even a short horizon may grow
 LATER_KEPT = 20.0  # tolerances
@@ -56,6 +59,9 @@ class WithinSteps:
         for _ in range(1 if self.rolling else MAX_SPLITS):
             if best.found is None or (finer := self._split(best)) is None:
                 break
+            logger.info(
+                "One setpoint a step cannot keep the limits. Splitting into %d steps.", len(finer[0]) - 1
+            )
             try:
                 split = self._tighten(*finer, rehearse=True)
             except SolverError:
@@ -70,7 +76,7 @@ class WithinSteps:
         system, (window, solve) = self.planner.system, self.prepare(edges)
         if window.intervals is None and rehearse:
             window = replace(window, intervals=window)
-        if window.intervals is None or not system.controls:
+        if window.intervals is None or not system.injections.controls:
             return _Attempt(solve(start, None, self.deadline))
         stated, limits = system.bounds(window), system.limits
         if np.isinf(stated.bound[limits.controllable]).all() and not window.certain:
@@ -101,8 +107,11 @@ class WithinSteps:
             )
             if not (exposed[limits.controllable].any() or wasteful):
                 break
+            logger.info(
+                "Within its steps the plan strays from their means. Planning again with other bounds."
+            )
             bounds = bounds if free else replace(bounds, bound=np.minimum(bounds.bound, used))
-            start = Start(schedule.controls, frozenset(schedule.problem.watched), schedule.binaries)
+            start = Start(schedule.controls, schedule.working_set, schedule.binaries)
 
         # Later rounds know more, so the last of those that violate least is taken, unless a rule made it.
         schedule, found, freedom, used = min(
@@ -137,7 +146,7 @@ class WithinSteps:
         coarse, fine = timeline.edges_of(window.clock), timeline.edges_of(window.intervals.clock)
         edges = np.union1d(coarse, fine[:-1][np.isin(step, chosen)])
         origin = np.searchsorted(coarse, edges[:-1], side="right") - 1
-        return edges, Start(schedule.controls[:, origin], frozenset(schedule.problem.watched))
+        return edges, Start(schedule.controls[:, origin], schedule.working_set)
 
 
 def _is_better(split: _Attempt, whole: _Attempt) -> bool:

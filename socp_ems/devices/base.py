@@ -11,9 +11,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from socp_ems.devices.builder import ModelBuilder
+from socp_ems.devices.calendar import Event
 from socp_ems.devices.capability import Curve, nearest_part, parts_within
 from socp_ems.devices.parameters import AnySignal, Parameters, Role, Varies
-from socp_ems.devices.view import State, View
+from socp_ems.devices.view import Clock, State, View
 from socp_ems.modelling.model import Expression
 
 ROUNDING_KW = 1e-3  # less than this is the solver's rounding
@@ -119,6 +120,49 @@ class Device(Parameters):
     def gives_reactive_power(self) -> bool:
         return False
 
+    @property
+    def controls(self) -> tuple[str, ...]:
+        """The setpoints through which it acts on the network, as keys of its command and fields of its outcome."""
+        return ("p_kw", "q_kvar") if self.gives_reactive_power else ("p_kw",)
+
+    @property
+    def scaled_loads(self) -> str | list[int] | None:
+        """If it has no bus but changes loads of the network: their indices, or a pattern for their name or type."""
+        return None
+
+    @property
+    def can_curtail(self) -> bool:
+        """Whether a cap keeps it from feeding more than planned, whatever the weather."""
+        return False
+
+    @property
+    def tracks_meter(self) -> bool:
+        """Whether plans send it `meter_kw`, to which `track` holds its meter second by second."""
+        return False
+
+    @property
+    def takes_up_errors(self) -> bool:
+        """Whether, under MPC, the real-time layer moves it to stop unplanned import or export."""
+        return False
+
+    @property
+    def purchase(self) -> tuple[str, str] | None:
+        """If it buys fuel: the key of its command that holds the kW, and the field that holds the price."""
+        return None
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        """Its requests. The plant's intervals end where they begin, end or are announced."""
+        return ()
+
+    def news_seconds(self, clock: Clock) -> int:
+        """How long ago one of its events may have been announced, for MPC to plan again now. Zero for never."""
+        return clock.tick_seconds
+
+    def warnings(self) -> list[str]:
+        """Likely mistakes in its parameters, for `socp-ems check`. Each follows its name in a sentence."""
+        return []
+
     def reach_kw(self, view: View) -> tuple[float, float]:
         """The least and the most that it can feed in the steps of `view`."""
         raise NotImplementedError
@@ -152,6 +196,21 @@ class Device(Parameters):
     def headroom(self, now: View) -> Headroom | None:
         """None if the real-time layer may not move it."""
         return None
+
+    def recharge_kw(self, now: View) -> float | None:
+        """The power, not positive, that brings a store back to its target for the day. None if it has none."""
+        return None
+
+    def track(
+        self,
+        command: Command,
+        now: View,
+        errors_kw: np.ndarray,
+        planned_kw: float,
+        range_kw: tuple[float, float],
+    ) -> tuple[np.ndarray, Outcome]:
+        """With `tracks_meter`: its power in each second, and what that comes to over the step."""
+        raise NotImplementedError
 
     def sun_kw(self, view: View) -> Any:
         """What the weather lets it feed at no cost."""

@@ -184,7 +184,10 @@ class ModelBuilder:
         self.pay_once(price, math.copysign(1.0, self._all.money) * bound)
 
     def bring_forward(self, beyond: Source, power: Expression) -> None:
-        """In the steps where `beyond` holds, each kWh saves one after the horizon, at the mean price."""
+        """Terminal value: in the steps that `beyond` flags, credit `power` at the mean import price.
+
+        That energy would otherwise be bought after the horizon.
+        """
         late = self._bind(lambda view: beyond(view) * view.clock.hours)
         saving = self._model.times(lambda situation: -situation.mean_price * late(situation), power)
         self._model.costs.append((self._all.money + self._all.exchange) * saving)

@@ -7,19 +7,19 @@ import numpy as np
 
 from socp_ems.case.case import TARIFF
 from socp_ems.case.settings import Settings
-from socp_ems.devices import Battery
 from socp_ems.devices.builder import DeviceModel, ModelBuilder, Situation
 from socp_ems.devices.view import State, View, Window
-from socp_ems.formulations.conic import Scales
+from socp_ems.formulations.problem import Scales
 from socp_ems.formulations.site_rules import (
     close_balances,
     expected_by_rule,
     formulate_by_rule,
     limit_storage,
 )
-from socp_ems.modelling.conic import ConicProblem
+from socp_ems.modelling.problem import ConicProblem
 from socp_ems.modelling.program import Instance, Program
-from socp_ems.system.power_system import Injection, PowerSystem
+from socp_ems.system.injections import Injection
+from socp_ems.system.power_system import PowerSystem
 from socp_ems.system.swings import meter_swing_kw
 from socp_ems.tariffs.swing import Swing
 
@@ -82,14 +82,14 @@ class DeviceProgram:
                 formulate_by_rule(builder, device)
                 continue
             device.formulate(builder)
-            if isinstance(device, Battery) and device.pid is not None:
-                meter_number = system.area_of[device.name]
+            if device.tracks_meter:
+                meter_number = system.meters.area_of[device.name]
                 builder.command("meter_kw", scales.power_kva[meter_number] * powers[meter_number])
         for name, use in written.waiting:
             use(written.published[name])
         for number in range(len(meters)):
             limit_storage(written, system, number, scales.power_kva[number])
-        for number, control in enumerate(system.controls, start=len(meters)):
+        for number, control in enumerate(system.injections.controls, start=len(meters)):
             model.require(scales.power_kva[number] * powers[number] == written.injections[control])
         for members in written.pools.values():
             amount, allowance = (cp.sum(list(part)) for part in zip(*members, strict=True))
@@ -152,18 +152,26 @@ def _meter_reach(system: PowerSystem, window: Window, injection: Injection) -> n
 
     Where selling pays more than buying, tighter bounds give a tighter relaxation.
     """
-    feeder, reach = system.feeder, system.reach_kw(window)
-    links = injection.weights[None] * reach[system.link_control].T[:, :, None]
+    feeder, reach = system.feeder, system.injections.reach_kw(window)
+    links = injection.weights[None] * reach[system.injections.link_control].T[:, :, None]
 
     def total(at_links: np.ndarray, in_areas: np.ndarray) -> np.ndarray:
-        return feeder.base_kva * (system.link_areas @ at_links + in_areas)
+        return feeder.base_kva * (system.meters.link_areas @ at_links + in_areas)
 
-    fixed = system.areas @ injection.fixed_at_nodes.real
+    fixed = system.meters.areas @ injection.fixed_at_nodes.real
     most, least = total(links.real.max(axis=0), fixed), total(links.real.min(axis=0), fixed)
     if feeder.size > feeder.slacks or feeder.shunt.any() or feeder.voltage_dependent:
         gross = total(
             np.abs(links).max(axis=0),
-            system.areas @ (np.abs(injection.fixed_at_nodes) + 2 * feeder.leaks[:, None]),
+            system.meters.areas @ (np.abs(injection.fixed_at_nodes) + 2 * feeder.leaks[:, None]),
         )
         most, least = most + gross, least - (0.5 if feeder.voltage_dependent else 0.05) * gross
-    return np.maximum(np.stack([most, -least], axis=1), 0.0)
+    reach_kw = np.maximum(np.stack([most, -least], axis=1), 0.0)
+    if feeder.has_joint_sources:  # any of them may carry its whole island, and what circulates without load
+        together = feeder.island[:, None] == feeder.island
+        joint, circulating_kw = (
+            together.sum(axis=1) > 1,
+            feeder.base_kva * np.abs(system.power_flow.no_load_supply),
+        )
+        reach_kw[joint] = (together @ reach_kw.max(axis=1) + 2 * circulating_kw[:, None])[joint, None]
+    return reach_kw

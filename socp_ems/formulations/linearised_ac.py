@@ -3,8 +3,8 @@
 import numpy as np
 
 from socp_ems.formulations import soft_limits
-from socp_ems.formulations.conic import Problem
-from socp_ems.modelling.conic import ConicProblem, Entries, Row
+from socp_ems.formulations.problem import Problem
+from socp_ems.modelling.problem import ConicProblem, Entries, Row
 from socp_ems.powerflow.limits import Kind
 from socp_ems.powerflow.solver import Flow
 
@@ -16,11 +16,19 @@ class LinearisedAc:
     """Around `controls`, whose AC flow is `flow`. Slopes are per unit of each control's column."""
 
     def __init__(
-        self, problem: Problem, controls: np.ndarray, flow: Flow, current_price: np.ndarray | None = None
+        self,
+        problem: Problem,
+        controls: np.ndarray,
+        flow: Flow,
+        chosen: np.ndarray,
+        current_price: np.ndarray | None = None,
     ) -> None:
-        """With `current_price` (edge x step, per unit of |J|²), also find the curvature of what currents cost."""
+        """`chosen` holds the numbers of the limits to linearise.
+
+        With `current_price` (edge x step, per unit of |J|²), also find the curvature of what currents cost.
+        """
         system, feeder = problem.system, problem.system.feeder
-        self._problem, self._flow, self.chosen = problem, flow, np.array(sorted(problem.watched), int)
+        self._problem, self._flow, self.chosen = problem, flow, chosen
         self._at = (controls / problem.scales.control_kva[:, None]).T
         self._columns = problem.power_columns[feeder.slacks :].T
         (steps, width), slacks = self._at.shape, feeder.slacks
@@ -30,12 +38,16 @@ class LinearisedAc:
         self.curvature = np.zeros((steps, width, width))
 
         demand = problem.injection.demand(controls)
-        nudges = NUDGE * problem.injection.weights * problem.scales.control_kva[system.link_control, None]
+        nudges = (
+            NUDGE
+            * problem.injection.weights
+            * problem.scales.control_kva[system.injections.link_control, None]
+        )
         stride = max(CHUNK // (feeder.size * (width + 1)), 1)
         for first in range(0, steps, stride):
             part = slice(first, min(first + stride, steps))
             directions = np.zeros((len(demand), part.stop - first, width), complex)
-            directions[system.link_terminal, :, system.link_control] = nudges[:, part]
+            directions[system.injections.link_terminal, :, system.injections.link_control] = nudges[:, part]
             voltage, current = (
                 x / NUDGE for x in system.power_flow.sensitivities(demand, flow, directions, part)
             )
@@ -44,9 +56,12 @@ class LinearisedAc:
             if current_price is not None:
                 weighted = (np.sqrt(2 * current_price[:, part, None]) * current[slacks:]).transpose(1, 0, 2)
                 self.curvature[part] = (weighted.conj().transpose(0, 2, 1) @ weighted).real
-        # A control moves nothing outside its own supply area.
-        self._reaches = np.zeros((slacks, width), bool)
-        self._reaches[feeder.area[system.link_node], system.link_control] = True
+        # A control moves nothing outside its own island.
+        reaches = np.zeros((slacks, width), bool)
+        reaches[feeder.island[feeder.area[system.injections.link_node]], system.injections.link_control] = (
+            True
+        )
+        self._reaches = reaches[feeder.island]
 
     def _add(
         self, conic: ConicProblem, b: np.ndarray, slope: np.ndarray, area: np.ndarray, kind: Row | np.ndarray
@@ -70,7 +85,7 @@ class LinearisedAc:
     def add_limits(
         self, conic: ConicProblem, cones: bool = True, back_off: np.ndarray | float = 0.0
     ) -> np.ndarray:
-        """Add the watched limits. Returns the row that prices each, chosen limit x step.
+        """Add the chosen limits. Returns the row that prices each, chosen limit x step.
 
         A current is nearly linear in the controls while its size is not, so it is held in a cone.
         """

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from socp_ems.formulations.conic import Problem
+from socp_ems.formulations.problem import Problem
 
 MIN_PRICE = 1e-4  # of the largest price, for each kWh: a smaller shadow price is the solver's rounding
 
@@ -20,11 +20,11 @@ def current_price(
     system, feeder = problem.system, problem.system.feeder
     below = slice(feeder.slacks, None)
     price = feeder.base_kva * meter_price[feeder.area[below]]
-    if problem.watched and binds(problem, limit_price).any():
+    if feeder.has_joint_sources or binds(problem, limit_price).any():
         at_nodes = system.prices(
             problem.injection.demand(controls), problem.flow(controls), meter_price, limit_price
         )
-        price = (at_nodes[below] + at_nodes[feeder.parent]) / 2
+        price = (at_nodes[below] + at_nodes[feeder.from_node]) / 2
     return (price * feeder.impedance[:, None]).real
 
 

@@ -1,16 +1,17 @@
-"""What a network model is asked, and what it answers."""
+"""The problem of one horizon, and its solution."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from socp_ems.devices.view import Window
-from socp_ems.modelling.conic import ConicProblem
+from socp_ems.modelling.problem import ConicProblem
 from socp_ems.powerflow.limits import Bounds
 from socp_ems.powerflow.solver import Flow
-from socp_ems.system.power_system import Injection, PowerSystem
+from socp_ems.system.injections import Injection
+from socp_ems.system.power_system import PowerSystem
 
 COST_TOLERANCE = 1e-5  # a relative change of cost below this is not worth another solve
 
@@ -19,16 +20,18 @@ class Scales:
     """The usual size of things, from which variables and penalties take their units."""
 
     def __init__(self, system: PowerSystem, typical: Window) -> None:
-        feeder, injection = system.feeder, system.injection(typical)
-        control_kva = np.abs(system.reach_kw(typical)).max(axis=1, initial=0.0)
+        feeder, injection = system.feeder, system.injections.at(typical)
+        control_kva = np.abs(system.injections.reach_kw(typical)).max(axis=1, initial=0.0)
         own = np.abs(injection.fixed_at_nodes[:, 0]) + np.abs(feeder.shunt)
-        own += system.link_nodes @ (np.abs(injection.weights[:, 0]) * control_kva[system.link_control])
-        own[feeder.parent] += np.abs(feeder.parent_current.alpha)
+        own += system.injections.link_nodes @ (
+            np.abs(injection.weights[:, 0]) * control_kva[system.injections.link_control]
+        )
+        own[feeder.from_node] += np.abs(feeder.from_current.alpha)
         node_kva = feeder.base_kva * feeder.downstream_sum(own)
         self.site_kva = float(node_kva[: feeder.slacks].sum()) or 1.0
-        held = np.isin(np.arange(feeder.size), feeder.pv_nodes)
-        # What a generator needs to hold its voltage is not known beforehand.
-        least = np.where(feeder.downstream_sum(held.astype(float)) > 0, 0.3, 1e-4) * self.site_kva
+        # What a generator needs to hold its voltage, or what flows round a loop, is not known beforehand.
+        unknown = np.isin(np.arange(feeder.size), [*feeder.pv_nodes, *feeder.loop_ends, *feeder.joined])
+        least = np.where(feeder.downstream_sum(unknown.astype(float)) > 0, 0.3, 1e-4) * self.site_kva
         self.node_kva = np.maximum(node_kva, least)
         self.control_kva = np.maximum(control_kva, 1e-3 * self.site_kva)
         self.power_kva = np.concatenate([self.node_kva[: feeder.slacks], self.control_kva])
@@ -49,7 +52,6 @@ class Problem:
     bounds: Bounds
     margin: np.ndarray | None  # limit x step: how far to stay clear, if that is affordable
     price_scale: float
-    watched: set[int]  # the limits that are in the problem; network models add to it
     thorough: bool = False  # a single plan, not one of many in a loop: worth a lower bound and further solves
     rolling: bool = False  # it will be made again after its first step
     restarts: bool = False  # whether to look for a better local optimum than the nearest
@@ -58,7 +60,7 @@ class Problem:
     ceiling: np.ndarray | None = (
         None  # limit x step, where limits cannot all be kept: the most that each may be
     )
-    _last_flow: list[Any] = field(default_factory=list)
+    _last_flow: list[Any] = field(default_factory=list)  # a cache, which changes no result
 
     @property
     def cost_scale(self) -> float:
@@ -110,23 +112,3 @@ class Solution:
     limit_price: np.ndarray  # limit x step, per unit of the limit
     predict: Callable[[slice], Prediction]
     converged: bool = True  # the model and the AC flow agree
-
-
-@dataclass
-class Work:
-    """What the solves of one plan have counted and learnt."""
-
-    solves: int = 0
-    iterations: int = 0
-    repairs: int = 0
-    unsettled: int = 0  # tasks that the reduced model handed to the SOCP
-    repair_shares: np.ndarray | None = None  # of the last repair, from which the next one starts
-    bounded: bool = False  # its lower bound has been sought
-    integer_solves: int = 0
-    integer_gap: float = 0.0
-    timed_out: bool = False  # a search was cut short by its time limit
-
-
-class NetworkSolver(Protocol):
-    def solve(self, problem: Problem, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Solution:
-        """The best schedule with the `fixed` columns held. `guess` holds controls near it."""

@@ -1,11 +1,9 @@
 """What ties the devices of a plan together: balances, the contract's limits on storage, and fixed rules."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
 import cvxpy as cp
-import numpy as np
 
 from socp_ems.case.case import TARIFF
 from socp_ems.devices.base import Balance, Carrier, Device, Outcome
@@ -30,12 +28,14 @@ def close_balances(written: DeviceModel, size_kw: float) -> None:
 def limit_storage(written: DeviceModel, system: PowerSystem, meter: int, size_kw: float) -> None:
     """The tariff's `charge_limit` and `discharge_limit`."""
     tariff, builder = system.case.tariff, ModelBuilder(written, TARIFF)
-    here = system.link_control[system.link_areas[meter] > 0]
-    devices = [d for d in system.case.electric_devices if system.control_of[d.name, "p_kw"] in here]
+    here = system.injections.link_control[system.meters.link_areas[meter] > 0]
+    devices = [
+        d for d in system.case.electric_devices if system.injections.control_of[d.name, "p_kw"] in here
+    ]
     if not tariff.limits_storage or not any(device.category == "storage" for device in devices):
         return
 
-    shares = once(lambda view: system.meter_shares(view.window))
+    shares = once(lambda view: system.meters.shares(view.window))
 
     def part(device: Device) -> Expression:
         if device.bus is not None or system.feeder.slacks == 1:
@@ -48,7 +48,7 @@ def limit_storage(written: DeviceModel, system: PowerSystem, meter: int, size_kw
     def fed(category: str) -> Expression:
         return cp.sum([builder.given(0.0), *(part(d) for d in devices if d.category == category)])
 
-    allowed = once(lambda view: system.storage_range_kw(view.window, meter))
+    allowed = once(lambda view: system.meters.storage_range_kw(view.window, meter))
     # A device that follows its rule could leave no way to keep them.
     beyond = builder.shortfall(size_kw, per_hour=True) if any(device.by_rule for device in devices) else 0.0
     if tariff.charge_limit != "none":
@@ -59,21 +59,6 @@ def limit_storage(written: DeviceModel, system: PowerSystem, meter: int, size_kw
         builder.require(
             fed("storage") <= -fed("load") + builder.given(lambda view: allowed(view)[1]) + beyond
         )
-
-
-def allowed_kw(
-    system: PowerSystem, battery: Device, outcomes: dict[str, Outcome], now: Window
-) -> tuple[float, float]:
-    """The range that the same limits leave a battery in the present step, beside what the others do."""
-    if not system.case.tariff.limits_storage:
-        return -math.inf, math.inf
-    meter, shares = system.area_of[battery.name], system.meter_shares(now)
-    fed = dict.fromkeys(("load", "generation", "storage"), 0.0)
-    for device in system.case.electric_devices:
-        if device is not battery:
-            fed[device.category] += shares[device.name][meter, 0] * outcomes[device.name].p_kw
-    take, give = (float(np.min(kw)) for kw in system.storage_range_kw(now, meter))
-    return min(-take - fed["generation"] - fed["storage"], 0.0), max(give - fed["load"] - fed["storage"], 0.0)
 
 
 def formulate_by_rule(builder: ModelBuilder, device: Device) -> None:
@@ -103,11 +88,11 @@ def expected_by_rule(system: PowerSystem, window: Window, states: dict[str, Stat
     if not (ruled := [device for device in devices if device.by_rule]):
         return {}
     acting = devices if any(device.ports or device.category == "storage" for device in ruled) else ruled
-    balances, surplus_kw = members_of(acting), -system.fixed_kw(window)
+    balances, surplus_kw = members_of(acting), -system.meters.fixed_kw(window)
     steps, present = [], states
     for step in range(len(window)):
         now = window.step(step)
         site = Site(acting, balances, present, now)
-        steps.append(site.respond(site.rules(system.meter_shares(now), surplus_kw[:, step], {})))
+        steps.append(site.respond(site.rules(system.meters.shares(now), surplus_kw[:, step], {})))
         present = {name: outcome.state for name, outcome in steps[-1].items()}
     return {device.name: {"expected": [outcomes[device.name] for outcomes in steps]} for device in ruled}

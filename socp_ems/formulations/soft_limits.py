@@ -1,4 +1,4 @@
-"""Network limits in a problem: only those that may bind, and each with a penalised way out."""
+"""Network limits in a problem: each with a penalised way out."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,9 +7,9 @@ import numpy as np
 
 from socp_ems.case.case import TARIFF
 from socp_ems.devices.view import View, Window
-from socp_ems.formulations.conic import Problem
-from socp_ems.modelling.conic import ConicProblem
-from socp_ems.powerflow.limits import Kind, Limits
+from socp_ems.formulations.problem import Problem
+from socp_ems.modelling.problem import ConicProblem
+from socp_ems.powerflow.limits import Kind
 from socp_ems.powerflow.solver import Flow
 from socp_ems.system.power_system import PowerSystem
 
@@ -153,39 +153,3 @@ def _level(
 def excess(problem: Problem, values: np.ndarray) -> np.ndarray:
     """Beyond each limit's margin, in tolerances."""
     return problem.bounds.excess(values if problem.margin is None else values + problem.margin)
-
-
-def watch_meters(problem: Problem) -> None:
-    limited = np.isfinite(problem.bounds.bound).any(axis=1) & problem.system.limits.on_meter
-    problem.watched.update(np.flatnonzero(limited).tolist())
-
-
-def watch_broken(problem: Problem, values: np.ndarray, thorough: bool) -> list[int]:
-    """Add limits that `values` break to those watched, and return them.
-
-    Unless `thorough`, add only those that are worse than their neighbours: holding the end of a lateral
-    usually holds all of it.
-    """
-    limits, over = problem.system.limits, np.fmax(excess(problem, values), -np.inf)
-    over[~limits.controllable] = -np.inf
-    broken = over > BROKEN
-    broken[list(problem.watched)] = False
-    if not broken.any():
-        return []
-    if not thorough:
-        worst = broken & _peaks(limits, over)
-        broken = np.where(np.isin(limits.area, limits.area[worst.any(axis=1)])[:, None], worst, broken)
-    added = np.flatnonzero(broken.any(axis=1)).tolist()
-    problem.watched.update(added)
-    return added
-
-
-def _peaks(limits: Limits, over: np.ndarray) -> np.ndarray:
-    feeder = limits.feeder
-    place = (limits.kind, limits.probes.node)
-    at_node = np.full((len(Kind), feeder.size, over.shape[1]), -np.inf)
-    np.maximum.at(at_node, place, over)
-    around = at_node.copy()
-    around[:, feeder.slacks :] = np.maximum(at_node[:, feeder.slacks :], at_node[:, feeder.parent])
-    np.maximum.at(around.swapaxes(0, 1), feeder.parent, at_node.swapaxes(0, 1)[feeder.slacks :])
-    return over >= around[place]

@@ -38,7 +38,7 @@ class Controller:
         case: Case,
         state: str | PathLike[str] | None = None,
         policy: str = "mpc",
-        network: str = "socp",
+        network: str | None = None,
         forecast: Any = "krr",
         *,
         demand_response: bool | str = True,

@@ -11,7 +11,7 @@ from socp_ems.case.assumptions import assumptions_of
 from socp_ems.case.case import Case
 from socp_ems.case.own_series import shared_names, with_own_series
 from socp_ems.case.timeline import DAY
-from socp_ems.control.policy import Action, Memory, Policy
+from socp_ems.control.policies import Action, LivePolicy, make_policy
 from socp_ems.devices.view import State, Window
 from socp_ems.errors import InputError, some
 from socp_ems.live import clock as live_clock
@@ -21,7 +21,8 @@ from socp_ems.live.message import Message
 from socp_ems.live.state import LiveState
 from socp_ems.results.summary import causes
 from socp_ems.simulation.audit import step_violations
-from socp_ems.simulation.plant import Interval, advance, respond, rule_commands
+from socp_ems.simulation.plant import Interval, advance
+from socp_ems.system.response import DeviceResponse
 
 CLOCK_AHEAD_DAYS = 45
 LONGEST_JUMP_DAYS = 31  # a later time is believed only if the wall clock agrees
@@ -36,7 +37,7 @@ class LiveSite:
     def __init__(self, case: Case, options: dict[str, Any]) -> None:
         self._case, self._options, self._shared = case, options, shared_names(case)
         self.state = LiveState()
-        self._policy: Policy | None = None
+        self._policy: LivePolicy | None = None
         self._reach = 0  # the second up to which the policy's clock goes
 
     def restore(self, state: LiveState) -> None:
@@ -77,7 +78,7 @@ class LiveSite:
             )
         return tick
 
-    def _policy_at(self, tick: int, own: set[str], message: Message) -> Policy:
+    def _policy_at(self, tick: int, own: set[str], message: Message) -> LivePolicy:
         """Rebuilt from the state when there is none, when its clock runs out, or when it lacks a series."""
         timeline, policy, saved = self._case.signals.timeline, self._policy, self.state.saved
         second = timeline.first_second + tick * timeline.tick_seconds
@@ -87,15 +88,15 @@ class LiveSite:
         case, start = with_own_series(self._case, own).reaching(self._reach), self._start(tick)
         self.state.write_observed(case.signals)
         try:
-            self._policy = policy = Policy(case, start=start, live=True, **self._options)
+            self._policy = policy = make_policy(case, start=start, live=True, **self._options)
         except InputError:
             raise
         except Exception as error:  # a forecaster that cannot be fitted; the next call tries it again
             self._policy = None
-            policy = Policy(case, start=start, live=True, **self._options | {"forecast": "persistence"})
+            policy = make_policy(case, start=start, live=True, **self._options | {"forecast": "persistence"})
             message.warn(f"The forecast failed ({_describe(error)}). It fell back to the day before.")
         if saved:
-            policy.memory = Memory.from_json(saved["memory"])
+            policy.restore(saved["memory"])
             policy.forecasts.observe(start, case.signals.values[:, start : max(saved["tick"] + 1, start)])
             _announce(policy, self.state.told)
         return policy
@@ -130,8 +131,8 @@ class LiveSite:
         if earlier and not new_prices and self._still_holds(policy, message, series, states, now):
             return saved["answer"]
         has_news = any(device.is_news(estimates[device.name], states[device.name]) for device in case.devices)
-        if has_news or (policy.name == "mpc" and (new_prices or states != earlier.get("states", states))):
-            policy.memory.due = tick
+        if has_news or (policy.rolling and (new_prices or states != earlier.get("states", states))):
+            policy.replan_at(tick)
         action = _act(policy, tick, states, now)
         happened = advance(policy.system, action.commands, states, now)
         policy.forecasts.observe(tick, measurements.as_history(now.columns, signals, tick))
@@ -145,7 +146,7 @@ class LiveSite:
             "answer": answer,
             "call": call | {"commands": action.commands, "lacking": message.lacking},
             "states": happened.states,
-            "memory": policy.memory.to_json(),
+            "memory": policy.state(),
             "own": sorted(own & {*saved.get("own", ()), *series, *told.series}),
         }
         self.state = self.state.followed_by(saved, signals, told)
@@ -153,7 +154,7 @@ class LiveSite:
 
     def _still_holds(
         self,
-        policy: Policy,
+        policy: LivePolicy,
         message: Message,
         series: dict[str, float],
         states: dict[str, State],
@@ -167,13 +168,15 @@ class LiveSite:
             return False
         return not _broken_limits(policy, now, advance(policy.system, call["commands"], states, now))
 
-    def _reading_names(self, policy: Policy, states: dict[str, State], now: Window) -> dict[str, list[str]]:
+    def _reading_names(
+        self, policy: LivePolicy, states: dict[str, State], now: Window
+    ) -> dict[str, list[str]]:
         """All that an answer reports for each device."""
-        happened = respond(policy.system, rule_commands(policy.system, states, now), states, now)
+        happened = advance(policy.system, DeviceResponse(policy.system, states, now).rules(), states, now)
         last = self.state.saved.get("answer", {}).get("setpoints", {})
         return {name: [*values, *last.get(name, ())] for name, values in _setpoints(policy, happened).items()}
 
-    def _bridge_gap(self, policy: Policy, tick: int, message: Message) -> None:
+    def _bridge_gap(self, policy: LivePolicy, tick: int, message: Message) -> None:
         """Steps that had no call take the case's data, and beyond it the values of a day earlier."""
         signals, saved = policy.forecasts.signals, self.state.saved
         timeline, first = signals.timeline, saved.get("tick", tick - 1) + 1
@@ -194,7 +197,7 @@ class LiveSite:
             day = signals.values[:, max(beyond - timeline.ticks_per_day, signals.history_start) : beyond]
             policy.forecasts.observe(beyond, day[:, np.arange(tick - beyond) % day.shape[1]])
 
-    def _with_prices(self, policy: Policy, message: Message, tick: int) -> pd.DataFrame:
+    def _with_prices(self, policy: LivePolicy, message: Message, tick: int) -> pd.DataFrame:
         """Apply the message's prices. Returns all that have been told."""
         signals, told = policy.forecasts.signals, self.state.told
         for label, first, values in measurements.price_updates(message, signals, tick):
@@ -214,13 +217,13 @@ class LiveSite:
         return told
 
 
-def _announce(policy: Policy, told: pd.DataFrame) -> None:
+def _announce(policy: LivePolicy, told: pd.DataFrame) -> None:
     labels = policy.forecasts.signals.labels
     for label, rows in told[told.series.isin(labels)].groupby("series"):
         policy.forecasts.announce(labels.index(label), rows.tick.to_numpy(), rows.value.to_numpy())
 
 
-def _present(policy: Policy, tick: int, series: dict[str, float]) -> Window:
+def _present(policy: LivePolicy, tick: int, series: dict[str, float]) -> Window:
     """This step, as measured. The forecast stands in for what is not."""
     signals, edges = policy.forecasts.signals, np.array([tick, tick + 1])
     columns = signals.mean(edges)
@@ -235,33 +238,35 @@ def _present(policy: Policy, tick: int, series: dict[str, float]) -> Window:
     return signals.window(edges, columns)
 
 
-def _has_power_flow(policy: Policy, now: Window) -> bool:
+def _has_power_flow(policy: LivePolicy, now: Window) -> bool:
     """With every device idle."""
     system = policy.system
     return bool(
         system.power_flow.solve(
-            system.injection(now).demand(np.zeros((len(system.controls), 1)))
+            system.injections.at(now).demand(np.zeros((len(system.injections.controls), 1)))
         ).solved.all()
     )
 
 
-def _act(policy: Policy, tick: int, states: dict[str, State], now: Window) -> Action:
+def _act(policy: LivePolicy, tick: int, states: dict[str, State], now: Window) -> Action:
     try:
         return policy.act(tick, states, now)
     except InputError:
         raise
     except Exception as error:  # the site needs setpoints even if the real-time layer fails
-        return Action(rule_commands(policy.system, states, now), fallback=f"rule: {_describe(error)}")
+        return Action(
+            DeviceResponse(policy.system, states, now).rules(), fallback=f"rule: {_describe(error)}"
+        )
 
 
 def _describe(error: Exception) -> str:
     return f"{type(error).__name__}: {error}"
 
 
-def _broken_limits(policy: Policy, now: Window, happened: Interval) -> list[str]:
+def _broken_limits(policy: LivePolicy, now: Window, happened: Interval) -> list[str]:
     system, timeline = policy.system, policy.case.signals.timeline
     tick = live_clock.tick_at(timeline, int(now.clock.seconds[0]))
-    flow = system.power_flow.solve(system.injection(now).demand(happened.controls[:, None]))
+    flow = system.power_flow.solve(system.injections.at(now).demand(happened.controls[:, None]))
     broken = causes(system.limits.violations(flow, system.bounds(now), timeline.times[tick : tick + 1]))
     broken += causes(step_violations(policy.case, now, happened.outcomes, timeline.times[tick]))
     outcomes = happened.outcomes.items()
@@ -269,7 +274,7 @@ def _broken_limits(policy: Policy, now: Window, happened: Interval) -> list[str]
     return broken + [f"{name}: {limit} is broken." for name, outcome in outcomes for limit in outcome.broken]
 
 
-def _setpoints(policy: Policy, happened: Interval) -> dict[str, dict[str, float | None]]:
+def _setpoints(policy: LivePolicy, happened: Interval) -> dict[str, dict[str, float | None]]:
     outcomes = {name: happened.outcomes[name] for name in policy.case.device_names}
     return without_nan(
         {name: {"p_kw": o.p_kw, "q_kvar": o.q_kvar, **o.readings} for name, o in outcomes.items()}
@@ -285,7 +290,7 @@ def without_nan(setpoints: dict[str, dict[str, float]]) -> dict[str, dict[str, f
 
 
 def _answer(
-    policy: Policy, tick: int, now: Window, action: Action, happened: Interval, message: Message
+    policy: LivePolicy, tick: int, now: Window, action: Action, happened: Interval, message: Message
 ) -> Answer:
     times, outcomes = policy.case.signals.timeline.times, happened.outcomes.items()
     reasons = _broken_limits(policy, now, happened) + message.discarded[:MAX_WARNINGS]

@@ -118,7 +118,7 @@ def _compile(
     givens = [variable for variable, _ in model.givens]
     products = [variable for variable, _, _ in model.products]
     declared = [*model.variables, *givens, *products]
-    problem = cp.ConicProblem(cp.Minimize(0), constraints)
+    problem = cp.Problem(cp.Minimize(0), constraints)
     if problem.is_mixed_integer():
         raise InputError(
             "The model holds an integer variable of cvxpy's own. Use `builder.binary()` instead."

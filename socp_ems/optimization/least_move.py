@@ -1,4 +1,4 @@
-"""The real-time layer: the smallest move of the setpoints that brings the present step within its limits."""
+"""The smallest move of the setpoints that brings the present step within its limits."""
 
 from dataclasses import replace
 from functools import partial
@@ -7,27 +7,26 @@ import numpy as np
 
 from socp_ems.devices.base import Headroom
 from socp_ems.devices.capability import convex_parts, nearest_part, parts_within
-from socp_ems.devices.view import State, Window
 from socp_ems.errors import SolverError
 from socp_ems.formulations import soft_limits
-from socp_ems.formulations.conic import Problem, Scales
 from socp_ems.formulations.linearised_ac import LinearisedAc
-from socp_ems.modelling.conic import ConicProblem, ConicSolver, Entries, Row
-from socp_ems.optimization.playback import Present
+from socp_ems.formulations.problem import Problem, Scales
+from socp_ems.modelling.conic import ConicSolver
+from socp_ems.modelling.problem import ConicProblem, Entries, Row
+from socp_ems.optimization.working_set import WorkingSet
 from socp_ems.powerflow.limits import Bounds
 from socp_ems.system.power_system import PowerSystem
+from socp_ems.system.response import DeviceResponse
 
 MAX_ROUNDS = 8
 ACTS_ABOVE = 0.5  # tolerances
 
 
 def secure_controls(
-    system: PowerSystem,
+    devices: DeviceResponse,
     scales: Scales,
-    now: Window,
     planned: np.ndarray,
     rooms: dict[str, Headroom],
-    states: dict[str, State],
     bounds: Bounds | None = None,
 ) -> np.ndarray:
     """Minimise the sum of squared moves in kW and kvar. Only the devices in `rooms` move.
@@ -35,27 +34,29 @@ def secure_controls(
     If the limits cannot be met, they are broken as little as possible, and none by more than if those devices
     did nothing.
     """
+    system, now, working_set = devices.system, devices.now, WorkingSet()
     conic = _least_move(system, scales, planned, rooms)
     problem = Problem(
-        conic, np.arange(len(conic.q))[:, None], system, scales, now, system.injection(now),
-        bounds or system.bounds(now), None, 1 / (scales.site_kva * now.clock.hours[0]), set(),
+        conic, np.arange(len(conic.q))[:, None], system, scales, now, system.injections.at(now),
+        bounds or system.bounds(now), None, 1 / (scales.site_kva * now.clock.hours[0]),
     )  # fmt: skip
-    movable = np.array([name in rooms for name, _ in system.controls])
-    controls = _descend(problem, planned, movable)
+    movable = np.array([name in rooms for name, _ in system.injections.controls])
+    controls = _descend(problem, planned, movable, working_set)
     # A capability curve that is not convex may help only in another part than the planned one.
     ranks = max((len(convex_parts(room.curve)) for room in rooms.values() if room.curve), default=1)
     for rank in range(ranks if ranks > 1 else 0):
         if not soft_limits.breaks(problem, problem.flow(controls[:, None])):
             break
         other = replace(problem, conic=_least_move(system, scales, planned, rooms, rank))
-        controls = min(controls, _descend(other, planned, movable), key=partial(_penalty, problem))
+        controls = min(
+            controls, _descend(other, planned, movable, working_set), key=partial(_penalty, problem)
+        )
     if not soft_limits.breaks(problem, problem.flow(controls[:, None])):
         return controls
-    present = Present(system, states, now)
-    idle = np.where(movable, present.controls(present.respond(present.idle())), planned)
+    idle = np.where(movable, devices.controls(devices.respond(devices.idle())), planned)
     problem = soft_limits.with_ceiling(problem, idle[:, None])
     if soft_limits.passes_ceiling(problem, problem.flow(controls[:, None])):
-        controls = _descend(problem, idle, movable)
+        controls = _descend(problem, idle, movable, working_set)
     return idle if soft_limits.passes_ceiling(problem, problem.flow(controls[:, None])) else controls
 
 
@@ -64,7 +65,7 @@ def _penalty(problem: Problem, controls: np.ndarray) -> float:
     return soft_limits.penalty(problem, problem.system.limits.values(flow)) if flow.solved.all() else np.inf
 
 
-def _descend(problem: Problem, start: np.ndarray, movable: np.ndarray) -> np.ndarray:
+def _descend(problem: Problem, start: np.ndarray, movable: np.ndarray, working_set: WorkingSet) -> np.ndarray:
     """Linearise and solve in turn. Returns the controls with the least penalty in the AC flow."""
     conic, slacks, limits = problem.conic, problem.system.feeder.slacks, problem.system.limits
     solver, controls = ConicSolver(), start[:, None]
@@ -86,9 +87,9 @@ def _descend(problem: Problem, start: np.ndarray, movable: np.ndarray) -> np.nda
                 return controls[:, 0]
             if penalty <= least and gain < 1e-4 * penalty:
                 break
-        soft_limits.watch_broken(problem, values, thorough=True)
+        working_set.add_violated(problem, values, every=True)
         attempt = conic.copy()
-        LinearisedAc(problem, controls, flow).add_limits(attempt)
+        LinearisedAc(problem, controls, flow, working_set.limits).add_limits(attempt)
         try:
             x = solver.solve(attempt, 1.0, dict.fromkeys(range(slacks), 0.0)).x
         except SolverError:
@@ -122,7 +123,7 @@ def _least_move(
             at_most(terms, high)
             at_most({control: -factor for control, factor in terms.items()}, -low)
 
-    for control, (name, power) in enumerate(system.controls):
+    for control, (name, power) in enumerate(system.injections.controls):
         room = rooms.get(name)
         if room is None:
             between({control: 1.0}, planned[control], planned[control])

@@ -1,5 +1,6 @@
 """Further starts for a plan that may have ended in a local optimum."""
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -8,9 +9,13 @@ from functools import partial
 import numpy as np
 
 from socp_ems.errors import SolverError
-from socp_ems.formulations.conic import NetworkSolver, Problem, Solution, Work
 from socp_ems.formulations.prices import binds
+from socp_ems.formulations.problem import Problem, Solution
+from socp_ems.network.matrices import incidence
+from socp_ems.optimization.search import NetworkSolver, Search
 from socp_ems.powerflow.limits import Kind
+
+logger = logging.getLogger(__name__)
 
 START_SHARE = 0.5  # of a device's size
 EARNING_SHARE = 1e-3  # of the largest price
@@ -23,24 +28,27 @@ NEW_OPTIMUM = 10  # times the tolerance on cost: a smaller gain only polishes th
 class Multistart:
     model: NetworkSolver
 
-    def solve(self, problem: Problem, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Solution:
-        descend = partial(self.model.solve, problem, fixed, work=work)
+    def solve(self, problem: Problem, fixed: dict[int, float], guess: np.ndarray, search: Search) -> Solution:
+        descend = partial(self.model.solve, problem, fixed, search=search)
         first = descend(guess)
         if not problem.restarts or first.objective - first.bound <= problem.negligible(first.objective):
             return first
-        search = _Search(problem, descend, first)
+        logger.info("The optimum may be local. Trying further starts.")
+        starts = _Starts(problem, descend, first)
         # What one kind of start finds can give the other new ground.
-        for turn, starts in enumerate((search.from_reactive_ends, search.from_even_charging) * MAX_ROUNDS):
-            before = search.best.objective
+        for turn, try_starts in enumerate(
+            (starts.from_reactive_ends, starts.from_even_charging) * MAX_ROUNDS
+        ):
+            before = starts.best.objective
             with suppress(SolverError):
-                starts()
-            if turn and before - search.best.objective <= search.least_gain:
+                try_starts()
+            if turn and before - starts.best.objective <= starts.least_gain:
                 break
-        return replace(search.best, bound=first.bound)
+        return replace(starts.best, bound=first.bound)
 
 
 @dataclass
-class _Search:
+class _Starts:
     problem: Problem
     descend: Callable[[np.ndarray], Solution]  # from these controls
     best: Solution
@@ -55,7 +63,7 @@ class _Search:
         Each step has a local optimum at both ends, and a descent finds only the nearer one. Inverters on
         different laterals, or against a voltage limit, can be best at opposite ends.
         """
-        reactive = np.flatnonzero([power == "q_kvar" for _, power in self.problem.system.controls])
+        reactive = np.flatnonzero([power == "q_kvar" for _, power in self.problem.system.injections.controls])
         earning = self._earning()
         if not (len(reactive) and earning.any()):
             return
@@ -93,11 +101,13 @@ class _Search:
         return solution
 
     def _borrow_steps(self, other: Solution, earning: np.ndarray) -> None:
-        """A worse answer can still have the better end in some steps and supply areas."""
+        """Copy the setpoints of `other` into the best plan wherever they are cheaper, and solve again from there."""
         system, best = self.problem.system, self.best
         gain = best.meter_price * (self._losses_kw(best) - self._losses_kw(other))
-        behind = np.zeros((len(system.controls), system.feeder.slacks))  # a class of loads may span meters
-        behind[system.link_control, system.feeder.area[system.link_node]] = 1.0
+        behind = np.zeros(
+            (len(system.injections.controls), system.feeder.slacks)
+        )  # a class of loads may span meters
+        behind[system.injections.link_control, system.feeder.area[system.injections.link_node]] = 1.0
         if (borrowed := earning & (behind @ gain > self.least_gain)).any():
             self._start(np.where(borrowed, self._controls(other), self._controls(best)))
 
@@ -112,5 +122,38 @@ class _Search:
     def _losses_kw(self, solution: Solution) -> np.ndarray:
         system = self.problem.system
         return self.problem.grid_kw(solution.flow) - system.feeder.base_kva * (
-            system.areas @ solution.flow.drawn.real
+            system.meters.areas @ solution.flow.drawn.real
         )
+
+
+@dataclass(frozen=True)
+class PastTheLimits:
+    """A further start for a plan that breaks a voltage limit.
+
+    While a gen holds its voltage, it cancels what the devices do, and a descent finds no slope. With the devices
+    at full power it may be at its limit, where they do act.
+    """
+
+    model: NetworkSolver
+
+    def solve(self, problem: Problem, fixed: dict[int, float], guess: np.ndarray, search: Search) -> Solution:
+        first, system = self.model.solve(problem, fixed, guess, search), problem.system
+        limits, feeder = system.limits, system.feeder
+        broken = (problem.bounds.excess(limits.values(first.flow)) > 1) & (limits.kind <= Kind.MAX_VM)[
+            :, None
+        ]
+        broken &= limits.controllable[:, None]
+        # By supply area and step: 1 to raise the voltage, -1 to lower it.
+        wanted = np.sign(incidence(limits.area, feeder.slacks) @ (-limits.sign[:, None] * broken))
+        push = np.zeros(guess.shape)
+        push[system.injections.link_control] = wanted[feeder.area[system.injections.link_node]]
+        if not push.any():
+            return first
+        best = first
+        # A wrong state in another step can pull the pushed ones back, so those steps get two starts.
+        for others in (problem.powers(first.x)[1], 0.0):
+            with suppress(SolverError):
+                start = np.where(push != 0, push * problem.scales.control_kva[:, None], others)
+                solution = self.model.solve(problem, fixed, start, search)
+                best = min(best, solution, key=lambda solution: (not solution.converged, solution.objective))
+        return replace(best, bound=first.bound)

@@ -1,28 +1,30 @@
 """From a window of series and the devices' states to a schedule."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from socp_ems.case.case import Case
 from socp_ems.devices.view import State, Window
-from socp_ems.errors import InputError, suggest
+from socp_ems.errors import InputError
 from socp_ems.formulations import soft_limits
-from socp_ems.formulations.conic import NetworkSolver, Problem, Scales, Solution, Work
 from socp_ems.formulations.devices import DeviceProgram
+from socp_ems.formulations.problem import Problem, Scales, Solution
 from socp_ems.modelling.deadline import Deadline
 from socp_ems.modelling.integer import Effort
-from socp_ems.network.topology import tree_of
 from socp_ems.optimization.fallback_chain import network_solver
 from socp_ems.optimization.integers.busbar import is_busbar, solve_busbar
 from socp_ems.optimization.integers.heuristic import MixedIntegerHeuristic
 from socp_ems.optimization.playback import Plan
 from socp_ems.optimization.safeguard import Safeguard
+from socp_ems.optimization.search import NetworkSolver, Search
+from socp_ems.optimization.working_set import WorkingSet
 from socp_ems.powerflow.limits import Bounds
 from socp_ems.system.power_system import PowerSystem
 
-NETWORKS = ("socp", "reduced", "socp-active", "lp")
+logger = logging.getLogger(__name__)
+
 MAX_NODE_STEPS = 400_000
 MAX_DEVICE_STEPS = 300_000
 MIN_OBJECTIVE = 0.01  # of the cost of running the whole site at the largest price
@@ -34,7 +36,7 @@ class Start:
     """What an earlier plan suggests for this one."""
 
     controls: np.ndarray | None = None
-    watched: frozenset[int] = frozenset()
+    working_set: frozenset[int] = frozenset()
     binaries: np.ndarray | None = None  # binary x step, NaN or -1 where it is not known
     repair_shares: np.ndarray | None = None  # by step: the weights with which it was made exact
 
@@ -46,7 +48,7 @@ class Schedule:
     controls: np.ndarray
     problem: Problem
     solution: Solution
-    work: Work
+    search: Search
     binaries: np.ndarray  # of the variables that have one for each step
     tightening: np.ndarray  # limit x step: how far inside each limit it was asked to stay
     covered: bool = True  # against the whole uncertainty set, if there is one
@@ -55,26 +57,20 @@ class Schedule:
     rule: str = ""  # a sentence, if a rule made it in place of the solvers
 
     @property
+    def working_set(self) -> frozenset[int]:
+        return frozenset(self.search.working_set.limits.tolist())
+
+    @property
     def repair_shares(self) -> np.ndarray:
-        shares = self.work.repair_shares
+        shares = self.search.repair_shares
         return np.zeros(len(self.problem.window)) if shares is None else np.atleast_2d(shares).max(axis=0)
 
     def near_limits(self) -> list[int]:
-        """The watched limits that the next plan is likely to need."""
-        if not self.problem.watched:
+        """The limits of the working set that the next plan is likely to need."""
+        if not len(chosen := self.search.working_set.limits):
             return []
-        watched = np.array(sorted(self.problem.watched), int)
         values = self.problem.system.limits.values(self.solution.flow)
-        return watched[(soft_limits.excess(self.problem, values)[watched] > -NEAR).any(axis=1)].tolist()
-
-
-def modelled_system(case: Case, network: str, true: PowerSystem) -> PowerSystem:
-    """The network as the chosen model takes it to be."""
-    if network not in NETWORKS:
-        raise InputError(f"There is no network model '{network}'. {suggest(network, NETWORKS)}")
-    if network == "lp":
-        return PowerSystem(case, case.network.lumped(tree_of(case.network).area))
-    return PowerSystem(case, case.network.resistive()) if network == "socp-active" else true
+        return chosen[(soft_limits.excess(self.problem, values)[chosen] > -NEAR).any(axis=1)].tolist()
 
 
 class Planner:
@@ -92,8 +88,10 @@ class Planner:
         steps, short_steps = len(window), self.system.case.signals.timeline.short_steps(window.clock)
         if steps not in self._networks:
             self.refuse_too_large(steps)
-            reduced = self._network == "reduced"
-            self._networks[steps] = network_solver(self.system, self.scales, steps, reduced, self._thorough)
+            linearised = self._network == "reduced"
+            self._networks[steps] = network_solver(
+                self.system, self.scales, steps, linearised, self._thorough
+            )
         shape = (steps, short_steps, window.certain and window.intervals is not None)
         if shape not in self._programs:
             self._programs[shape] = DeviceProgram(self.system, self.scales, *shape)
@@ -127,24 +125,27 @@ class Planner:
         bounds: Bounds | None = None,
         deadline: Deadline | None = None,
     ) -> Schedule:
-        """`margin` is kept from each limit where that is affordable; `extend` may add to the task.
+        """`margin` is kept from each limit where that is affordable; `extend` may add to the problem.
 
         Of a `rolling` plan only the first steps will be carried out. `bounds` replace the stated limits.
         Plans that serve one decision share a `deadline`; without one, this has `integer_seconds` to itself.
         """
         system, case, start = self.system, self.system.case, start or Start()
         devices, network = self.compile(window)
-        injection, price_scale = system.injection(window), case.price_scale(window)
+        injection, price_scale = system.injections.at(window), case.price_scale(window)
         instance, pairs = devices.instance(window, states, injection, price_scale)
         # A rolling plan hands its local optimum on, so one search a day reaches every step.
         restarts = not rolling or start.controls is None or bool(window.clock.hour_of_day[0] == 0)
         problem = Problem(
             instance.problem, devices.power_columns, system, self.scales, window, injection,
-            bounds or system.bounds(window), margin, price_scale, set(start.watched), self._thorough, rolling, restarts,
+            bounds or system.bounds(window), margin, price_scale, self._thorough, rolling, restarts,
         )  # fmt: skip
         problem = extend(problem, devices) if extend else problem
-        guess = np.zeros((len(system.controls), len(window))) if start.controls is None else start.controls
-        settings, work, binaries = case.settings, Work(repair_shares=start.repair_shares), devices.binaries
+        guess = start.controls
+        if guess is None:
+            guess = np.zeros((len(system.injections.controls), len(window)))
+        settings, binaries = case.settings, devices.binaries
+        search = Search(WorkingSet(start.working_set), start.repair_shares)
         least = MIN_OBJECTIVE * problem.cost_scale * window.clock.hours.sum() / window.clock.hours.max()
         effort = Effort(
             deadline or Deadline(settings.integer_seconds), settings.integer_gap, least_objective=least
@@ -162,8 +163,8 @@ class Planner:
         def solve(problem: Problem, guess: np.ndarray) -> Solution:
             # The baseline is a simplex solution, as in the paper: an interior one spreads its charging by chance.
             if (len(binaries) or self._network == "lp") and is_busbar(problem):
-                return solve_busbar(problem, pairs, binaries, effort, hint, work)
-            return MixedIntegerHeuristic(problem, network, pairs, binaries, effort, work).solve(guess, hint)
+                return solve_busbar(problem, pairs, binaries, effort, hint, search)
+            return MixedIntegerHeuristic(problem, network, pairs, binaries, effort, search).solve(guess, hint)
 
         def commands_of(solution: Solution) -> Plan:
             commands: Plan = {name: {} for name in case.device_names}
@@ -171,12 +172,20 @@ class Planner:
                 commands[owner][name] = values
             return commands
 
-        problem, solution, commands, rule = Safeguard(problem, states, devices, commands_of, work).choose(
+        problem, solution, commands, rule = Safeguard(problem, states, devices, commands_of, search).choose(
             solve, guess
         )
         tightening = np.zeros(problem.bounds.bound.shape) if margin is None else margin
         whole = np.isin(devices.step_binaries, binaries) & (not rule)
         chosen = np.where(whole, solution.x[devices.step_binaries], -1.0)
-        return Schedule(
-            commands, *problem.powers(solution.x), problem, solution, work, chosen, tightening, rule=rule
-        )
+        grid_kw, controls = problem.powers(solution.x)
+        logger.info("%s", rule or _describe(solution, search))
+        return Schedule(commands, grid_kw, controls, problem, solution, search, chosen, tightening, rule=rule)
+
+
+def _describe(solution: Solution, search: Search) -> str:
+    counts, agrees = search.statistics, "agrees" if solution.converged else "does not agree"
+    return (
+        f"Objective {solution.objective:,.6g}. Solves: {counts.solves}. Limits in the working set: "
+        f"{len(search.working_set)}. The AC flow {agrees}."
+    )

@@ -13,14 +13,13 @@ import numpy as np
 
 from socp_ems.devices.base import ROUNDING_KW, Command, Device, Headroom, Outcome
 from socp_ems.devices.claims import Claim, claim_of, may_wait, peak_kw, priority_of
-from socp_ems.devices.storage.store import Store
 from socp_ems.devices.view import State, View
 from socp_ems.formulations import soft_limits
-from socp_ems.formulations.conic import Problem
-from socp_ems.formulations.site_rules import allowed_kw
+from socp_ems.formulations.problem import Problem
 from socp_ems.optimization.least_move import secure_controls
-from socp_ems.optimization.playback import Commands, Course, Present, play
+from socp_ems.optimization.playback import Course, play
 from socp_ems.powerflow.limits import Bounds
+from socp_ems.system.response import Commands, DeviceResponse
 
 MIN_KW = 10 * ROUNDING_KW  # less than this is not worth admitting
 # The lowest goes first. Ties go to the load that has asked longest, and then by the order of the devices.
@@ -75,27 +74,27 @@ class _Rule:
                 self._booked[self._control(device.name)] = 0.0
 
     def _control(self, name: str) -> int:
-        return self._system.control_of[name, "p_kw"]
+        return self._system.injections.control_of[name, "p_kw"]
 
     def _draw_kw(self, device: Device, outcome: Outcome, now: View) -> float:
         """Where limits are judged within the steps, a cycle needs room for its peak."""
         return -outcome.p_kw if self._problem.window.intervals is None else peak_kw(device, outcome, now)
 
-    def decide(self, step: int, present: Present) -> Commands:
-        commands, views = present.idle(), present.site.views
-        wished, self._peers = present.respond(commands), present.site.peers
+    def decide(self, step: int, devices: DeviceResponse) -> Commands:
+        commands, views = devices.idle(), devices.site.views
+        wished, self._peers = devices.respond(commands), devices.site.peers
         claims = [
             claim
             for device in self._system.case.electric_devices
             if (claim := claim_of(device, commands[device.name], wished[device.name], views[device.name]))
         ]
         commands |= {claim.device.name: claim.held_to(0.0) for claim in claims}
-        waiting, rooms = present.respond(commands), self._rooms(present)
+        waiting, rooms = devices.respond(commands), self._rooms(devices)
         if step == 0:  # cycles that were under way before the horizon
             for device in self._system.case.electric_devices:
                 if "start" in commands[device.name]:
                     self._book(step, device, {"start": 0.0}, waiting[device.name])
-        controls = present.controls(waiting)
+        controls = devices.controls(waiting)
         for device in self._system.case.electric_devices:
             name = device.name
             controls[self._control(name)] = -self._draw_kw(device, waiting[name], views[name])
@@ -103,15 +102,15 @@ class _Rule:
                 controls[self._control(name)] = min(waiting[name].p_kw, wished[name].p_kw)
         for name in rooms if self._supported else ():
             device, control = self._peers[name][0], self._control(name)
-            most_kw = allowed_kw(self._system, device, waiting, present.now)[1]
+            most_kw = devices.allowed_kw(device, waiting)[1]
             most_kw = min(rooms[name].p_kw[1], most_kw if device.category == "storage" else math.inf)
             self._support[control] = most_kw - controls[control]
 
-        bids, queues = [], self._queues(step, claims, present, waiting)
+        bids, queues = [], self._queues(step, claims, devices, waiting)
         for claim in queues[self._order]:
             name = claim.device.name
             # What a heat pump draws depends on its circuit.
-            outcome = wished[name] if claim.device.ports else present.site.step(claim.device, claim.full)
+            outcome = wished[name] if claim.device.ports else devices.site.step(claim.device, claim.full)
             bids.append(
                 _Bid(claim, self._control(name), self._draw_kw(claim.device, outcome, views[name]), outcome)
             )
@@ -119,22 +118,22 @@ class _Rule:
         if any(commands[claim.device.name] is not claim.full for claim in claims):
             self.refused = True
             self.same_as &= {order for order, queue in queues.items() if queue == queues[self._order]}
-        return self._correct(step, present, commands, rooms)
+        return self._correct(step, devices, commands, rooms)
 
-    def _rooms(self, present: Present) -> dict[str, Headroom]:
+    def _rooms(self, devices: DeviceResponse) -> dict[str, Headroom]:
         return {
             device.name: room
             for device in self._system.case.electric_devices
             if device.category != "load" and not device.by_rule
-            if (room := device.headroom(present.site.views[device.name])) is not None
+            if (room := device.headroom(devices.site.views[device.name])) is not None
         }
 
     def _queues(
-        self, step: int, claims: list[Claim], present: Present, waiting: dict[str, Outcome]
+        self, step: int, claims: list[Claim], devices: DeviceResponse, waiting: dict[str, Outcome]
     ) -> dict[str, list[Claim]]:
         """The claims in each order. Heating is due now if waiting would leave a need on its circuit unmet."""
         self._asking_since = {c.device.name: self._asking_since.get(c.device.name, step) for c in claims}
-        second, balances = float(present.now.clock.seconds[0]), self._system.case.balances
+        second, balances = float(devices.now.clock.seconds[0]), self._system.case.balances
 
         def place(order: str, claim: Claim) -> tuple[float, ...]:
             device = claim.device
@@ -220,21 +219,23 @@ class _Rule:
         return np.arange(step + 1, later)
 
     def _correct(
-        self, step: int, present: Present, commands: Commands, rooms: dict[str, Headroom]
+        self, step: int, devices: DeviceResponse, commands: Commands, rooms: dict[str, Headroom]
     ) -> Commands:
         """Recharge the batteries, and move them and the generators as little as the limits need."""
         if not rooms:
             return commands
         for device in self._system.case.electric_devices:
-            if isinstance(device, Store) and device.name in rooms:
-                commands[device.name] = {"p_kw": device.recharge_kw(present.site.views[device.name])}
-        planned = present.controls(present.respond(commands))
+            if (
+                device.name in rooms
+                and (kw := device.recharge_kw(devices.site.views[device.name])) is not None
+            ):
+                commands[device.name] = {"p_kw": kw}
+        planned = devices.controls(devices.respond(commands))
         bounds = Bounds(self._bound[:, [step]], self._problem.bounds.tolerance[:, [step]])
-        states = {name: view.state for name, view in present.site.views.items()}
-        controls = secure_controls(
-            self._system, self._problem.scales, present.now, planned, rooms, states, bounds
-        )
-        for (name, power), before, after in zip(self._system.controls, planned, controls, strict=True):
+        controls = secure_controls(devices, self._problem.scales, planned, rooms, bounds)
+        for (name, power), before, after in zip(
+            self._system.injections.controls, planned, controls, strict=True
+        ):
             if name in rooms and abs(after - before) > ROUNDING_KW:
                 commands[name] = commands[name] | {power: float(after)}
                 if power == "p_kw" and "curtailed_kw" in commands[name]:

@@ -5,6 +5,7 @@ doing nothing would break it. The answer is then played through the devices. If 
 search that was cut short has left a limit or a need, the schedules of the priority rules compete with it.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -18,13 +19,16 @@ from socp_ems.devices.claims import priority_of
 from socp_ems.devices.view import State, View
 from socp_ems.errors import SolverError
 from socp_ems.formulations import soft_limits
-from socp_ems.formulations.conic import Problem, Solution, Work
 from socp_ems.formulations.devices import DeviceProgram
+from socp_ems.formulations.problem import Problem, Solution
 from socp_ems.modelling.deadline import OutOfTime
 from socp_ems.optimization.integers.busbar import is_busbar
 from socp_ems.optimization.playback import Course, Plan, commands_at, play
 from socp_ems.optimization.priority_rule import priority_courses
+from socp_ems.optimization.search import Search
 from socp_ems.optimization.sqp import predict_as_flow
+
+logger = logging.getLogger(__name__)
 
 SAME = 1.01  # violations, or unmet needs, that differ by less than this factor count as equal
 SHED_WEIGHT = 100.0  # shed load and a broken gas limit make a result insecure, so they outweigh other needs
@@ -56,7 +60,7 @@ class Safeguard:
     states: dict[str, State]
     devices: DeviceProgram
     commands_of: Callable[[Solution], Plan]
-    work: Work
+    search: Search
 
     def choose(self, solve: Callable[[Problem, np.ndarray], Solution], guess: np.ndarray) -> Choice:
         """`solve` takes a task, and controls near its answer."""
@@ -64,22 +68,23 @@ class Safeguard:
         try:
             solutions.append(first := solve(self.problem, guess))
             guess = self.problem.powers(first.x)[1]
-            if not (self.work.timed_out or soft_limits.breaks(self.problem, first.flow)) or not len(guess):
+            if not (self.search.timed_out or soft_limits.breaks(self.problem, first.flow)) or not len(guess):
                 return Choice(self.problem, first, self.commands_of(first))
         except soft_limits.Unavoidable as broken:
             guess, unavoidable = broken.controls, True
         except OutOfTime:
-            self.work.timed_out = True
+            self.search.timed_out = True
 
+        logger.info("A limit is broken, or time ran out. The plan may now be no worse than doing nothing.")
         self.problem = soft_limits.with_ceiling(self.problem, self._idle.controls)
-        if not self.work.timed_out:
+        if not self.search.timed_out:
             try:
                 solutions.insert(0, solve(replace(self.problem, restarts=False), guess))
             except OutOfTime:
-                self.work.timed_out = True
+                self.search.timed_out = True
             except SolverError as error:
                 reason = f"a solver failed ({error})"
-        if self.work.timed_out:
+        if self.search.timed_out:
             reason = "the integer search ran out of time. Raise integer_seconds for a cheaper one"
 
         candidates = []
@@ -87,9 +92,11 @@ class Safeguard:
             candidates.append(played := self._of_solution(solution))
             # On a feeder, even a search that is complete has seen only the linearised network.
             misled = (
-                self.work.integer_solves and played.violation and not (unavoidable or is_busbar(self.problem))
+                self.search.used_integers
+                and played.violation
+                and not (unavoidable or is_busbar(self.problem))
             )
-            doubtful = self.work.timed_out or misled
+            doubtful = self.search.timed_out or misled
             if played.is_flawless or not (played.worse_than_idle or doubtful):
                 return played.choose()
         for name, course in priority_courses(self.problem, self.states, self._idle):
@@ -102,13 +109,13 @@ class Safeguard:
     @cached_property
     def _idle(self) -> Course:
         return play(
-            self.problem.system, self.problem.window, self.states, lambda step, present: present.idle()
+            self.problem.system, self.problem.window, self.states, lambda step, devices: devices.idle()
         )
 
     def _of_solution(self, solution: Solution) -> _Candidate:
         problem, plan = self.problem, self.commands_of(solution)
         course = play(
-            problem.system, problem.window, self.states, lambda step, present: commands_at(plan, step)
+            problem.system, problem.window, self.states, lambda step, devices: commands_at(plan, step)
         )
         if problem.rolling:  # its far steps may hold fractions, which no device follows
             course = replace(course, controls=problem.powers(solution.x)[1])
@@ -117,8 +124,8 @@ class Safeguard:
     def _of_course(self, course: Course, rule: str) -> _Candidate:
         def choose() -> Choice:
             penalty = judged.violation + SHORTFALL_PENALTY * self.problem.price_scale * judged.unmet
-            if self.work.timed_out:  # nothing is known of its distance from the optimum
-                self.work.integer_gap, self.work.integer_solves = 1.0, max(self.work.integer_solves, 1)
+            if self.search.timed_out:  # nothing is known of its distance from the optimum
+                self.search.statistics.integer_gap = 1.0
             return Choice(self.problem, self._as_solution(course, penalty), _as_plan(course), rule)
 
         judged = self._judge(course, choose)
@@ -143,7 +150,7 @@ class Safeguard:
     def _as_solution(self, course: Course, penalty: float) -> Solution:
         """Of the variables it holds only the powers and the gas. A kWh is priced at the tariff."""
         problem, flow = self.problem, self.problem.flow(course.controls)
-        grid_kw = problem.system.metered_kw(problem.injection.demand(course.controls), flow)
+        grid_kw = problem.system.meters.metered_kw(problem.injection.demand(course.controls), flow)
         x = np.zeros(len(problem.conic.q))
         x[problem.power_columns] = np.vstack([grid_kw, course.controls]) / problem.scales.power_kva[:, None]
         for step, outcomes in course.outcomes:

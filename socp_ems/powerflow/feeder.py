@@ -1,8 +1,11 @@
-"""The smallest tree that gives a circuit's power flow exactly.
+"""A network as the power flow sees it: without the nodes at which nothing happens.
 
-A node's state is its voltage V and the current J that arrives from its parent. Every voltage and branch
-current of the circuit is a fixed linear function of one node's state. Empty stubs and chains therefore need
-no nodes of their own, yet keep their results and limits.
+Each node has one branch that arrives at it, and its state is its voltage V and that branch's current J. Where
+further branches arrive, as in a loop, each ends at a node of its own: a loop end, which has the voltage of the node
+that it joins and passes its current on to it.
+
+Every voltage and branch current of the network is a fixed linear function of one node's state. Empty stubs and
+chains therefore need no nodes of their own, yet keep their results and limits.
 """
 
 from collections.abc import Iterable
@@ -15,7 +18,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from socp_ems.network.model import Network
-from socp_ems.network.topology import Tree, tree_of
+from socp_ems.network.spanning_tree import SpanningTree, islands_of, spanning_tree
 from socp_ems.powerflow.terminals import Terminals
 
 
@@ -59,21 +62,24 @@ class Probes:
 
 
 class Feeder:
-    """Nodes 0 to `slacks` - 1 are the meters, where J is what the upstream grid supplies."""
+    """Nodes 0 to `slacks` - 1 are the sources, where J is what the upstream grid supplies."""
 
     def __init__(self, network: Network, active_buses: Iterable[int]) -> None:
         """`active_buses` are the user's buses at which power may be drawn or fed."""
         self.network, self.base_kva, self.slacks = network, network.base_kva, len(network.sources)
-        tree = tree_of(network)
+        tree = spanning_tree(network)
         active = np.zeros(len(tree.parent), bool)
         active[network.buses.node[list(active_buses)]] = True
         active[[*network.pv_vm, *tree.order[: self.slacks]]] = True
+        loop_ends = np.arange(len(network.shunt), len(tree.parent))
+        active[loop_ends] = active[tree.joins] = True
         child, oriented, chain, shunt = _two_ports(network, tree)
         kept, owner, state = _reduce(tree, active, chain, shunt)
 
         nodes = tree.order[kept[tree.order]]
         number = np.full(len(kept), -1)
         number[nodes] = np.arange(len(nodes))
+        self.area_of_network_node = tree.area
         self.size, self.area, self.shunt = len(nodes), tree.area[nodes], shunt[nodes]
         self.pv_nodes, self.pv_vm = (
             number[list(network.pv_vm)],
@@ -81,6 +87,8 @@ class Feeder:
         )
         # Which of the held nodes let go of their voltage at a limit of reactive power.
         self.pv_is_limited = np.array([node in network.limited_gens for node in network.pv_vm], bool)
+        self.loop_ends, self.joined = number[loop_ends], number[tree.joins]
+        self.island = islands_of(tree, self.slacks)  # by source. Power flows within an island only.
         self.source = np.array([meter.voltage for meter in network.sources])
 
         # The top of each chain tells what its kept node asks of the kept node above.
@@ -88,9 +96,9 @@ class Feeder:
         tops = below[kept[tree.parent[below]] & (owner[below] != tree.parent[below])]
         tops = tops[np.argsort(number[owner[tops]])]
         upward, children = chain[tops] @ state[tops], np.arange(self.slacks, self.size)
-        self.parent = number[tree.parent[tops]]  # of nodes `slacks` and above
-        self.parent_voltage = Probes(children, upward[:, 0, 0], upward[:, 0, 1])
-        self.parent_current = Probes(children, upward[:, 1, 0], upward[:, 1, 1])
+        self.from_node = number[tree.parent[tops]]  # of nodes `slacks` and above
+        self.from_voltage = Probes(children, upward[:, 0, 0], upward[:, 0, 1])
+        self.from_current = Probes(children, upward[:, 1, 0], upward[:, 1, 1])
         self.impedance = upward[:, 0, 1] / upward[:, 0, 0]
 
         supplied = network.buses.node[network.buses.node >= 0]
@@ -105,9 +113,9 @@ class Feeder:
 
         # Both end voltages of a branch follow from the state of its child, and both currents from those.
         end_voltages = np.stack([(chain[child] @ state[child])[:, 0], state[child, 0]], axis=1)
-        looped = network.ends[:, 0] == network.ends[:, 1]
+        looped = tree.ends[:, 0] == tree.ends[:, 1]
         end_voltages[looped, 0] = end_voltages[looped, 1]
-        forward = network.ends[:, 1] == child
+        forward = tree.ends[:, 1] == child
         ratings = network.ratings
         branch, end = ratings.branch.to_numpy(), ratings.end.to_numpy()
         end = np.where(forward[branch], end, 1 - end)  # counted from the parent
@@ -120,21 +128,40 @@ class Feeder:
             ratings.max_loading_percent.to_numpy(),
         )
 
-        links = sparse.csr_matrix((np.ones(len(children)), (self.parent, children)), (self.size, self.size))
+        links = sparse.csr_matrix(
+            (np.ones(len(children)), (self.from_node, children)), (self.size, self.size)
+        )
         self._gather = splu((sparse.identity(self.size) - links).tocsc())
 
-    def downstream_sum(self, values: np.ndarray) -> np.ndarray:
-        """The sum of real node values over each node and all below it."""
-        return self._gather.solve(values)
+    @property
+    def is_meshed(self) -> bool:
+        return len(self.loop_ends) > 0
 
-    def path_sum(self, values: np.ndarray) -> np.ndarray:
-        """The sum of real node values over each node and all above it."""
-        return self._gather.solve(values, "T")
+    @property
+    def has_joint_sources(self) -> bool:
+        """Whether several sources feed one island."""
+        return bool((self.island != np.arange(self.slacks)).any())
+
+    @cached_property
+    def balanced_at(self) -> np.ndarray:
+        """For each node, the one whose current balance it enters: itself, unless it is a loop end."""
+        nodes = np.arange(self.size)
+        nodes[self.loop_ends] = self.joined
+        return nodes
+
+    @cached_property
+    def path_impedance(self) -> np.ndarray:
+        """Roughly the impedance between each node and its source. In a loop it is too high."""
+        return self._gather.solve(np.pad(np.abs(self.impedance), (self.slacks, 0)), "T")
+
+    def downstream_sum(self, values: np.ndarray) -> np.ndarray:
+        """The sum of real node values over each node and all that it supplies, with the loops open."""
+        return self._gather.solve(values)
 
     @cached_property
     def leaks(self) -> np.ndarray:
         """Roughly the most power that flows to each node without any load."""
-        leaks = np.abs(self.shunt) + np.pad(np.abs(self.parent_current.alpha), (self.slacks, 0))
+        leaks = np.abs(self.shunt) + np.pad(np.abs(self.from_current.alpha), (self.slacks, 0))
         leaks[self.pv_nodes] += 0.01 / max(np.abs(self.impedance).sum(), 1e-3)  # to hold their voltage
         return leaks
 
@@ -143,14 +170,14 @@ class Feeder:
         return self._shunt_conductance @ np.abs(self._shunt_voltage.read(voltage, current)) ** 2
 
 
-def _two_ports(network: Network, tree: Tree) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _two_ports(network: Network, tree: SpanningTree) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Each branch's child node and its admittances parent first; each node's ABCD matrix and shunt."""
-    start, end = network.ends.T
+    start, end = tree.ends.T
     looped = start == end
     forward = (tree.parent[end] == start) | looped
-    child = network.ends[np.arange(len(start)), forward.astype(int)]
+    child = tree.ends[np.arange(len(start)), forward.astype(int)]
     oriented = np.where(forward[:, None, None], network.admittance, network.admittance[:, ::-1, ::-1])
-    shunt = network.shunt.copy()
+    shunt = np.pad(network.shunt, (0, len(tree.joins)))
     np.add.at(shunt, child[looped], oriented[looped].sum(axis=(1, 2)))
     total = np.zeros((len(shunt), 2, 2), complex)
     np.add.at(total, child[~looped], oriented[~looped])
@@ -165,7 +192,7 @@ def _two_ports(network: Network, tree: Tree) -> tuple[np.ndarray, np.ndarray, np
 
 
 def _reduce(
-    tree: Tree, active: np.ndarray, chain: np.ndarray, shunt: np.ndarray
+    tree: SpanningTree, active: np.ndarray, chain: np.ndarray, shunt: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Which nodes stay, the kept node that each one follows from, and the 2 x 2 matrix by which it does.
 

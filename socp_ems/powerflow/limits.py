@@ -139,7 +139,7 @@ class Limits:
     def kva_per_unit(self, node_kva: np.ndarray) -> np.ndarray:
         """Roughly the power that moves each value by one of its units, to weigh limits against each other."""
         feeder = self.feeder
-        path = feeder.path_sum(np.pad(np.abs(feeder.impedance), (feeder.slacks, 0)))[self.probes.node]
+        path = feeder.path_impedance[self.probes.node]
         area_kva = node_kva[self.area]
         by_voltage = np.minimum(feeder.base_kva / np.maximum(path, 1e-12), 100 * area_kva)
         by_current = np.minimum(feeder.base_kva / np.maximum(np.abs(self.probes.beta), 1e-12), area_kva)

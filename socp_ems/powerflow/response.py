@@ -21,24 +21,30 @@ class Response:
         """
         size = self._size = feeder.size
         nodes, below = np.arange(size), np.arange(feeder.slacks, size)
-        up_voltage, up_current = feeder.parent_voltage, feeder.parent_current
-        balance = np.where(np.isin(nodes, given_j), -1, size + nodes)
+        up_voltage, up_current = feeder.from_voltage, feeder.from_current
+        balance = np.where(np.isin(nodes, given_j), -1, size + feeder.balanced_at)
         given = np.concatenate([given_v, size + given_j])
         blocks = [
             (given, given, np.ones(len(given))),
             (edge_rows, below, up_voltage.alpha),
             (edge_rows, size + below, up_voltage.beta),
-            (edge_rows, feeder.parent, -np.ones(len(below))),
+            (edge_rows, feeder.from_node, -np.ones(len(below))),
             (balance, size + nodes, np.ones(size)),
             (balance, nodes, -feeder.shunt),
-            (balance[feeder.parent], below, -up_current.alpha),
-            (balance[feeder.parent], size + below, -up_current.beta),
+            (balance[feeder.from_node], below, -up_current.alpha),
+            (balance[feeder.from_node], size + below, -up_current.beta),
+            # A loop end's current enters the balance of the node that it joins. Its own row equates their voltages.
+            (size + feeder.loop_ends, feeder.loop_ends, np.ones(len(feeder.joined))),
+            (size + feeder.loop_ends, feeder.joined, -np.ones(len(feeder.joined))),
         ]
         rows, columns, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
         used = rows >= 0
         matrix = sparse.csc_matrix((values[used], (rows[used], columns[used])), (2 * size, 2 * size), complex)
-        # Eliminating along the diagonal follows the tree. Its pivots are near 1, and it fills in least.
-        self.factors, self._dense = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0), None
+        # Without loops, the pivots on the diagonal are near 1, and fill in least.
+        self.factors = (
+            splu(matrix) if feeder.is_meshed else splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+        )
+        self.matrix, self._dense = matrix, None
         if size <= DENSE_NODES:
             self._dense = np.ascontiguousarray(self(np.eye(size, dtype=complex)))
 

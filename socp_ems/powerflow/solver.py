@@ -37,6 +37,7 @@ class PowerFlow:
         size, slacks, pv = feeder.size, feeder.slacks, feeder.pv_nodes
         self._respond = Response(feeder, np.arange(slacks, size), np.arange(slacks), np.zeros(0, int))
         self._no_load = self._respond.factors.solve(np.pad(feeder.source, (0, 2 * size - slacks)))[:, None]
+        self.no_load_supply = feeder.source * self._no_load[size : size + slacks, 0].conj()
         unit_currents = np.zeros((size, len(pv)), complex)
         unit_currents[pv, np.arange(len(pv))] = 1
         self._control = VoltageControl(pv, feeder.pv_vm, self._respond(unit_currents)[:size])
@@ -121,4 +122,4 @@ class PowerFlow:
                 holding[pv] -= np.einsum("tji,jt->it", inverse, value[pv].imag)
             if not (np.abs(value - previous) > 1e-8 * np.abs(value).max(axis=0)).any():
                 break
-        return value
+        return value[feeder.balanced_at]

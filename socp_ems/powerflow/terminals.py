@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from socp_ems.io.networks.pandapower_net.gens import node_ranges
-from socp_ems.io.networks.pandapower_net.zip_loads import scale_parts, voltage_factor
+from socp_ems.network.gens import node_ranges
 from socp_ems.network.model import Network
+from socp_ems.network.voltage_dependence import scale_parts, voltage_factor
 
 
 class Terminals:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from socp_ems.case.assumptions import assumptions_of, notes_of
 from socp_ems.case.case import Case
-from socp_ems.devices import DemandResponse
+from socp_ems.devices.loads.demand_response import form_of
 from socp_ems.devices.view import State
 from socp_ems.results.result import Result
 from socp_ems.results.stored_energy import stored_energy
@@ -65,9 +65,8 @@ def _notes_of_run(case: Case, steps: pd.DataFrame) -> list[str]:
 
 def _keywords(case: Case, forecast: Any) -> dict[str, Any]:
     """What `optimize` or `simulate` needs to make the result again, as far as JSON can hold it."""
-    forms = {device.form for device in case.devices if isinstance(device, DemandResponse)}
     keywords = case.settings.model_dump(mode="json")
-    keywords["demand_response"] = forms.pop() if len(forms) == 1 else bool(forms)
+    keywords["demand_response"] = form_of(case.devices)
     methods = forecast.values() if isinstance(forecast, dict) else [forecast]
     if all(isinstance(method, str) for method in methods):
         keywords["forecast"] = forecast

@@ -28,7 +28,7 @@ class Audit:
 
     @cached_property
     def _phases(self) -> PhaseCheck | None:
-        networks = self._case.network.sequences
+        networks = self._case.sequences
         return PhaseCheck(self._case, networks) if networks else None
 
     def check(self, tables: Tables, rows: np.ndarray) -> None:
@@ -53,7 +53,7 @@ class Audit:
 
     def judge_every_row(self, tables: Tables, confirm: bool) -> None:
         """Add the violations of phases and of switches in a loop. Equal rows are solved once."""
-        if not (self._phases or self._case.network.couplers.looped):
+        if not (self._phases or self._case.network.audited_switches):
             return
         inputs = (tables["series"], tables["p_kw"], tables["q_kvar"], load_shares(tables["readings"]))
         values = np.hstack([table.to_numpy(float) for table in inputs] + [np.zeros((len(inputs[0]), 1))])
@@ -63,11 +63,11 @@ class Audit:
             steps = pd.DataFrame({"time": tables["p_kw"].index, "row": solved_as})
             found = self._phases.violations(tables, distinct, confirm).astype({"row": int})
             add_violations(tables, list(steps.merge(found).drop(columns="row").itertuples(False, None)))
-        if self._case.network.couplers.looped:
+        if self._case.network.audited_switches:
             self._judge_looped_couplers(tables, solved_as)
 
     def _judge_looped_couplers(self, tables: Tables, solved_as: np.ndarray) -> None:
-        names = [f"switch {switch}" for switch in self._case.network.couplers.looped]
+        names = [f"switch {switch}" for switch in self._case.network.audited_switches]
         times, shares = tables["p_kw"].index, load_shares(tables["readings"])
         loading, found = np.full((len(times), len(names)), np.nan), []
         for row in np.unique(solved_as):
@@ -96,7 +96,7 @@ def step_violations(
 ) -> pd.DataFrame:
     """What one step breaks beyond the limits of the balanced flow: on its phases, and at switches in a loop."""
     violations = pd.DataFrame(columns=["time", "element", "limit", "value", "bound", "excess"])
-    if not (case.network.sequences or case.network.couplers.looped):
+    if not (case.sequences or case.network.audited_switches):
         return violations
     times, buses = pd.DatetimeIndex([time]), {d.name: d.bus for d in case.devices if d.bus is not None}
     readings = {f"{name}.{key}": value for name, o in outcomes.items() for key, value in o.readings.items()}

@@ -124,7 +124,7 @@ class _Trial:
         self.electrical = uncertain.electrical(controls, curtailed, {k: v > 0 for k, v in capped.items()})
         self._heat = uncertain.heat()
         self._demand, self._bounds = (
-            self.system.injection(window).demand(controls),
+            self.system.injections.at(window).demand(controls),
             self.system.bounds(window),
         )
 
@@ -134,7 +134,7 @@ class _Trial:
             tables[power][name].to_numpy()
             if name in tables["p_kw"]
             else (1 - np.asarray(shares.get(name, 1.0))) * View(window, name, {})["base_kw"]
-            for name, power in self.system.controls
+            for name, power in self.system.injections.controls
         ]
         return np.array(rows).reshape(-1, len(window))
 

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from socp_ems.case.case import Case
-from socp_ems.io.networks.pandapower_net.gens import node_ranges
 from socp_ems.io.networks.pandapower_net.sequences import PER_PHASE, SequenceNetworks
+from socp_ems.network.gens import node_ranges
+from socp_ems.network.matrices import incidence
 from socp_ems.powerflow.audit.three_phase import PhaseFlow, PhasePowerFlow
 from socp_ems.powerflow.limits import LOADING_TOLERANCE_POINTS, VOLTAGE_TOLERANCE_PU
 from socp_ems.results.tables import Tables, load_shares
-from socp_ems.system.power_system import incidence
 
 CONDUCTORS = ("phase a", "phase b", "phase c", "neutral")
 CHUNK = 100_000  # bus x row entries solved at once

@@ -1,34 +1,24 @@
-"""One plan over one horizon, with the future known, played through the plant."""
+"""`optimize`: one plan over one horizon, with the future known, played through the plant."""
 
-import time
-from functools import partial
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from socp_ems.case.case import TARIFF, Case
-from socp_ems.control.policy import Action
-from socp_ems.control.within_steps import Solve, WithinSteps
-from socp_ems.devices.view import State, View, Window
+from socp_ems.control.policies.open_loop import OpenLoop
+from socp_ems.devices.view import View, Window
 from socp_ems.errors import SolverError
-from socp_ems.modelling.deadline import Deadline
-from socp_ems.optimization.planner import Planner, Schedule, Start, modelled_system
-from socp_ems.optimization.playback import commands_at
-from socp_ems.optimization.robust.planner import RobustPlanner, robust_planner
-from socp_ems.powerflow.limits import Bounds
+from socp_ems.optimization.planner import Schedule
 from socp_ems.results.result import Result
 from socp_ems.simulation.assembly import assemble
-from socp_ems.simulation.plant import advance, rule_commands
-from socp_ems.simulation.recorder import Entry, Recorder
-from socp_ems.simulation.run import configured, entry_of
-from socp_ems.simulation.validator import Intent
-from socp_ems.system.power_system import PowerSystem
+from socp_ems.simulation.closed_loop import closed_loop
+from socp_ems.simulation.recorder import Recorder
+from socp_ems.simulation.run import configured
 
 
 def optimize(
     case: Case,
-    network: str = "socp",
+    network: str | None = None,
     start: Any = None,
     *,
     demand_response: bool | str = True,
@@ -39,78 +29,24 @@ def optimize(
     `settings` replace those of the case, such as `uncertainty=Uncertainty(load=0.1)` or `horizon_hours=48`.
     """
     case = configured(case, start, None, demand_response, settings)
-    signals, system, edges = case.signals, PowerSystem(case), horizon_of(case)
-    typical = signals.typical(edges[0], edges[-1])
-    planner = Planner(modelled_system(case, network, system), network, typical, thorough=True)
-    planner.refuse_too_large(len(edges) - 1)
-    robust, states = robust_planner(planner), case.initial_states()
-
-    def prepare(edges: np.ndarray) -> tuple[Window, Solve]:
-        window = signals.with_intervals(signals.window(edges, end=edges[-1]))
-        return window, partial(_plan, planner, robust, window, states)
-
-    planner.compile(prepare(edges)[0])
-    began, deadline = time.perf_counter(), Deadline(case.settings.integer_seconds)
-    try:
-        schedule, failure = WithinSteps(planner, robust, states, prepare, deadline).plan(edges, Start()), ""
-    except SolverError as error:
-        schedule, failure = None, f"rule: SolverError: {error}"
-    intervals = signals.plant_edges(edges[0], edges[-1])
-    entries = _play(system, schedule, intervals, failure, time.perf_counter() - began)
-    recorder = Recorder(system, planner.system, edges[0])
-    facts = {"policy": "plan", "network": network, "forecast": "perfect"}
+    edges = horizon_of(case)
+    policy = OpenLoop(case, network, edges)
+    schedule, intervals = policy.schedule, case.signals.plant_edges(edges[0], edges[-1])
+    entries = closed_loop(policy, case.initial_states(), intervals, day_end=edges[-1])
+    recorder = Recorder(policy.system, policy.modelled, edges[0])
+    facts = {"policy": "plan", "network": policy.network, "forecast": "perfect"}
     result = assemble(
         case, recorder, [recorder.close(intervals, entries)], facts, entries[-1].interval.states
     )
     bound = None
-    if schedule and result.secure and planner.system is system and case.settings.objective == "cost":
-        bound = _lower_bound(planner, robust, edges, schedule, result.cost, deadline)
+    if schedule and result.secure and policy.modelled is policy.system and case.settings.objective == "cost":
+        bound = _lower_bound(policy, edges, schedule, result.cost)
     result.summary["lower_bound"] = bound
     result.summary["optimality_gap_percent"] = (
         None if bound is None else 100 * (result.cost - bound) / max(abs(result.cost), 1e-9)
     )
     result.summary["guaranteed_cost"] = result.cost + (schedule.price_risk if schedule else 0.0)
     return result
-
-
-def _plan(
-    planner: Planner,
-    robust: RobustPlanner | None,
-    window: Window,
-    states: dict[str, State],
-    start: Start,
-    bounds: Bounds | None,
-    deadline: Deadline,
-) -> Schedule:
-    if robust is None:
-        return planner.plan(window, states, start, bounds=bounds, deadline=deadline)
-    if bounds is not None:
-        return robust.plan(window, states, start, bounds=bounds, deadline=deadline)
-    robust.check_budgets(window)
-    schedule = robust.plan(window, states, deadline=deadline)
-    if not schedule.covered:
-        robust.refuse_uncovered(window, states)
-    return schedule
-
-
-def _play(
-    system: PowerSystem, schedule: Schedule | None, edges: np.ndarray, failure: str = "", seconds: float = 0.0
-) -> list[Entry]:
-    """Through the intervals between these ticks. Without a schedule, each device follows its rule."""
-    signals, states = system.case.signals, system.case.initial_states()
-    steps = signals.timeline.edges_of(schedule.problem.window.clock) if schedule else edges[[0, -1]]
-    entries, intents = list[Entry](), dict[int, Intent]()
-    for tick, end in pairwise(edges.tolist()):
-        now = signals.window(np.array([tick, end]), end=edges[-1])
-        step = int(np.searchsorted(steps, tick, side="right")) - 1
-        commands = commands_at(schedule.commands, step) if schedule else rule_commands(system, states, now)
-        action = Action(commands, schedule, step, failure, decide_seconds=np.nan if entries else seconds)
-        action.split = bool(steps[step] % signals.timeline.ticks_per_row)
-        began = time.perf_counter()
-        happened = advance(system, commands, states, now)
-        entries.append(entry_of(action, happened, time.perf_counter() - began, intents))
-        states = happened.states
-    return entries
 
 
 def horizon_of(case: Case) -> np.ndarray:
@@ -123,25 +59,22 @@ def horizon_of(case: Case) -> np.ndarray:
     return edges
 
 
-def _lower_bound(
-    planner: Planner,
-    robust: RobustPlanner | None,
-    edges: np.ndarray,
-    schedule: Schedule,
-    cost: float,
-    deadline: Deadline,
-) -> float | None:
+def _lower_bound(policy: OpenLoop, edges: np.ndarray, schedule: Schedule, cost: float) -> float | None:
     """Where values change within steps, it is that of the plan on step means, which is a relaxation."""
-    case = planner.system.case
+    case, scheduler = policy.case, policy.scheduler
     window, planned_cost = case.signals.window(edges, end=edges[-1]), cost
     if (fine := case.signals.with_intervals(window)).intervals is not None:
-        if schedule.work.timed_out or not _means_relax(case, fine):
+        if schedule.search.timed_out or not _means_relax(case, fine):
             return None
         try:
-            schedule = (robust or planner).plan(window, case.initial_states(), deadline=deadline)
+            schedule = (scheduler.robust or scheduler.planner).plan(
+                window, case.initial_states(), deadline=scheduler.deadline
+            )
         except SolverError:
             return None
-        planned_cost = sum(entry.interval.cost for entry in _play(planner.system, schedule, edges))
+        policy.schedule = schedule
+        entries = closed_loop(policy, case.initial_states(), edges, day_end=edges[-1])
+        planned_cost = sum(entry.interval.cost for entry in entries)
     if not np.isfinite(schedule.solution.bound):
         return None
     # Taken as a distance, so that values in the objective that are not money stay out of it.

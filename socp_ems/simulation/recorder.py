@@ -78,10 +78,10 @@ class Recorder:
             tables |= {name: fine[name] for name in ("vm_pu", "loading_percent")}
         else:  # the flow of the net that `Result.to_pandapower` gives
             controls = rows.gather(pd.DataFrame([entry.interval.controls for entry in entries]), "mean")
-            demand = self._system.injection(signals.window(row_edges)).demand(controls.to_numpy(float).T)
+            demand = self._system.injections.at(signals.window(row_edges)).demand(controls.to_numpy(float).T)
             tables |= self._network_tables(self._system.power_flow.solve(demand), starts)
             # Only the audit knows the current of a switch in a loop.
-            looped = [f"switch {switch}" for switch in self._case.network.couplers.looped]
+            looped = [f"switch {switch}" for switch in self._case.network.audited_switches]
             tables["loading_percent"][looped] = rows.gather(fine["loading_percent"][looped], "mean")
         if timeline.ticks_per_row > 1:
             tables |= rows.details(fine)
@@ -100,7 +100,9 @@ class Recorder:
     def _play_back(self, window: Window, times: pd.Index, entries: list[Entry]) -> tuple[Tables, np.ndarray]:
         """Tables by interval, and how near each comes to a limit of the network: NaN without a power flow."""
         system, case = self._system, self._case
-        demand = system.injection(window).demand(np.array([entry.interval.controls for entry in entries]).T)
+        demand = system.injections.at(window).demand(
+            np.array([entry.interval.controls for entry in entries]).T
+        )
         flow, bounds = system.power_flow.solve(demand), system.bounds(window)
         outcomes = [entry.interval.outcomes for entry in entries]
 

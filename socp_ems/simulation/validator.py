@@ -67,7 +67,10 @@ class Validator:
         case, feeder = self._system.case, self._every_bus.feeder
         planned = np.array([intent is not None for intent in intents])
         known = [intent for intent in intents if intent is not None]
-        columns, controls = case.signals.mean(edges), np.zeros((len(self._system.controls), len(intents)))
+        columns, controls = (
+            case.signals.mean(edges),
+            np.zeros((len(self._system.injections.controls), len(intents))),
+        )
         meter_price, limit_price = (
             np.zeros((feeder.slacks, len(intents))),
             np.zeros((len(self._modelled.limits), len(intents))),
@@ -86,7 +89,7 @@ class Validator:
         window, blank = case.signals.window(edges, columns), np.where(planned, 1.0, np.nan)
 
         system = self._every_bus
-        demand = system.injection(window).demand(controls)
+        demand = system.injections.at(window).demand(controls)
         flow = system.power_flow.solve(demand)
         at_nodes = system.prices(demand, flow, meter_price, limit_price).real
         prices = np.where(flow.solved, at_nodes[feeder.node_of] * blank / feeder.base_kva, np.nan)
@@ -113,9 +116,9 @@ class Validator:
     ) -> np.ndarray:
         """At the plan's own forecast, so that they are the model's errors and not the forecast's."""
         system, feeder = self._system, self._system.feeder
-        demand = system.injection(window).demand(controls)
+        demand = system.injections.at(window).demand(controls)
         flow = system.power_flow.solve(demand)
-        true_kw = system.metered_kw(demand, flow)
+        true_kw = system.meters.metered_kw(demand, flow)
         model_kw = true_kw.copy()
         model_kw[:, planned] = np.array([intent.grid_kw for intent in intents]).T
         bills = [

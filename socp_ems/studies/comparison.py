@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from socp_ems.case.case import Case
-from socp_ems.devices import DemandResponse
+from socp_ems.devices.loads.demand_response import form_of
 from socp_ems.io.cases.builder import CaseBuilder
 from socp_ems.io.cases.document import Document
 from socp_ems.io.cases.schema import ScenarioTable
@@ -24,6 +24,11 @@ METHODS = {
     "LP MPC": ("mpc", "lp"),
     "SOCP day-ahead": ("day-ahead", "socp"),
     "SOCP MPC": ("mpc", "socp"),
+}
+MESHED_METHODS = {
+    **{name: method for name, method in METHODS.items() if method[1] == "lp"},
+    "Linearised AC day-ahead": ("day-ahead", "reduced"),
+    "Linearised AC MPC": ("mpc", "reduced"),
 }
 COST_KEYS = ["cost", "stored_change_kwh", "adjusted_cost"]
 VERDICT_KEYS = ["secure", "violations", "unserved_kwh"]
@@ -51,9 +56,9 @@ def _table(columns: dict[str, dict[str, Any]]) -> pd.DataFrame:
 
 def method_study(case: Case, forecast: str, form: bool | str, announce: Announce) -> Study:
     """Tables II, V and VIII of He et al.: LP and SOCP, day-ahead and MPC, with and without demand response."""
-    responds = any(isinstance(device, DemandResponse) for device in case.devices)
+    responds = form_of(case.devices)
     columns, results = {}, {}
-    for name, (policy, network) in METHODS.items():
+    for name, (policy, network) in (MESHED_METHODS if case.network.loop else METHODS).items():
         announce(name)
         options = {"policy": policy, "network": network, "forecast": forecast, "price_security": False}
         result = results[name] = simulate(case, **options, demand_response=form)  # type: ignore[arg-type]

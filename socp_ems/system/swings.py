@@ -19,7 +19,7 @@ def swing_of(case: Case, expected: Window, other: Window) -> dict[str, Any]:
 
 def meter_swing_kw(system: PowerSystem, expected: Window, other: Window) -> np.ndarray:
     """Meter x step: how much more each meter would import, losses apart."""
-    swing_kw = system.fixed_kw(other) - system.fixed_kw(expected)
+    swing_kw = system.meters.fixed_kw(other) - system.meters.fixed_kw(expected)
     for name, fed_kw in swing_of(system.case, expected, other).items():
-        swing_kw[system.area_of[name]] -= fed_kw
+        swing_kw[system.meters.area_of[name]] -= fed_kw
     return swing_kw

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import socp_ems as ems
 from benchmarks.peers.days import REFERENCE_OPTIMA, reference_day
 from benchmarks.peers.replay import replay
-from socp_ems.control.policy import Memory, Policy
+from socp_ems.control.policies import make_policy
 from socp_ems.formulations.distflow.reduced_network import ReducedNetwork, state_of
 from socp_ems.optimization import fallback_chain
 from socp_ems.optimization.socp.solver import SocpSolver
@@ -24,7 +24,7 @@ def on_reduced(monkeypatch):
 
 def test_only_the_meter_the_devices_and_their_forks_are_kept():
     system = PowerSystem(reference_day("plain").case())
-    kept = ReducedNetwork(system.feeder, system.link_node).nodes
+    kept = ReducedNetwork(system.feeder, system.injections.link_node).nodes
     assert set(kept) == set(system.feeder.node_of[[0, 2, 5, 9, 17, 24, 32]])
 
 
@@ -50,7 +50,7 @@ def test_passive_parts_follow_the_ac_flow_to_first_order(seed, assorted):
     active = random.integers(system.feeder.size, size=2)
     reduced_network, demand = (
         ReducedNetwork(system.feeder, active),
-        system.injection(case.signals.window(np.arange(2))).fixed,
+        system.injections.at(case.signals.window(np.arange(2))).fixed,
     )
     moved = demand.copy()
     moved[active, 0] += 0.01 * np.abs(demand).mean() * (random.normal(size=2) + 1j * random.normal(size=2))
@@ -83,7 +83,7 @@ def loaded_line():
     return net
 
 
-@pytest.mark.usefixtures("on_skeleton")
+@pytest.mark.usefixtures("on_reduced")
 @pytest.mark.parametrize(
     ("table", "element", "column", "limit", "result", "reached"),
     [("bus", 11, "min_vm_pu", 0.95, "vm_pu", 0.95), ("line", 2, "max_i_ka", 0.16, "loading_percent", 100)],
@@ -102,7 +102,7 @@ def test_a_limit_inside_a_passive_part_is_just_reached(table, element, column, l
 def test_the_bound_and_the_prices_are_those_of_the_whole_feeder(name, whole_solves, monkeypatch, request):
     case, bound, calls = reference_day(name).case(), SocpSolver.bound, []
     whole = ems.optimize(case)
-    request.getfixturevalue("on_skeleton")
+    request.getfixturevalue("on_reduced")
     monkeypatch.setattr(SocpSolver, "bound", lambda *arguments: calls.append(1) or bound(*arguments))
     plan = ems.optimize(case)
     assert len(calls) == whole_solves
@@ -120,7 +120,7 @@ def test_a_feeder_that_collapses_without_its_battery_is_planned_whole():
 def test_a_plan_does_not_depend_on_what_the_solver_held_before():
     """Resuming a run bit for bit rests on this."""
     case = reference_day("cigre-lv").case()
-    used, fresh = (Policy(case, "mpc", "socp", "perfect", 0) for _ in range(2))
+    used, fresh = (make_policy(case, "mpc", "socp", "perfect", 0) for _ in range(2))
 
     def decide(policy, tick):
         return policy.act(
@@ -129,5 +129,5 @@ def test_a_plan_does_not_depend_on_what_the_solver_held_before():
 
     for tick in range(3):
         decide(used, tick)
-    fresh.memory = Memory.from_json(used.memory.to_json())
+    fresh.restore(used.state())
     assert decide(used, 3) == decide(fresh, 3)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import socp_ems as ems
-from socp_ems.control import policy as policy_module
+from socp_ems.control import safety_filter
 from socp_ems.io.storage.archive import read_archive, write_archive
 from socp_ems.live import clock as live_clock
 from socp_ems.live import state as live_state
@@ -171,7 +171,7 @@ def test_a_state_of_format_1_rolls_on_and_answers_in_strict_json(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("owner", "name", "fallback"), [(Planner, "plan", "last plan"), (policy_module, "keep_limits", "rule")]
+    ("owner", "name", "fallback"), [(Planner, "plan", "last plan"), (safety_filter, "keep_limits", "rule")]
 )
 def test_live_control_goes_on_after_a_programming_error(monkeypatch, owner, name, fallback):
     site = controller(home())

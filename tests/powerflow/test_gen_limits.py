@@ -101,7 +101,7 @@ def test_derivatives_and_prices_are_those_of_the_flow(load_kw):
         PowerSystem(case),
         [enforced(gen_net(load_kw + kw, max_q_mvar=0.005)) for kw in (-0.01, 0.01)],
     )
-    demand = system.injection(case.signals.window(np.arange(2))).fixed
+    demand = system.injections.at(case.signals.window(np.arange(2))).fixed
     flow, node = system.power_flow.solve(demand), system.feeder.node_of[2]
     direction = np.zeros((len(demand), 1, 1), complex)
     direction[node] = 2e-5

@@ -95,20 +95,20 @@ def test_storage_rows_become_batteries():
     assert plan.to_pandapower(plan.p_kw.index[2]).storage.p_mw[0] == pytest.approx(-0.01, abs=1e-6)
 
 
-def test_a_loop_is_refused_with_its_lines_and_switches():
+def test_the_socp_refuses_a_loop_with_its_lines_and_switches():
     net = pn.simple_mv_open_ring_net()
     net.switch["closed"] = True
     with pytest.raises(
         ems.InputError, match=r"loop runs through line 0, 1, 2, 3, 4, 5\. Open one of the switches 0"
     ):
-        ems.Case.from_pandapower(net, tariff=TARIFF)
+        ems.optimize(ems.Case.from_pandapower(net, tariff=TARIFF), "socp")
 
 
 def test_a_path_between_two_external_grids_is_a_loop():
     net = line_net(3)
     pp.create_ext_grid(net, 2)
     with pytest.raises(ems.InputError, match="between ext_grid 0 and ext_grid 1 runs through line 0, 1"):
-        ems.Case.from_pandapower(net, tariff=TARIFF)
+        ems.optimize(ems.Case.from_pandapower(net, tariff=TARIFF), "socp-active")
 
 
 @pytest.mark.parametrize(
@@ -116,7 +116,6 @@ def test_a_path_between_two_external_grids_is_a_loop():
     [
         (lambda net: pp.create_dcline(net, 0, 2, 0.01, 1, 0, 1, 1), "dcline 0 cannot be modelled"),
         (lambda net: pp.create_svc(net, 1, 1, -10, 1, 90), "svc 0 cannot be modelled"),
-        (lambda net: net.line.__setitem__("length_km", [1, 0]), "line 1: the impedance is zero"),
         (lambda net: net.load.__setitem__("p_mw", np.nan), "load 0: p_mw or scaling is NaN"),
         (lambda net: net.load.__setitem__("bus", 9), "load 0: bus is not a bus"),
         (lambda net: net.ext_grid.__setitem__("in_service", False), "no external grid"),

@@ -5,8 +5,8 @@ import pandapower as pp
 import pytest
 
 import socp_ems as ems
-from socp_ems.simulation.plant import respond, rule_commands
 from socp_ems.system.power_system import PowerSystem
+from socp_ems.system.response import DeviceResponse
 from tests.nets import empty_net
 
 
@@ -37,7 +37,7 @@ def test_batteries_give_no_more_than_the_load_that_is_left(loads, left_kw):
     system, states = PowerSystem(case), case.initial_states()
     now = case.signals.window(case.signals.covered[0] + np.arange(2))
     shed = {"dr": {"price_share": 0.5}}
-    full_power = respond(system, shed | {"b0": {"p_kw": 50}, "b1": {"p_kw": 50}}, states, now).outcomes
+    full_power = DeviceResponse(system, states, now).respond(shed | {"b0": {"p_kw": 50}, "b1": {"p_kw": 50}})
     assert [full_power[name].p_kw for name in ("b0", "b1")] == pytest.approx(left_kw)
-    by_rule = rule_commands(system, states, now, shed)
+    by_rule = DeviceResponse(system, states, now).rules(shed)
     assert [by_rule[name]["p_kw"] for name in ("b0", "b1")] == pytest.approx(left_kw)

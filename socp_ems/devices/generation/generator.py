@@ -123,6 +123,10 @@ class Generator(Device):
             np.clip(q_kvar, *kvar_range(self.capability_curve, high_kw)) if self.capability_curve else q_kvar
         )
 
+    @property
+    def purchase(self) -> tuple[str, str]:
+        return "p_kw", "fuel_per_kwh"
+
     def reach_kw(self, view: View) -> tuple[float, float]:
         low, high = self._range(view)
         return float(low.min()), float(high.max())

@@ -35,6 +35,10 @@ class Solar(Inverter):
     def _available(self, view: View) -> np.ndarray:
         return np.minimum(view["available_kw"], self._most_kw(view))
 
+    @property
+    def can_curtail(self) -> bool:
+        return self.curtailable
+
     def reach_kw(self, view: View) -> tuple[float, float]:
         return 0.0, float(self._available(view).max())
 

@@ -14,7 +14,7 @@ from socp_ems.devices.calendar import Event, Occurrence, occurrences, on_grid
 from socp_ems.devices.carriers import Network, heat_port
 from socp_ems.devices.loads.appliance_plan import Agenda, AppliancePlan
 from socp_ems.devices.loads.cycle import EXACT, Cycle, Phase, Progress
-from socp_ems.devices.view import State, View
+from socp_ems.devices.view import Clock, State, View
 from socp_ems.errors import InputError, suggest
 from socp_ems.modelling.model import Expression
 
@@ -74,6 +74,14 @@ class Appliance(Device):
     @property
     def ports(self) -> tuple[Port, ...]:
         return () if self.heat is None else (heat_port(self.heat, None),)
+
+    @property
+    def events(self) -> tuple[Event, ...]:
+        return self.requests
+
+    def news_seconds(self, clock: Clock) -> int:
+        """A cycle starts with a row, so its news waits for one."""
+        return 0 if clock.into_row[0] else clock.row_seconds
 
     def reach_kw(self, view: View) -> tuple[float, float]:
         return -max(stage.max_kw for stage in self._cycle(view.clock.row_seconds).stages), 0.0

@@ -77,6 +77,10 @@ class Charger(Device):
     def _readings(self, level_kwh: float | None) -> dict[str, float]:
         raise NotImplementedError
 
+    @property
+    def events(self) -> tuple[Any, ...]:
+        return self.requests
+
     def reach_kw(self, view: View) -> tuple[float, float]:
         return -self.max_kw, self._reservoir.discharge_kw
 

@@ -11,7 +11,9 @@ from socp_ems.devices.base import Command, Device, Outcome, clip
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.parameters import Price, Schedule
 from socp_ems.devices.view import State, View
+from socp_ems.errors import InputError, suggest
 
+FORMS = ("instant", "cumulative")
 # Under a forecast, a plan uses this share of the tolerance. The rest absorbs the error of the last steps.
 PLANNED_TOLERANCE = 0.5
 
@@ -45,6 +47,10 @@ class DemandResponse(Device):
     @property
     def _bound(self) -> float:
         return self.max_cumulative_incentive if self.form == "cumulative" else self.max_incentive
+
+    @property
+    def scaled_loads(self) -> str | list[int]:
+        return self.loads
 
     def reach_kw(self, view: View) -> tuple[float, float]:
         most = self._bound * float(np.abs(_response(view)).max())
@@ -125,3 +131,22 @@ def _daily_total(builder: ModelBuilder, size: float, increment: cp.Expression, s
     )
     builder.require(total == carried + increment)
     return total
+
+
+def in_form(devices: list[Device], form: bool | str) -> list[Device] | None:
+    """The devices with demand response in this form, or without it. None if they stay as they are."""
+    if form not in (True, False, *FORMS):
+        raise InputError(f"There is no demand response '{form}'. {suggest(form, FORMS)}")
+    if form is True or not form_of(devices):
+        return None
+    return [
+        device.model_copy(update={"form": form}) if isinstance(device, DemandResponse) else device
+        for device in devices
+        if form or not isinstance(device, DemandResponse)
+    ]
+
+
+def form_of(devices: list[Device]) -> bool | str:
+    """The form that all their demand response has; True for several forms, and False for none."""
+    forms = {device.form for device in devices if isinstance(device, DemandResponse)}
+    return forms.pop() if len(forms) == 1 else bool(forms)

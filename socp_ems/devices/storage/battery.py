@@ -11,6 +11,8 @@ from socp_ems.devices.storage.pid import Pid
 from socp_ems.devices.storage.store import Store
 from socp_ems.devices.view import View
 
+USUAL_HOURS = (0.1, 100)
+
 
 class Battery(Store, Inverter):
     """A store of electricity behind an inverter."""
@@ -31,6 +33,20 @@ class Battery(Store, Inverter):
     @property
     def _reserve(self) -> float:
         return self.pid.reserve_soc if self.pid else 0.0
+
+    @property
+    def tracks_meter(self) -> bool:
+        return self.pid is not None
+
+    @property
+    def takes_up_errors(self) -> bool:
+        return self.balances_meter
+
+    def warnings(self) -> list[str]:
+        hours = self.capacity_kwh / self.power_kw
+        if USUAL_HOURS[0] <= hours <= USUAL_HOURS[1]:
+            return []
+        return [f"empties in {hours:,.4g} hours. Check that power_kw is in kW and capacity_kwh in kWh."]
 
     def reach_kw(self, view: View) -> tuple[float, float]:
         return -self._charge_kw, self.power_kw

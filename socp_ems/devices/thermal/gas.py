@@ -34,6 +34,10 @@ class GasSupply(Device):
     def ports(self) -> tuple[Port, ...]:
         return (gas_port(self.name, Rank.SUPPLY),)
 
+    @property
+    def purchase(self) -> tuple[str, str]:
+        return "gas_kw", "price"
+
     def formulate(self, builder: ModelBuilder) -> None:
         size = 1.0 if self.limit_kw is None else builder.typical("limit_kw")
         gas_kw = builder.variable(size)

@@ -3,6 +3,9 @@
 Each node has v = |V|², l = |J|² and P + jQ = V conj(J), where J arrives from its parent. Every squared
 voltage, squared current and power of the feeder is linear in these four. The one nonconvex equation,
 P² + Q² = v l, is relaxed to <=. Flows are in units of each node's usual power, which keeps the cones round.
+
+On a meshed network, the voltage angles must also add up to zero round each loop. These equations have no angles,
+so there they give a lower bound and no schedule (Farivar and Low, 2013).
 """
 
 from collections.abc import Callable
@@ -12,14 +15,16 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from socp_ems.formulations.conic import Prediction, Scales
 from socp_ems.formulations.distflow.reduced_network import Expansion, ReducedNetwork, state_of
-from socp_ems.io.networks.pandapower_net.zip_loads import scale_parts
-from socp_ems.modelling.conic import ConicProblem
+from socp_ems.formulations.problem import Prediction, Scales
 from socp_ems.modelling.model import Expression, Model
+from socp_ems.modelling.problem import ConicProblem
 from socp_ems.modelling.program import Program
+from socp_ems.network.matrices import incidence
+from socp_ems.network.voltage_dependence import scale_parts
 from socp_ems.powerflow.solver import Flow
-from socp_ems.system.power_system import Injection, PowerSystem, incidence
+from socp_ems.system.injections import Injection
+from socp_ems.system.power_system import PowerSystem
 
 INVENTED_SHARE = 1e-5  # of the site's power: less than this is the solver's rounding
 IDEAL_SHARE = 1e-7  # of its own flow: an edge that loses less, such as a coupler, has no loss to keep l down
@@ -95,8 +100,8 @@ class DistFlow:
             )
 
         # What each edge asks of the node above it.
-        above = feeder.parent_voltage.squares
-        sent = feeder.parent_voltage.times_conjugate(feeder.parent_current)
+        above = feeder.from_voltage.squares
+        sent = feeder.from_voltage.times_conjugate(feeder.from_current)
         taken = np.array([-feeder.shunt[kept].conj(), np.zeros(size), np.ones(size), np.full(size, 1j)])
         nodes, edges, direct = (
             np.arange(size),
@@ -106,18 +111,21 @@ class DistFlow:
 
         def balance(part: Callable[[np.ndarray], np.ndarray]) -> cp.Constraint:
             demand = model.given(lambda given: part(given.fixed), size, steps)
-            if len(links := np.flatnonzero(part(system.link_parts))):
-                row = slacks + system.link_control[links]
+            if len(links := np.flatnonzero(part(system.injections.link_parts))):
+                row = slacks + system.injections.link_control[links]
                 controls = sparse.diags(scales.power_kva[row]) @ incidence(row, powers.shape[0]).T @ powers
-                demand += incidence(boundary[system.link_node[links]], size) @ model.times(
+                demand += incidence(boundary[system.injections.link_node[links]], size) @ model.times(
                     lambda given: part(given.weights[links]), controls
                 )
             if feeder.voltage_dependent:
                 demand += model.times(lambda given: part(given.slope), v)
             if part is np.imag and pv_q is not None:
                 demand -= sparse.diags(flow_unit) @ incidence(held, size) @ pv_q
-            onward = linear(part(sent[:, edges]), boundary[feeder.parent[edges]], direct)
-            return linear(part(taken), nodes, nodes) == demand + onward
+            onward = linear(part(sent[:, edges]), boundary[feeder.from_node[edges]], direct)
+            if not feeder.is_meshed:
+                return linear(part(taken), nodes, nodes) == demand + onward
+            arriving, own = linear(part(taken), feeder.balanced_at, nodes), feeder.balanced_at == nodes
+            return (arriving - demand - onward)[np.flatnonzero(own)] == 0
 
         equations = [balance(np.real), balance(np.imag)]
         cones = []
@@ -127,6 +135,8 @@ class DistFlow:
             v_, ell_, p_, q_ = (cp.vec(variable[slacks:], order="F") for variable in state)
             cones.append(cp.SOC(v_ + ell_, cp.vstack([v_ - ell_, 2 * p_, 2 * q_]), axis=0))
         model.require(*equations, *cones)
+        if feeder.is_meshed:
+            model.require(v[feeder.loop_ends] == v[feeder.joined])
 
         self._program = program = Program(model)
         self._columns = np.array([program.columns(variable) for variable in state])
@@ -138,7 +148,7 @@ class DistFlow:
         # The edges out of passive parts enter the same equations, with numbers that `attach` finds.
         rows = np.vstack([program.rows(equation).reshape(steps, -1).T for equation in equations])
         tops, runs = reduced.tops - slacks, reduced.run_tops - slacks
-        feeding = boundary[feeder.parent[tops]]
+        feeding = boundary[feeder.from_node[tops]]
         self._top_rows = rows[
             np.concatenate([feeding, size + feeding, 2 * size - slacks + boundary[slacks + runs]])
         ]
@@ -166,7 +176,9 @@ class DistFlow:
             terminals = feeder.terminals
             slope = terminals.slope(near[0], vm) / (2 * vm)
             fixed = terminals.drawn(injection.fixed, vm) - slope * vm**2
-            weights = scale_parts(injection.weights, terminals.factor(vm)[self._system.link_terminal])
+            weights = scale_parts(
+                injection.weights, terminals.factor(vm)[self._system.injections.link_terminal]
+            )
             demand = _Demand(fixed[kept], weights, slope[kept])
         rows, columns = conic.attach(self._program.instance(demand).problem, powers.ravel("F"))
         expansion = (

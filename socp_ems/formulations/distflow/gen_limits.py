@@ -11,18 +11,12 @@ which the next solve has other states. Where the optimum lies on the border of t
 it back and forth for ever. So each further crossing of a gen and step costs more.
 """
 
-from contextlib import suppress
-from dataclasses import dataclass, replace
-
 import numpy as np
 
-from socp_ems.errors import SolverError
-from socp_ems.formulations.conic import NetworkSolver, Problem, Solution, Work
 from socp_ems.formulations.distflow.equations import Placed
-from socp_ems.modelling.conic import ConicProblem, Row
-from socp_ems.powerflow.limits import Kind
+from socp_ems.formulations.problem import Problem
+from socp_ems.modelling.problem import ConicProblem, Row
 from socp_ems.powerflow.solver import Flow
-from socp_ems.system.power_system import incidence
 
 FREE_CROSSINGS = 2
 FIRST_PRICE = 0.1  # of the largest price, for each kvarh beyond the border
@@ -46,7 +40,7 @@ class GenLimits:
         self._least, self._most = feeder.terminals.reactive_range(demand)[:, limited] / unit
         self._v_set = np.broadcast_to(feeder.pv_vm[limited, None] ** 2, self._v.shape)
         # Roughly what a unit of q adds to v.
-        path = feeder.path_sum(np.pad(np.abs(feeder.impedance), (feeder.slacks, 0)))[nodes, None]
+        path = feeder.path_impedance[nodes, None]
         self._v_per_q = np.broadcast_to(2 * path * unit, self._v.shape)
         self._price = problem.price_scale * problem.window.clock.hours * feeder.base_kva * unit
         self._area, self._state = feeder.area[nodes], np.zeros(self._v.shape, int)
@@ -91,36 +85,3 @@ class GenLimits:
             (self._q, -ones, np.where(holds, -self._least, np.inf)),
             (self._v, per_v, np.where(can_leave, per_v * self._v_set, np.inf)),
         ]
-
-
-@dataclass(frozen=True)
-class PastTheLimits:
-    """A further start for a plan that breaks a voltage limit.
-
-    While a gen holds its voltage, it cancels what the devices do, and a descent finds no slope. With the devices
-    at full power it may be at its limit, where they do act.
-    """
-
-    model: NetworkSolver
-
-    def solve(self, problem: Problem, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Solution:
-        first, system = self.model.solve(problem, fixed, guess, work), problem.system
-        limits, feeder = system.limits, system.feeder
-        broken = (problem.bounds.excess(limits.values(first.flow)) > 1) & (limits.kind <= Kind.MAX_VM)[
-            :, None
-        ]
-        broken &= limits.controllable[:, None]
-        # By supply area and step: 1 to raise the voltage, -1 to lower it.
-        wanted = np.sign(incidence(limits.area, feeder.slacks) @ (-limits.sign[:, None] * broken))
-        push = np.zeros(guess.shape)
-        push[system.link_control] = wanted[feeder.area[system.link_node]]
-        if not push.any():
-            return first
-        best = first
-        # A wrong state in another step can pull the pushed ones back, so those steps get two starts.
-        for others in (problem.powers(first.x)[1], 0.0):
-            with suppress(SolverError):
-                start = np.where(push != 0, push * problem.scales.control_kva[:, None], others)
-                solution = self.model.solve(problem, fixed, start, work)
-                best = min(best, solution, key=lambda solution: (not solution.converged, solution.objective))
-        return replace(best, bound=first.bound)

@@ -39,7 +39,7 @@ class ReducedNetwork:
         kept = np.zeros(size, bool)
         kept[:slacks] = kept[active] = kept[feeder.pv_nodes] = True
         live = feeder.downstream_sum(kept.astype(float)) > 0.5
-        below, above = np.arange(slacks, size), feeder.parent
+        below, above = np.arange(slacks, size), feeder.from_node
         kept |= np.bincount(above[live[below]], minlength=size) > 1
         self.nodes, self.is_whole = np.flatnonzero(kept), bool(kept.all())
         self._passive = ~kept

@@ -85,7 +85,7 @@ class ScenarioTable(Parameters):
 
     policy: str = "mpc"
     """As --policy."""
-    network: str = "socp"
+    network: str | None = None
     """As --network."""
     forecast: str | None = None
     """As --forecast, in place of the one given to `compare`."""

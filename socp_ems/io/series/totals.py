@@ -99,7 +99,7 @@ class _Meter:
         rises, pauses, rates = np.diff(self.totals), np.diff(self.times), self._rates()
         after, times = self.totals[1:], self.times[1:]
         resets = (rises < 0) & (after <= self.totals[:-1] / 2) & (self.totals[:-1] > 0)
-        if resets.any() and (rises < 0).mean() > 0.25:
+        if resets.any() and np.count_nonzero(rises < 0) > max(len(rises) / 4, 2):
             raise InputError(
                 f"column '{self.name}' falls in {(rises < 0).mean():.0%} of its rows, so it is no running total. "
                 "Remove `cumulative`, or choose another column."

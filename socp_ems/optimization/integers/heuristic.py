@@ -4,18 +4,22 @@ HiGHS chooses on the linearised network; the network model then finds the rest w
 its AC flow is the next point of linearisation.
 """
 
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from socp_ems.errors import SolverError
 from socp_ems.formulations import soft_limits
-from socp_ems.formulations.conic import NetworkSolver, Problem, Solution, Work
 from socp_ems.formulations.devices import OVERLAP, Pairs
 from socp_ems.formulations.linearised_ac import LinearisedAc
-from socp_ems.modelling.conic import ConicProblem
+from socp_ems.formulations.problem import Problem, Solution
 from socp_ems.modelling.deadline import OutOfTime
 from socp_ems.modelling.integer import Effort, IntegerSolution, solve_integer
+from socp_ems.modelling.problem import ConicProblem
+from socp_ems.optimization.search import NetworkSolver, Search
+
+logger = logging.getLogger(__name__)
 
 UNDECIDED = -1
 MAX_DIVES = 12
@@ -35,7 +39,7 @@ class MixedIntegerHeuristic:
     pairs: Pairs
     binaries: np.ndarray
     effort: Effort
-    work: Work
+    search: Search
 
     def solve(self, guess: np.ndarray, hint: dict[int, float]) -> Solution:
         """`hint` holds likely values of binaries."""
@@ -46,16 +50,16 @@ class MixedIntegerHeuristic:
             self.effort.deadline.final.check()
         if len(self.binaries) and feeder.size == feeder.slacks and not feeder.voltage_dependent:
             # Without a network the linear problem is exact, and the relaxation would teach nothing.
-            soft_limits.watch_meters(self.problem)
-            return self._search(None, guess, np.isfinite(self.pairs.surcharge[0]), hint)
-        relaxed = self.network.solve(self.problem, {}, guess, self.work)
+            self.search.working_set.add_meters(self.problem)
+            return self._branch_and_bound(None, guess, np.isfinite(self.pairs.surcharge[0]), hint)
+        relaxed = self.network.solve(self.problem, {}, guess, self.search)
         overlapping = self.pairs.overlap(relaxed.x)
         contested = np.isin(self.pairs.group, self.pairs.group[overlapping])
         controls = self.problem.powers(relaxed.x)[1]
         if len(self.binaries) or overlapping.any():
             soft_limits.refuse_unavoidable(self.problem, controls)
         if len(self.binaries):
-            solution = self._search(None, controls, contested, hint)
+            solution = self._branch_and_bound(None, controls, contested, hint)
         elif overlapping.any():
             solution = self._dive({}, undecided, relaxed)
             loss = solution.objective - relaxed.objective
@@ -63,7 +67,7 @@ class MixedIntegerHeuristic:
             worthwhile = loss > 10 * self.problem.negligible(solution.objective) and not hopeless
             if worthwhile and contested.sum() <= MAX_DIRECTIONS:
                 self.effort = replace(self.effort, nodes=DIRECTION_NODES, gap=1e-4)
-                solution = self._search(solution, self.problem.powers(solution.x)[1], contested, {})
+                solution = self._branch_and_bound(solution, self.problem.powers(solution.x)[1], contested, {})
         else:
             return relaxed
         return replace(solution, bound=relaxed.bound)
@@ -72,7 +76,11 @@ class MixedIntegerHeuristic:
         return np.argmax(x[self.pairs.columns] * np.nan_to_num(self.pairs.surcharge, nan=1.0), axis=0)
 
     def _hold(self, fixed: dict[int, float], direction: np.ndarray, guess: np.ndarray) -> Solution:
-        """Solve with the binaries fixed, and with the loser of each decided pair held or surcharged."""
+        """Solve the continuous subproblem, with the binaries fixed.
+
+        In each complementarity pair (charge/discharge, import/export) whose direction is decided, the inactive
+        variable is fixed at zero or penalised.
+        """
         decided = np.flatnonzero(direction != UNDECIDED)
         losers = (1 - direction[decided], decided)
         columns, surcharge = self.pairs.columns[losers], self.pairs.surcharge[losers]
@@ -80,7 +88,9 @@ class MixedIntegerHeuristic:
         conic.add_cost(columns[~held], surcharge[~held])
         fixed = fixed | dict.fromkeys(columns[held].tolist(), 0.0)
         # The guess comes from the relaxation, which has had its further starts.
-        return self.network.solve(replace(self.problem, conic=conic, restarts=False), fixed, guess, self.work)
+        return self.network.solve(
+            replace(self.problem, conic=conic, restarts=False), fixed, guess, self.search
+        )
 
     def _dive(self, fixed: dict[int, float], direction: np.ndarray, solution: Solution) -> Solution:
         """Give each overlapping pair the direction of its net flow, until none overlaps."""
@@ -90,7 +100,7 @@ class MixedIntegerHeuristic:
             if not wrong.any():
                 break
             if len(self.binaries) and not self.effort.deadline.final.left():
-                self.work.timed_out = True
+                self.search.timed_out = True
                 break
             if dive >= MAX_DIVES // 3:  # the overlap keeps moving to other steps
                 wrong |= np.isin(self.pairs.group, self.pairs.group[wrong])
@@ -98,7 +108,7 @@ class MixedIntegerHeuristic:
             solution = self._hold(fixed, direction, self.problem.powers(solution.x)[1])
         return solution
 
-    def _search(
+    def _branch_and_bound(
         self, best: Solution | None, controls: np.ndarray, contested: np.ndarray, hint: dict[int, float]
     ) -> Solution:
         problem, limits = self.problem, self.problem.system.limits
@@ -107,7 +117,10 @@ class MixedIntegerHeuristic:
             try:
                 if not flow.solved.all():
                     raise SolverError("The AC power flow has no solution near the relaxed schedule.")
-                linear, conic = LinearisedAc(problem, controls, flow), problem.conic.copy()
+                linear, conic = (
+                    LinearisedAc(problem, controls, flow, self.search.working_set.limits),
+                    problem.conic.copy(),
+                )
                 linear.add_meters(conic)
                 linear.add_limits(conic, cones=False, back_off=back_off[linear.chosen])
                 found = self._choose(conic, contested, hint)
@@ -118,12 +131,12 @@ class MixedIntegerHeuristic:
                     hint, direction, self._hold(hint, direction, problem.powers(found.x)[1])
                 )
             except SolverError as error:
-                self.work.timed_out |= isinstance(error, OutOfTime)
+                self.search.timed_out |= isinstance(error, OutOfTime)
                 if best is None:
                     raise
                 break
             if best is None or solution.objective < best.objective:
-                best, self.work.integer_gap = replace(solution, bound=-np.inf), found.gap
+                best, self.search.statistics.integer_gap = replace(solution, bound=-np.inf), found.gap
                 if limits.feeder.size == limits.feeder.slacks:
                     best = replace(best, bound=found.bound)
             controls, flow = problem.powers(solution.x)[1], solution.flow
@@ -132,7 +145,9 @@ class MixedIntegerHeuristic:
             broken = over > soft_limits.BROKEN * problem.bounds.tolerance
             misled = solution.objective - found.objective > max(self.effort.gap, 1e-2) * abs(found.objective)
             newly = self.pairs.overlap(found.x) & ~contested
-            if not (misled and (broken.any() or newly.any() or len(problem.watched) > len(linear.chosen))):
+            if not (
+                misled and (broken.any() or newly.any() or len(self.search.working_set) > len(linear.chosen))
+            ):
                 break
             contested = contested | np.isin(self.pairs.group, self.pairs.group[newly])
             back_off += (
@@ -144,8 +159,11 @@ class MixedIntegerHeuristic:
 
     def _choose(self, conic: ConicProblem, contested: np.ndarray, hint: dict[int, float]) -> IntegerSolution:
         is_first = self.pairs.add_binaries(conic, contested)
-        self.work.integer_solves += 1
+        self.search.used_integers = True
+        logger.info(
+            "Integer search on the linearised network: %d binaries.", len(self.binaries) + len(is_first)
+        )
         effort = replace(self.effort, deadline=self.effort.deadline.part(ROUND_SHARE))
         found = solve_integer(conic, np.concatenate([self.binaries, is_first]), effort, hint)
-        self.work.timed_out |= found.timed_out
+        self.search.timed_out |= found.timed_out
         return found

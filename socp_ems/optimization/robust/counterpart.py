@@ -7,20 +7,19 @@ import numpy as np
 
 from socp_ems.case.case import TARIFF, Case
 from socp_ems.case.uncertainty import Uncertainty
-from socp_ems.devices import GasSupply, Generator
 from socp_ems.devices.base import ROUNDING_KW
 from socp_ems.devices.view import View
-from socp_ems.formulations.conic import Problem
 from socp_ems.formulations.devices import DeviceProgram
+from socp_ems.formulations.problem import Problem
 from socp_ems.formulations.soft_limits import VIOLATION_PENALTY
-from socp_ems.modelling.conic import ConicProblem
+from socp_ems.modelling.problem import ConicProblem
 from socp_ems.optimization.planner import Schedule
 from socp_ems.optimization.robust.deviations import HeatDeviations, protection
 
 
 def count_prices(case: Case) -> int:
     """How many prices are uncertain in each step."""
-    return len(case.network.sources) + sum(isinstance(d, GasSupply | Generator) for d in case.devices)
+    return len(case.network.sources) + sum(device.purchase is not None for device in case.devices)
 
 
 class Counterpart:
@@ -136,12 +135,12 @@ def _exposures(
     for meter in range(slacks):
         yield problem.power_columns[meter], slopes(TARIFF, "buy", "sell", problem.scales.power_kva[meter])
     for device in system.case.devices:
-        if isinstance(device, GasSupply):
-            columns, unit = devices.program.variable_of((device.name, "gas_kw"))
-            yield columns, slopes(device.name, "price", "price", unit)
-        elif isinstance(device, Generator):
-            port = slacks + system.control_of[device.name, "p_kw"]
-            yield (
-                problem.power_columns[port],
-                slopes(device.name, "fuel_per_kwh", "fuel_per_kwh", problem.scales.power_kva[port]),
-            )
+        if device.purchase is None:
+            continue
+        key, price = device.purchase
+        if key in device.controls:
+            row = slacks + system.injections.control_of[device.name, key]
+            columns, unit = problem.power_columns[row], problem.scales.power_kva[row]
+        else:
+            columns, unit = devices.program.variable_of((device.name, key))
+        yield columns, slopes(device.name, price, price, unit)

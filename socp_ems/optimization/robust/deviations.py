@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from socp_ems.case.uncertainty import FORECAST, Uncertainty
-from socp_ems.devices import Boiler, HeatLoad
+from socp_ems.devices import Boiler
 from socp_ems.devices.base import Carrier
 from socp_ems.devices.parameters import Role
+from socp_ems.devices.thermal.circuits import following_boiler, heat_loads
 from socp_ems.devices.view import View, Window
 from socp_ems.errors import InputError
 from socp_ems.io.networks.pandapower_net.elements import CONSUMERS
+from socp_ems.network.matrices import incidence
 from socp_ems.powerflow.terminals import Terminals
-from socp_ems.system.power_system import PowerSystem, incidence
+from socp_ems.system.power_system import PowerSystem
 
 SHARE_OF_ROLE = {Role.LOAD: "load", Role.SOLAR: "solar", Role.GENERATION: "solar", Role.HEAT: "heat"}
 
@@ -105,18 +107,18 @@ class UncertainWindow:
     ) -> Deviations:
         """A curtailable plant gives no more than planned where it is `capped`: always, or by name and step."""
         system, case, window = self._system, self._system.case, self._window
-        ends, terminals = [self._drawn.copy()], [system.draw_terminal]
+        ends, terminals = [self._drawn.copy()], [system.injections.draw_terminal]
         for device in case.electric_devices:
             expected = View(window, device.name, {})
             if device.bus is None:  # demand response scales its loads, and so their errors
                 base = np.where(expected["base_kw"] == 0, np.inf, expected["base_kw"])
                 members = (case.draws.load_class == device.name).to_numpy()
-                ends[0][:, members] *= 1 - controls[system.control_of[device.name, "p_kw"]] / base
+                ends[0][:, members] *= 1 - controls[system.injections.control_of[device.name, "p_kw"]] / base
                 continue
             swing = np.zeros((2, 1, len(window)))
             for end, other in enumerate(self._ends):
                 swing[end] = device.swing_kw(expected, View(other, device.name, {}))
-            if getattr(device, "curtailable", False):
+            if device.can_curtail:
                 held = capped if isinstance(capped, bool) else capped[device.name]
                 swing = np.where(held, np.minimum(swing + curtailed_kw.get(device.name, 0.0), 0.0), swing)
             ends.append(-swing)
@@ -127,25 +129,24 @@ class UncertainWindow:
 
     def quantities(self) -> int:
         """How many loads, plants and heat demands are uncertain."""
-        idle = np.zeros((len(self._system.controls), len(self._window)))
+        idle = np.zeros((len(self._system.injections.controls), len(self._window)))
         return len(self.electrical(idle, {}, False).node) + sum(len(circuit.more) for circuit in self.heat())
 
     def heat(self) -> list[HeatDeviations]:
         circuits = []
         for (carrier, name), members in self._system.case.balances.items():
-            loads = [device.name for device, _ in members if isinstance(device, HeatLoad)]
+            loads = heat_loads(members)
             low, expected, high = (
                 np.array([View(window, load, {})["demand_kw"] for load in loads])
                 for window in (self._ends[0], self._window, self._ends[1])
             )
             if carrier == Carrier.HEAT and (high != low).any():
-                boilers = [device for device, _ in members if isinstance(device, Boiler)]
-                if not boilers or boilers[0].ramp_kw_per_hour is not None:
+                if (boiler := following_boiler(members)) is None:
                     raise InputError(
                         f"uncertainty.heat: the circuit '{name}' has no boiler that is free of a ramp limit "
                         "to take up the errors. Add one, or set heat = 0."
                     )
                 circuits.append(
-                    HeatDeviations(boilers[0], np.maximum(expected - low, 0), np.maximum(high - expected, 0))
+                    HeatDeviations(boiler, np.maximum(expected - low, 0), np.maximum(high - expected, 0))
                 )
         return circuits

@@ -52,7 +52,7 @@ class RobustPlanner:
         counterpart = Counterpart(self.uncertainty, uncertain.heat())
         bounds, rise = bounds or system.bounds(window), np.zeros((len(system.limits), len(window)))
         if start.controls is not None:
-            demand = system.injection(window).demand(start.controls)
+            demand = system.injections.at(window).demand(start.controls)
             deviations = uncertain.electrical(start.controls, {}, capped=True)
             rise = worst_rise(system, demand, deviations, self._budget, bounds)
         for attempt in range(MAX_ROUNDS):
@@ -68,8 +68,8 @@ class RobustPlanner:
             )
             latest = self._rise(uncertain, schedule, bounds, capped=True)
             values = system.limits.values(schedule.solution.flow)
-            watched = frozenset(
-                schedule.problem.watched
+            working_set = frozenset(
+                schedule.working_set
                 | set(np.flatnonzero(latest.any(axis=1)).tolist() if self._published else ())
             )
             error = (latest - rise) / bounds.tolerance
@@ -81,9 +81,9 @@ class RobustPlanner:
             ):
                 break
             rise = latest if free else np.maximum(rise, latest)
-            start = Start(schedule.controls, watched, schedule.binaries)
+            start = Start(schedule.controls, working_set, schedule.binaries)
 
-        self._timed_out = schedule.work.timed_out
+        self._timed_out = schedule.search.timed_out
         share = counterpart.protected_share(schedule)
         excess = np.nan_to_num(bounds.excess(values + share * latest), neginf=0.0)[system.limits.controllable]
         covered = excess.max(initial=0.0) <= 3 * COVERED and counterpart.holds(schedule)
@@ -107,12 +107,12 @@ class RobustPlanner:
         for device in system.case.electric_devices:
             if "curtailed_kw" in (command := schedule.commands[device.name]):
                 sun_kw = device.sun_kw(View(fine, device.name, {}))
-                curtailed[device.name] = sun_kw - controls[system.control_of[device.name, "p_kw"]]
+                curtailed[device.name] = sun_kw - controls[system.injections.control_of[device.name, "p_kw"]]
                 caps[device.name] = is_capped(command["p_kw"], command["curtailed_kw"])[step]
         deviations = UncertainWindow(system, self.uncertainty, fine, None).electrical(
             controls, curtailed, caps
         )
-        demand = system.injection(fine).demand(controls)
+        demand = system.injections.at(fine).demand(controls)
         return schedule.protected[step] * worst_rise(
             system, demand, deviations, self._budget, system.bounds(fine)
         )

@@ -6,7 +6,7 @@ moves to the vertex that the AC flow's gradient points to, until it stays there.
 
 import numpy as np
 
-from socp_ems.io.networks.pandapower_net.zip_loads import scale_parts
+from socp_ems.network.voltage_dependence import scale_parts
 from socp_ems.optimization.robust.deviations import Deviations, within_budget
 from socp_ems.powerflow.limits import Bounds
 from socp_ems.powerflow.solver import Flow

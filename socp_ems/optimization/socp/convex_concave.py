@@ -8,9 +8,9 @@ any excess slows the descent, so it is set from the duals for each branch and st
 
 import numpy as np
 
-from socp_ems.formulations.conic import Problem
 from socp_ems.formulations.distflow.equations import DistFlow, Placed
-from socp_ems.modelling.conic import ConicProblem
+from socp_ems.formulations.problem import Problem
+from socp_ems.modelling.problem import ConicProblem
 
 FIRST_WEIGHT = 1.5  # times the largest price
 GROWTH = 6.0

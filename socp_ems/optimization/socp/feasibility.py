@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from socp_ems.formulations import soft_limits
-from socp_ems.formulations.conic import Problem, Solution
 from socp_ems.formulations.distflow.equations import DistFlow
+from socp_ems.formulations.problem import Problem, Solution
 from socp_ems.powerflow.limits import Kind
 from socp_ems.powerflow.solver import Flow
 
@@ -22,6 +21,7 @@ HIDDEN = 0.2  # tolerances
 class Infeasibility:
     inexact: np.ndarray  # supply area x step: the relaxation has invented losses
     incomplete: np.ndarray  # by supply area: a limit was missing, or loads were linearised too far away
+    values: np.ndarray  # limit x step: the higher of the predicted value and that of the AC flow
 
     @property
     def areas(self) -> np.ndarray:
@@ -35,9 +35,9 @@ def check_feasibility(
     state: np.ndarray,
     everywhere: np.ndarray,
     near: Flow | None,
-    thorough: bool,
+    working_set: np.ndarray,
 ) -> Infeasibility:
-    """`near` is the flow around which the model was built. Missing limits are added to those watched."""
+    """`near` is the flow around which the model was built. `working_set` holds the limits that it had."""
     limits, feeder, flow = problem.system.limits, problem.system.feeder, solution.flow
 
     def in_areas(area: np.ndarray, found: np.ndarray) -> np.ndarray:
@@ -45,24 +45,25 @@ def check_feasibility(
         marked[area[item], step] = True
         return marked
 
-    predicted, watched = limits.values_of_state(everywhere), np.array(sorted(problem.watched), int)
+    predicted = limits.values_of_state(everywhere)
     values = np.where(flow.solved, limits.values(flow), predicted)
     # A limit that the model holds and the AC flow breaks also shows invented losses.
-    hidden = values[watched] - np.maximum(predicted[watched], problem.bounds.bound[watched])
-    hides = in_areas(limits.area[watched], hidden > HIDDEN * problem.bounds.tolerance[watched])
+    hidden = values[working_set] - np.maximum(predicted[working_set], problem.bounds.bound[working_set])
+    hides = in_areas(limits.area[working_set], hidden > HIDDEN * problem.bounds.tolerance[working_set])
     stale = np.zeros(hides.shape, bool)
     if near:  # or that loads were linearised too far away
         moved = in_areas(feeder.area, np.abs(_voltages(flow) - _voltages(near)) > VOLTAGE_MOVE_PU)
         later, errors = (np.arange(len(problem.window)) > 0) & problem.rolling, np.abs(values - predicted)
         misbilled = np.abs(solution.meter_price * (problem.grid_kw(flow) - problem.powers(solution.x)[0]))
-        at_stake = misbilled.sum(axis=0) + (solution.limit_price[watched] * errors[watched]).sum(axis=0)
+        at_stake = misbilled.sum(axis=0) + (solution.limit_price[working_set] * errors[working_set]).sum(
+            axis=0
+        )
         cheap = at_stake @ np.where(later, LATER_COST_WEIGHT, 1.0) <= problem.negligible(solution.objective)
         allowed_pu = np.where(later, LATER_VOLTAGE_ERROR_PU, VOLTAGE_ERROR_PU)
         off = in_areas(limits.area, (errors > allowed_pu) & (limits.kind <= Kind.MAX_VM)[:, None])
         hides, stale = hides & ~moved, moved & (hides | off | (not cheap))
-    incomplete = np.asarray(stale.any(axis=1))
-    incomplete[limits.area[soft_limits.watch_broken(problem, np.maximum(values, predicted), thorough)]] = True
-    return Infeasibility(network.invents_losses(state, problem.scales.site_kva) | hides, incomplete)
+    inexact = network.invents_losses(state, problem.scales.site_kva) | hides
+    return Infeasibility(inexact, np.asarray(stale.any(axis=1)), np.maximum(values, predicted))
 
 
 def _voltages(flow: Flow) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The default network model: the cone relaxation, solved again until the AC flow agrees with it."""
 
+import logging
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -8,18 +9,22 @@ import numpy as np
 
 from socp_ems.errors import SolverError
 from socp_ems.formulations import soft_limits
-from socp_ems.formulations.conic import Problem, Scales, Solution, Work
 from socp_ems.formulations.distflow.equations import IDEAL_PRICE, DistFlow, Placed
 from socp_ems.formulations.distflow.gen_limits import GenLimits
 from socp_ems.formulations.distflow.reduced_network import ReducedNetwork
+from socp_ems.formulations.problem import Problem, Scales, Solution
 from socp_ems.modelling.blocks import BlockSolver
-from socp_ems.modelling.conic import ConicProblem
+from socp_ems.modelling.problem import ConicProblem
+from socp_ems.optimization.search import Search
 from socp_ems.optimization.socp.convex_concave import Repair
 from socp_ems.optimization.socp.feasibility import Infeasibility, check_feasibility
 from socp_ems.system.power_system import PowerSystem
 
+logger = logging.getLogger(__name__)
+
 MAX_RELAXATIONS = 12
 MAX_REPAIRS = 30
+BOUND_SOLVES = 3  # each gives a valid bound, and the next a tighter one
 SELECTIVE_SOLVES = 3  # after these, every broken limit is added at once
 
 
@@ -41,21 +46,23 @@ class SocpSolver:
     ) -> None:
         self._network, self._solver = DistFlow(system, reduced, scales, steps), BlockSolver(fine)
 
-    def solve(self, problem: Problem, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Solution:
-        solution = self._solve(problem, fixed, guess, work)
+    def solve(self, problem: Problem, fixed: dict[int, float], guess: np.ndarray, search: Search) -> Solution:
+        solution = self._solve(problem, fixed, guess, search)
         if not self._network.feeder.pv_is_limited.any():
             return solution
         # Its bound holds only for schedules that keep each gen in the same state.
         bound = -np.inf
-        if problem.thorough and not work.bounded and self._network.reduced.is_whole:
+        if problem.thorough and not search.has_bound and self._network.reduced.is_whole:
             with suppress(SolverError):
-                bound = self.bound(problem, fixed, problem.powers(solution.x)[1], work)
+                bound = self.bound(problem, fixed, problem.powers(solution.x)[1], search)
         return replace(solution, bound=bound)
 
-    def _solve(self, problem: Problem, fixed: dict[int, float], guess: np.ndarray, work: Work) -> Solution:
-        solve = partial(self._round, problem, fixed, work)
-        if work.repair_shares is not None:  # the relaxation has been found inexact already
-            return self._repair(problem, solve, None, guess, work)
+    def _solve(
+        self, problem: Problem, fixed: dict[int, float], guess: np.ndarray, search: Search
+    ) -> Solution:
+        solve = partial(self._round, problem, fixed, search)
+        if search.repair_shares is not None:  # the relaxation has been found inexact already
+            return self._repair(problem, solve, None, guess, search)
         relaxed, near = None, guess
         for attempt in range(MAX_RELAXATIONS * (1 + self._network.feeder.pv_is_limited.any())):
             relaxed = solve(near, relaxed, None, thorough=attempt >= SELECTIVE_SOLVES)
@@ -68,25 +75,37 @@ class SocpSolver:
         assert relaxed is not None
         bound = relaxed.solution.objective
         if not faults.areas.any():
+            logger.info("The cone relaxation on %d nodes is exact.", len(self._network.reduced.nodes))
             return replace(relaxed.solution, bound=bound, converged=True)
+        logger.info("The cone relaxation is no power flow in %d steps.", faults.inexact.any(axis=0).sum())
 
         if not guess.any():  # the relaxation's reactive power only serves its invented losses
-            active = np.array([power == "p_kw" for _, power in problem.system.controls], bool)
+            active = np.array([power == "p_kw" for _, power in problem.system.injections.controls], bool)
             guess = active[:, None] * relaxed.controls
-        return replace(self._repair(problem, solve, relaxed, guess, work), bound=bound)
+        return replace(self._repair(problem, solve, relaxed, guess, search), bound=bound)
 
-    def bound(self, problem: Problem, fixed: dict[int, float], near: np.ndarray, work: Work) -> float:
-        """The optimum of one relaxation, with the limits that are watched."""
+    def bound(self, problem: Problem, fixed: dict[int, float], near: np.ndarray, search: Search) -> float:
+        """The optimum of one relaxation, with the limits of the working set."""
         return self._round(
-            problem, fixed, work, near, None, None, thorough=False, free_gens=True
+            problem, fixed, search, near, None, None, thorough=False, free_gens=True
         ).solution.objective
 
+    def relax(self, problem: Problem, fixed: dict[int, float], near: np.ndarray, search: Search) -> Solution:
+        """The relaxation alone, solved again while its working set grows."""
+        for attempt in range(BOUND_SOLVES):
+            size = len(search.working_set)
+            relaxed = self._round(problem, fixed, search, near, None, None, attempt > 0, free_gens=True)
+            if len(search.working_set) == size:
+                break
+        return relaxed.solution
+
     def _repair(
-        self, problem: Problem, solve: partial, last: _Round | None, start: np.ndarray, work: Work
+        self, problem: Problem, solve: partial, last: _Round | None, start: np.ndarray, search: Search
     ) -> Solution:
         """The convex-concave procedure from the controls `start`, until the cost stalls."""
+        logger.info("Convex-concave repair on %d nodes.", len(self._network.reduced.nodes))
         repair, bound = (
-            Repair(self._network, problem, work.repair_shares),
+            Repair(self._network, problem, search.repair_shares),
             last.solution.objective if last else -np.inf,
         )
         near, flow, best, stalls = start, problem.flow(start), None, 0
@@ -106,7 +125,7 @@ class SocpSolver:
             near, flow, objective = last.controls, last.solution.flow, last.solution.objective
             if last.faults.areas.any():
                 continue
-            work.repair_shares = repair.shares
+            search.repair_shares = repair.shares
             gain = best.objective - objective if best else np.inf
             if gain > 0:
                 best = replace(last.solution, converged=True)
@@ -122,7 +141,7 @@ class SocpSolver:
         self,
         problem: Problem,
         fixed: dict[int, float],
-        work: Work,
+        search: Search,
         near: np.ndarray,
         last: _Round | None,
         repair: Repair | None,
@@ -131,12 +150,12 @@ class SocpSolver:
     ) -> _Round:
         """`near` holds the controls around which passive parts and voltage-dependent loads are linearised."""
         network, limits = self._network, problem.system.limits
-        conic, watched = problem.conic.copy(), np.array(sorted(problem.watched), int)
+        conic, working_set = problem.conic.copy(), search.working_set.limits
         point = (problem.injection.demand(near), problem.flow(near)) if network.is_local else None
         if point and not (network.reduced.is_whole or point[1].solved.all()):
             raise SolverError("The AC power flow has no solution near the relaxed schedule.")
         placed = network.attach(conic, problem.power_columns, problem.injection, point)
-        limit_rows = self._add_limits(conic, problem, placed, watched)
+        limit_rows = self._add_limits(conic, problem, placed, working_set)
         ideal = placed.columns[1, network.ideal]
         conic.add_cost(ideal, np.full(ideal.shape, IDEAL_PRICE * problem.cost_scale))
         gens = None
@@ -151,14 +170,14 @@ class SocpSolver:
             repair.charge(conic, placed)
             finished &= ~repair.areas
         solved = self._solver.solve(conic, problem.cost_scale, fixed, problem.meter_columns, finished)
-        work.solves, work.iterations = work.solves + 1, work.iterations + solved.iterations
-        work.repairs += repair is not None
+        search.statistics.count(solved.iterations)
+        search.statistics.repairs += repair is not None
 
         added = IDEAL_PRICE * problem.cost_scale * solved.x[ideal].sum()
         state, controls = network.tightened(solved.x[placed.columns]), problem.powers(solved.x)[1]
         flow, everywhere = problem.flow(controls), placed.everywhere(state)
         limit_price = np.zeros(problem.bounds.bound.shape)
-        limit_price[watched] = solved.duals[limit_rows]
+        limit_price[working_set] = solved.duals[limit_rows]
         solution = Solution(
             x=solved.x,
             flow=flow,
@@ -171,10 +190,13 @@ class SocpSolver:
             converged=False,
         )
         faults = check_feasibility(
-            problem, network, solution, state, everywhere, point and point[1], thorough
+            problem, network, solution, state, everywhere, point and point[1], working_set
         )
+        added_limits = search.working_set.add_violated(problem, faults.values, every=thorough)
+        faults.incomplete[limits.area[added_limits]] = True
         if gens:
             faults.incomplete[gens.areas_crossed(solved.x)] = True
+        logger.debug("Cone program: objective %.8g, %d limits added.", solution.objective, len(added_limits))
         cone_prices = -np.diff(solved.duals[placed.cone_rows], axis=0)[0]
         return _Round(solution, controls, state, cone_prices, faults, gens.crossings if gens else None)
 

@@ -9,7 +9,7 @@ import pandapower as pp
 import pandas as pd
 
 from socp_ems.io.networks.pandapower_net.couplers import busbar_of
-from socp_ems.io.networks.pandapower_net.gens import Gen
+from socp_ems.network.gens import Gen
 
 Q_LIMITS = ["min_q_mvar", "max_q_mvar"]
 WRONG_SIDE_PU = 1e-7

@@ -11,12 +11,8 @@ import pandas as pd
 from socp_ems.io.networks.pandapower_net.couplers import Couplers, start_vm_pu
 from socp_ems.io.networks.pandapower_net.gens import voltage_gens
 from socp_ems.io.networks.pandapower_net.ratings import RATED, complete_ratings, rated_switches
-from socp_ems.io.networks.pandapower_net.zip_loads import (
-    SHARE_COLUMNS,
-    mixed_loads,
-    voltage_factor,
-    voltage_shares,
-)
+from socp_ems.io.networks.pandapower_net.zip_loads import SHARE_COLUMNS, mixed_loads, voltage_shares
+from socp_ems.network.voltage_dependence import voltage_factor
 from socp_ems.powerflow.audit.gen_states import GenStates
 
 RECYCLE = {"bus_pq": True, "trafo": False, "gen": True}

@@ -15,7 +15,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from socp_ems.io.networks.pandapower_net.sequences import SequenceNetworks
-from socp_ems.io.networks.pandapower_net.zip_loads import scale_parts, voltage_factor
+from socp_ems.network.voltage_dependence import scale_parts, voltage_factor
 from socp_ems.powerflow.solver import MAX_ITERATIONS, TOLERANCE_PU
 from socp_ems.powerflow.voltage_control import VoltageControl
 

@@ -26,7 +26,7 @@ def sweep(
     case: "str | PathLike[str] | Case",
     grid: Grid,
     policy: str = "mpc",
-    network: str = "socp",
+    network: str | None = None,
     forecast: Any = "krr",
     start: Any = None,
     days: float | None = None,

@@ -115,6 +115,7 @@ def make_scenarios(source: "Document | Case", all_settings: list[dict[str, Any]]
         identity = case_identity(source)
     for settings in all_settings:
         options = {key: value for key, value in settings.items() if key in OPTIONS}
+        stored = {"network": "socp"} | options  # stored sweeps have the default under this name
         changes = {ALIASES.get(k, k): v for k, v in settings.items() if k not in (*OPTIONS, "without")}
         without = settings.get("without") or []
         without = [str(name) for name in (without if isinstance(without, list) else [without])]
@@ -126,10 +127,10 @@ def make_scenarios(source: "Document | Case", all_settings: list[dict[str, Any]]
                 if found := read(source.path.parent / table[key]):
                     table[key], files[found[0]] = found
             case = PackedCase(replace(document, path=Path(source.path.name)), files)
-            yield Scenario(case, options, _digest([document.keys, options]))
+            yield Scenario(case, options, _digest([document.keys, stored]))
         else:
             case = ChangedCase(source, changes, without)
-            yield Scenario(case, options, _digest([identity, changes, without, options]))
+            yield Scenario(case, options, _digest([identity, changes, without, stored]))
 
 
 def _read(path: Path) -> tuple[str, bytes] | None:

@@ -42,7 +42,7 @@ def columns_with(condition):
     ]
 
 
-@pytest.fixture(builder="module")
+@pytest.fixture(scope="module")
 def full_net():
     """A row in each table that is modelled."""
     net = assorted_net()
@@ -172,7 +172,7 @@ def hot_line(net):
     pp.set_user_pf_options(net, consider_line_temperature=True)
 
 
-@pytest.fixture(builder="module")
+@pytest.fixture(scope="module")
 def substation():
     net = pp.create_empty_network()
     pp.create_buses(net, 4, [20, 0.4, 0.4, 110])

@@ -14,7 +14,7 @@ from socp_ems.errors import InputError
 from socp_ems.io.networks import read_network
 
 
-@pytest.fixture(builder="module")
+@pytest.fixture(scope="module")
 def feeder():
     net = pp.create_empty_network(name="Süd", f_hz=60)
     for index, kv in ((3, 20), (7, 0.4), (9, 0.4)):

@@ -18,7 +18,7 @@ from socp_ems.simulation.run import Run
 OPTIONS = ("--forecast", "persistence", "--days", 4)
 
 
-@pytest.fixture(builder="module")
+@pytest.fixture(scope="module")
 def unbroken(shared_site):
     return ems.simulate(ems.load_case(shared_site), forecast="persistence", days=4)
 

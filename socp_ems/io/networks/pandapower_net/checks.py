@@ -1,4 +1,4 @@
-"""Applies the decisions of `net_format.py` to a net: refusals, empty cells and notes."""
+"""Applies the decisions of `format.py` to a net: refusals, empty cells and notes."""
 
 from collections.abc import Iterator
 
@@ -7,10 +7,13 @@ import pandapower as pp
 import pandas as pd
 
 from socp_ems.errors import InputError, some
+from socp_ems.io.networks.pandapower_net.couplers import NEWTON_IMPEDANCE_PU
 from socp_ems.io.networks.pandapower_net.decisions import Decision, Empty, Treatment
 from socp_ems.io.networks.pandapower_net.elements import DRAW_SIGN, column, in_service
 from socp_ems.io.networks.pandapower_net.format import COLUMNS, ENTRIES
 from socp_ems.io.networks.pandapower_net.taps import refuse_missing_steps, tap_notes
+
+TOKEN_KM = 0.001
 
 
 def _stated_columns(net: pp.pandapowerNet) -> Iterator[tuple[str, pd.DataFrame, str, Decision]]:
@@ -49,7 +52,27 @@ def fill_empty_cells(net: pp.pandapowerNet) -> list[str]:
             # pandapower multiplies a row that is out of service by 0, which leaves NaN as it is.
             table.loc[empty & ~used, field] = 0.0 if decision.empty is Empty.NEEDS_PROFILE else 1.0
     refuse_missing_steps(net)
-    return notes
+    return notes + _join_by_lines_without_impedance(net)
+
+
+def _join_by_lines_without_impedance(net: pp.pandapowerNet) -> list[str]:
+    """pandapower would divide by zero. With a token impedance, such a line keeps its name, switches and rating."""
+    lines = net.line
+    length_km = column(lines, "length_km", np.nan)
+    ohm_per_km = np.hypot(column(lines, "r_ohm_per_km", np.nan), column(lines, "x_ohm_per_km", np.nan))
+    if not (joins := (length_km * ohm_per_km == 0)).any():
+        return []
+    own_km = length_km.where(~joins | (length_km > 0), TOKEN_KM)
+    base_ohm = lines.from_bus.map(net.bus.vn_kv) ** 2 / min(net.sn_mva, 1.0)
+    for name in lines.columns.intersection(
+        ["r_ohm_per_km", "x_ohm_per_km", "r0_ohm_per_km", "x0_ohm_per_km"]
+    ):
+        lines[name] = column(lines, name, np.nan).mask(joins, NEWTON_IMPEDANCE_PU * base_ohm / own_km)
+    for name in lines.columns.intersection(["c_nf_per_km", "g_us_per_km", "c0_nf_per_km"]):
+        lines[name] = column(lines, name, np.nan).mask(length_km == 0, 0.0)
+    lines["length_km"] = own_km
+    used = lines.index[joins & in_service(lines)]
+    return [f"line {some(used)} has no length or no impedance, so it joins its buses."] * bool(len(used))
 
 
 def net_notes(net: pp.pandapowerNet) -> list[str]:

@@ -1,10 +1,8 @@
 """The electrical model of a net, taken from pandapower's own conversion."""
 
-from __future__ import annotations
-
 import copy
 import inspect
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandapower as pp
@@ -17,7 +15,8 @@ from pandapower.pypower.makeYbus import branch_vectors
 from socp_ems.errors import InputError, some
 from socp_ems.io.networks.pandapower_net.couplers import Couplers
 from socp_ems.io.networks.pandapower_net.elements import column, refuse_unsupported, voltage_limits
-from socp_ems.io.networks.pandapower_net.gens import Gen, limited_gens
+from socp_ems.io.networks.pandapower_net.gens import limited_gens
+from socp_ems.io.networks.pandapower_net.loops import describe_loop
 from socp_ems.io.networks.pandapower_net.ratings import (
     branch_elements,
     complete_ratings,
@@ -26,119 +25,60 @@ from socp_ems.io.networks.pandapower_net.ratings import (
 )
 from socp_ems.io.networks.pandapower_net.sequences import SequenceNetworks, sequence_networks
 from socp_ems.io.networks.pandapower_net.zip_loads import voltage_shares, zip_notes
+from socp_ems.network.model import Network, Source
+from socp_ems.network.topology import count_loops, graph_of
 
 
-@dataclass(frozen=True)
-class Source:
-    """A supply point: an external grid or a slack generator. Several at one bus count as one."""
+def network_of(net: pp.pandapowerNet) -> tuple[Network, SequenceNetworks | None]:
+    """With the sequence networks, if it has per-phase elements and the data to solve its phases."""
+    refuse_unsupported(net)
+    couplers = Couplers.of(net)
+    network, sequences = _converted(net, couplers)
+    if not count_loops(graph_of(network)):
+        return network, sequences
+    if couplers.looped:  # they cannot make it more than meshed, and so are planned for too
+        network, sequences = _converted(net, couplers.all_as_branches())
+    return replace(network, loop=describe_loop(network, net)), sequences
 
-    name: str
-    bus: int
-    node: int
-    p_range_kw: tuple[float, float]
-    q_range_kvar: tuple[float, float]
-    voltage: complex
 
-
-@dataclass(frozen=True)
-class Network:
-    """Nodes are pandapower's internal buses: supplied, fused by closed switches, with auxiliary ones."""
-
-    base_kva: float
-    buses: pd.DataFrame  # by the user's index: node (-1 if unsupplied), min_vm_pu, max_vm_pu
-    shunt: np.ndarray  # admittance at each node
-    voltage_shares: pd.DataFrame  # of the voltage-dependent loads that are supplied
-    pv_vm: dict[int, float]  # nodes whose voltage a generator holds
-    limited_gens: dict[int, list[Gen]]  # at those of them where reactive power is limited
-    sources: list[Source]
-    branches: pd.DataFrame  # table, element
-    ends: np.ndarray  # branch x (from node, to node)
-    admittance: np.ndarray  # branch x 2 x 2: end currents from end voltages
-    ratings: pd.DataFrame  # as `end_ratings`, with the loading per unit of current, percent_per_pu
-    loading_names: list[str]  # all that may have a loading, also out of service
-    couplers: Couplers
-    sequences: SequenceNetworks | None  # if it has per-phase elements, and the data to solve its phases
-    notes: list[str]  # what the verdict assumes
-    reactive: bool = True
-
-    @staticmethod
-    def of(net: pp.pandapowerNet) -> Network:
-        refuse_unsupported(net)
-        net = copy.deepcopy(net)
-        complete_ratings(net)
-        couplers = Couplers.of(net)
-        fused_z_ohm = column(net.switch, "z_ohm", 0.0)
-        couplers.split_radial(net)
-        case = _internal_case(net)
-        bus, branch, gen = case["bus"].real, case["branch"], case["gen"].real
-        nodes = net._pd2ppc_lookups["bus"][net.bus.index]
-        buses = voltage_limits(net)
-        buses.insert(0, "node", np.where((nodes < len(bus)) & net.bus.in_service.to_numpy(bool), nodes, -1))
-        if len(crossed := buses.index[buses.min_vm_pu > buses.max_vm_pu]):
-            raise InputError(f"bus {some(crossed)}: min_vm_pu is above max_vm_pu. Correct the limits.")
-        ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(int)
-        branches = branch_elements(net, case["internal"]["branch_is"])
-        ratings, unrated = end_ratings(net, case["internal"]["branch_is"])
-        base_ka = case["baseMVA"] / (np.sqrt(3) * bus[ends, idx_bus.BASE_KV])
-        held = bus[gen[:, idx_gen.GEN_BUS].astype(int), idx_bus.BUS_TYPE] == idx_bus.PV
-        pv_vm = {int(row[idx_gen.GEN_BUS]): row[idx_gen.VG] for row in gen[held]}
-        shares = voltage_shares(net)
-        net.switch["z_ohm"] = fused_z_ohm
-        sequences, phase_notes = sequence_networks(net, buses.index[buses.node >= 0], branches)
-        return Network(
-            base_kva=1000.0 * case["baseMVA"],
-            buses=buses,
-            shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / case["baseMVA"],
-            voltage_shares=shares[shares.bus.map(buses.node) >= 0],
-            pv_vm=pv_vm,
-            limited_gens=limited_gens(net, buses.node, pv_vm),
-            sources=_sources(net, buses.node),
-            branches=branches,
-            ends=ends,
-            admittance=_admittances(branch, branches),
-            ratings=ratings.assign(
-                percent_per_pu=100 * base_ka[ratings.branch, ratings.end] / ratings.rated_ka
-            ),
-            loading_names=loading_names(net),
-            couplers=couplers,
-            sequences=sequences,
-            notes=[*_notes(net, unrated), *couplers.notes(), *phase_notes],
-        )
-
-    def lumped(self, area: np.ndarray) -> Network:
-        """Each supply area as one bus, without losses or network limits. `area` is each node's meter."""
-        count = len(self.sources)
-        nodes = np.where(self.buses.node >= 0, area[self.buses.node], -1)
-        return replace(
-            self,
-            buses=self.buses.assign(node=nodes, min_vm_pu=np.nan, max_vm_pu=np.nan),
-            shunt=np.zeros(count, complex),
-            voltage_shares=self.voltage_shares[:0],
-            pv_vm={},
-            limited_gens={},
-            sources=[replace(source, node=node) for node, source in enumerate(self.sources)],
-            branches=self.branches[:0],
-            ends=self.ends[:0],
-            admittance=self.admittance[:0],
-            ratings=self.ratings[:0],
-        )
-
-    def resistive(self) -> Network:
-        """Without reactance and reactive power, as in equation (17) of He et al."""
-        (own_from, mutual), (mutual_back, own_to) = self.admittance.transpose(1, 2, 0)
-        ratio = np.sqrt(np.abs(own_to / own_from))
-        impedance = 1 / (ratio * np.sqrt(mutual * mutual_back))
-        conductance = 1 / np.maximum(np.abs(impedance.real), 1e-3 * np.abs(impedance))
-        shape = np.array([[1 / ratio**2, -1 / ratio], [-1 / ratio, np.ones_like(ratio)]]).transpose(2, 0, 1)
-        return replace(
-            self,
-            shunt=self.shunt.real.astype(complex),
-            pv_vm={},
-            limited_gens={},
-            sources=[replace(source, q_range_kvar=(-np.inf, np.inf)) for source in self.sources],
-            admittance=(conductance[:, None, None] * shape).astype(complex),
-            reactive=False,
-        )
+def _converted(net: pp.pandapowerNet, couplers: Couplers) -> tuple[Network, SequenceNetworks | None]:
+    net = copy.deepcopy(net)
+    complete_ratings(net)
+    fused_z_ohm = column(net.switch, "z_ohm", 0.0)
+    couplers.split_branches(net)
+    case = _internal_case(net)
+    bus, branch, gen = case["bus"].real, case["branch"], case["gen"].real
+    nodes = net._pd2ppc_lookups["bus"][net.bus.index]
+    buses = voltage_limits(net)
+    buses.insert(0, "node", np.where((nodes < len(bus)) & net.bus.in_service.to_numpy(bool), nodes, -1))
+    if len(crossed := buses.index[buses.min_vm_pu > buses.max_vm_pu]):
+        raise InputError(f"bus {some(crossed)}: min_vm_pu is above max_vm_pu. Correct the limits.")
+    ends = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(int)
+    branches = branch_elements(net, case["internal"]["branch_is"])
+    ratings, unrated = end_ratings(net, case["internal"]["branch_is"])
+    base_ka = case["baseMVA"] / (np.sqrt(3) * bus[ends, idx_bus.BASE_KV])
+    held = bus[gen[:, idx_gen.GEN_BUS].astype(int), idx_bus.BUS_TYPE] == idx_bus.PV
+    pv_vm = {int(row[idx_gen.GEN_BUS]): row[idx_gen.VG] for row in gen[held]}
+    shares = voltage_shares(net)
+    net.switch["z_ohm"] = fused_z_ohm
+    sequences, phase_notes = sequence_networks(net, buses.index[buses.node >= 0], branches)
+    network = Network(
+        base_kva=1000.0 * case["baseMVA"],
+        buses=buses,
+        shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / case["baseMVA"],
+        voltage_shares=shares[shares.bus.map(buses.node) >= 0],
+        pv_vm=pv_vm,
+        limited_gens=limited_gens(net, buses.node, pv_vm),
+        sources=_sources(net, buses.node),
+        branches=branches,
+        ends=ends,
+        admittance=_admittances(branch, branches),
+        ratings=ratings.assign(percent_per_pu=100 * base_ka[ratings.branch, ratings.end] / ratings.rated_ka),
+        loading_names=loading_names(net),
+        audited_switches=couplers.looped,
+        notes=[*_notes(net, unrated), *couplers.notes(), *phase_notes],
+    )
+    return network, sequences
 
 
 def _internal_case(net: pp.pandapowerNet) -> dict:

@@ -25,9 +25,7 @@ NEWTON_IMPEDANCE_PU = 1e-7
 class Couplers:
     """Indices of `net.switch`."""
 
-    radial: list[int] = field(
-        default_factory=list
-    )  # rated, or parallel to a rated one: a tree has room for them
+    branches: list[int] = field(default_factory=list)  # rated, or parallel to a rated one, and in no loop
     looped: list[int] = field(default_factory=list)  # rated, and as branches they would close a loop
     sharing: list[int] = field(default_factory=list)  # unrated, on the busbar of a looped one
     undetermined: list[int] = field(default_factory=list)  # rated, between two sources of voltage
@@ -61,13 +59,17 @@ class Couplers:
         near = couplers.index[busbar.isin(busbar[looped])].intersection(list(pairs))
         return Couplers(radial, looped.tolist(), near.difference([*radial, *looped]).tolist(), undetermined)
 
-    def split_radial(self, net: pp.pandapowerNet) -> None:
-        """Make branches of those that leave the net radial, in place."""
-        _give_impedance(net, self.radial, OWN_IMPEDANCE_PU)
+    def all_as_branches(self) -> "Couplers":
+        """For a net that is meshed anyway."""
+        return Couplers([*self.branches, *self.looped, *self.sharing], undetermined=self.undetermined)
+
+    def split_branches(self, net: pp.pandapowerNet) -> None:
+        """Make branches of `branches`, in place."""
+        _give_impedance(net, self.branches, OWN_IMPEDANCE_PU)
 
     def split_all(self, net: pp.pandapowerNet) -> None:
         """Make branches of all whose current can be found, in place, for pandapower's own power flow."""
-        switches = [*self.radial, *self.looped, *self.sharing]
+        switches = [*self.branches, *self.looped, *self.sharing]
         _give_impedance(net, switches, NEWTON_IMPEDANCE_PU / min(net.sn_mva, 1.0))
 
     def notes(self) -> list[str]:

@@ -1,6 +1,6 @@
 """The decision on each table, column and power flow option that pandapower or SimBench defines.
 
-`elements.py` refuses by these tables, and `net_checks.py` lists and fills in. A column that is not here is the
+`elements.py` refuses by these tables, and `checks.py` lists and fills in. A column that is not here is the
 user's own, and is passed over.
 A note follows the words "line 3, 4" or the like, and `{column}` stands for the column's name.
 """

@@ -1,7 +1,5 @@
 """The reactive power that the net's `gen` rows can feed to hold their voltage."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -9,33 +7,9 @@ import pandas as pd
 from socp_ems.errors import InputError, some
 from socp_ems.io.networks.pandapower_net.curves import capability_curve
 from socp_ems.io.networks.pandapower_net.elements import column
+from socp_ems.network.gens import Gen
 
 UNLIMITED_MVAR = 1e6  # MATPOWER and pandapower's OPF write huge numbers for no limit
-
-
-@dataclass(frozen=True)
-class Gen:
-    """A gen that holds a voltage."""
-
-    index: int
-    bus: int
-    scaling: float
-    sn_mva: float  # inf if it has no rating
-    curve: np.ndarray  # (p_mw, least Mvar, most Mvar) x point; one point without a capability curve
-
-    @property
-    def is_limited(self) -> bool:
-        return bool(np.isfinite([self.sn_mva, *self.curve[1:].ravel()]).any())
-
-    def range_mvar(self, output_mw: np.ndarray) -> np.ndarray:
-        """(least, most) x column, within its curve and Q² <= sn² - P².
-
-        As in pandapower, the curve is read at `p_mw` before scaling.
-        """
-        p_mw = output_mw / (self.scaling or 1.0)
-        stated = np.array([np.interp(p_mw, self.curve[0], side) for side in self.curve[1:]])
-        rated = np.sqrt(np.maximum(self.sn_mva**2 - output_mw**2, 0.0))
-        return np.clip(stated, -rated, rated)
 
 
 def voltage_gens(net: pp.pandapowerNet) -> list[Gen]:
@@ -63,15 +37,3 @@ def limited_gens(net: pp.pandapowerNet, node_of: pd.Series, held: dict[int, floa
     for gen in voltage_gens(net):
         at_node.setdefault(int(node_of[gen.bus]), []).append(gen)
     return {node: gens for node, gens in at_node.items() if node in held and any(g.is_limited for g in gens)}
-
-
-def node_ranges(
-    gens: dict[int, list[Gen]], held: dict[int, float], output_mw: dict[int, np.ndarray], columns: int
-) -> np.ndarray:
-    """(least, most) x held node x column, in Mvar. The ranges of a node's gens add up."""
-    ranges = np.empty((2, len(held), columns))
-    ranges[0], ranges[1] = -np.inf, np.inf
-    for number, node in enumerate(held):
-        if node in gens:
-            ranges[:, number] = sum(gen.range_mvar(output_mw[gen.index]) for gen in gens[node])
-    return ranges

@@ -1,6 +1,6 @@
-"""Loads whose power depends on their voltage: S = S0 (1 + i (|V| - 1) + z (|V|² - 1)), for P and Q apart.
+"""The shares of constant current and constant impedance of a net's loads.
 
-Each load has its own shares i and z, and everything else keeps constant power. pandapower instead applies the
+Each load has its own shares, and everything else keeps constant power. pandapower instead applies the
 loads' mean shares to all the power at their bus.
 """
 
@@ -34,16 +34,6 @@ def voltage_shares(net: pp.pandapowerNet) -> pd.DataFrame:
     return shares[
         wanted & net.load.in_service.astype(bool) & ((shares.current != 0) | (shares.impedance != 0))
     ]
-
-
-def voltage_factor(current: np.ndarray, impedance: np.ndarray, vm: np.ndarray) -> np.ndarray:
-    """S / S0: real for P, imaginary for Q."""
-    return (1 + 1j) + current * (vm - 1) + impedance * (vm**2 - 1)
-
-
-def scale_parts(power: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """P times the real part of `factor`, and Q times its imaginary part."""
-    return power.real * factor.real + 1j * power.imag * factor.imag
 
 
 def mixed_loads(net: pp.pandapowerNet) -> pd.DataFrame:

@@ -1,0 +1,28 @@
+"""The policy without an optimiser."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from socp_ems.case.case import Case
+from socp_ems.control.forecast_provider import PERFECT, ForecastProvider
+from socp_ems.control.policies.base import Action, Policy
+from socp_ems.devices.view import State, Window
+from socp_ems.system.response import DeviceResponse
+
+
+class RuleBased(Policy):
+    """Each device follows its own rule."""
+
+    def __init__(self, case: Case, network: str | None, forecast: Any, start: int, live: bool) -> None:
+        super().__init__(case, network)
+        self.forecasts = ForecastProvider(case, PERFECT, start)  # for values that a live site does not send
+
+    def act(self, tick: int, states: dict[str, State], now: Window) -> Action:
+        began = time.perf_counter()
+        commands = DeviceResponse(self.system, states, now).rules()
+        return Action(commands, decide_seconds=time.perf_counter() - began)
+
+    def observe(self, tick: int, values: np.ndarray) -> None:
+        self.forecasts.observe(tick, values)

@@ -1,0 +1,85 @@
+"""The electrical network as data, in per unit. It knows no file format.
+
+Buses, branches and sources keep the ids that the user gave them: a bus's index, or a table and an index such as
+("line", 5). Nodes are the model's own: buses that closed switches join share one, a three-winding transformer adds
+one, and a bus that no source reaches has none.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from socp_ems.network.gens import Gen
+
+
+@dataclass(frozen=True)
+class Source:
+    """A slack bus: an external grid or a slack generator. Several at one bus count as one."""
+
+    name: str
+    bus: int
+    node: int
+    p_range_kw: tuple[float, float]
+    q_range_kvar: tuple[float, float]
+    voltage: complex
+
+
+@dataclass(frozen=True)
+class Network:
+    """Radial or meshed, with any number of sources."""
+
+    base_kva: float
+    buses: pd.DataFrame  # by id: node (-1 if unsupplied), min_vm_pu, max_vm_pu
+    shunt: np.ndarray  # admittance at each node
+    voltage_shares: pd.DataFrame  # of the voltage-dependent loads that are supplied
+    pv_vm: dict[int, float]  # the PV buses: nodes whose voltage a generator holds
+    limited_gens: dict[int, list[Gen]]  # at those of them where reactive power is limited
+    sources: list[Source]
+    branches: pd.DataFrame  # the id of each: table, element
+    ends: np.ndarray  # branch x (from node, to node)
+    admittance: np.ndarray  # branch x 2 x 2: end currents from end voltages
+    ratings: pd.DataFrame  # by rated branch end: branch, end, element, max_loading_percent, percent_per_pu
+    loading_names: list[str]  # all that may have a loading, also out of service
+    audited_switches: list[int]  # rated, but no branch: only the audit finds their current
+    notes: list[str]  # what the verdict assumes
+    loop: str = ""  # if it is meshed: sentences on one of its loops, and how to open that
+    reactive: bool = True
+
+    def lumped(self, area: np.ndarray) -> Network:
+        """Each supply area as one bus, without losses or network limits. `area` is each node's source."""
+        count = len(self.sources)
+        nodes = np.where(self.buses.node >= 0, area[self.buses.node], -1)
+        return replace(
+            self,
+            buses=self.buses.assign(node=nodes, min_vm_pu=np.nan, max_vm_pu=np.nan),
+            shunt=np.zeros(count, complex),
+            voltage_shares=self.voltage_shares[:0],
+            pv_vm={},
+            limited_gens={},
+            sources=[replace(source, node=node) for node, source in enumerate(self.sources)],
+            branches=self.branches[:0],
+            ends=self.ends[:0],
+            loop="",
+            admittance=self.admittance[:0],
+            ratings=self.ratings[:0],
+        )
+
+    def resistive(self) -> Network:
+        """Without reactance and reactive power, as in equation (17) of He et al."""
+        (own_from, mutual), (mutual_back, own_to) = self.admittance.transpose(1, 2, 0)
+        ratio = np.sqrt(np.abs(own_to / own_from))
+        impedance = 1 / (ratio * np.sqrt(mutual * mutual_back))
+        conductance = 1 / np.maximum(np.abs(impedance.real), 1e-3 * np.abs(impedance))
+        shape = np.array([[1 / ratio**2, -1 / ratio], [-1 / ratio, np.ones_like(ratio)]]).transpose(2, 0, 1)
+        return replace(
+            self,
+            shunt=self.shunt.real.astype(complex),
+            pv_vm={},
+            limited_gens={},
+            sources=[replace(source, q_range_kvar=(-np.inf, np.inf)) for source in self.sources],
+            admittance=(conductance[:, None, None] * shape).astype(complex),
+            reactive=False,
+        )

@@ -1,0 +1,90 @@
+"""The billing points: one meter at each source, and what lies behind it.
+
+A bill always follows the AC flow through the meter. Rules and contract limits need to know "behind which meter" a
+device is. Where several sources feed one island, that is the nearest one: its supply area.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from socp_ems.case.case import Case
+from socp_ems.devices.view import View, Window
+from socp_ems.network.matrices import incidence
+from socp_ems.powerflow.feeder import Feeder
+from socp_ems.powerflow.solver import Flow
+from socp_ems.system.injections import InjectionMap
+
+
+class Meters:
+    def __init__(self, case: Case, feeder: Feeder, injections: InjectionMap) -> None:
+        self._case, self._feeder, self._injections = case, feeder, injections
+        self.names = [source.name for source in feeder.network.sources]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def metered_kw(self, demand: np.ndarray, flow: Flow) -> np.ndarray:
+        """Meter x step. Where the flow has no solution, the demand without losses stands in."""
+        feeder = self._feeder
+        supplied = flow.supplied(feeder.slacks).real
+        if not flow.solved.all():
+            supplied = np.where(flow.solved, supplied, self.areas @ feeder.terminals.at_nodes(demand.real))
+        return supplied * feeder.base_kva
+
+    def fixed_kw(self, window: Window) -> np.ndarray:
+        """Meter x step: what the net's own loads draw, less what its generators feed."""
+        feeder = self._feeder
+        return feeder.base_kva * (self.areas @ feeder.terminals.at_nodes(self._injections.fixed(window)).real)
+
+    def storage_range_kw(self, window: Window, meter: int) -> tuple[np.ndarray, np.ndarray]:
+        """See `Tariff.storage_range_kw`."""
+        case = self._case
+        rows_kw = self._rows_at_meters[meter] @ window.columns
+        sun_kw = sum(
+            d.sun_kw(View(window, d.name, {})) for d in case.devices if self.area_of[d.name] == meter
+        )
+        return case.tariff.storage_range_kw(
+            np.maximum(rows_kw, 0).sum(0), np.maximum(-rows_kw, 0).sum(0), sun_kw
+        )
+
+    @cached_property
+    def _rows_at_meters(self) -> list[sparse.csr_matrix]:
+        area = self._feeder.area[self._feeder.node_of[self._case.draws.bus].to_numpy(int)]
+        return [self._case.drawn_kva.real[area == meter] for meter in range(len(self))]
+
+    @cached_property
+    def area_of(self) -> dict[str, int]:
+        """The number of each device's meter; 0 for one without a bus."""
+        feeder = self._feeder
+        return {
+            d.name: 0 if d.bus is None else int(feeder.area[feeder.node_of[d.bus]])
+            for d in self._case.devices
+        }
+
+    @cached_property
+    def areas(self) -> sparse.csr_matrix:
+        """Sums node values for each meter."""
+        return incidence(self._feeder.area, len(self))
+
+    @cached_property
+    def link_areas(self) -> np.ndarray:
+        """Sums link values for each meter."""
+        return (self.areas @ self._injections.link_nodes).toarray()
+
+    def shares(self, window: Window) -> dict[str, np.ndarray]:
+        """Meter x step for each device: the share of its active power that is behind each meter.
+
+        A class of responsive loads has no bus, and may lie behind several.
+        """
+        injections = self._injections
+        at_meter = np.repeat(np.eye(len(self))[:, :, None], len(window), axis=2)
+        shares = {name: at_meter[area] for name, area in self.area_of.items()}
+        classes = [device for device in self._case.electric_devices if device.bus is None]
+        if classes and len(self) > 1:
+            fed = -self._feeder.base_kva * injections.at(window).weights.real
+            for device in classes:
+                links = injections.link_control == injections.control_of[device.name, "p_kw"]
+                shares[device.name] = self.link_areas[:, links] @ fed[links]
+        return shares

@@ -1,0 +1,112 @@
+"""What the devices do with a set of commands in one interval.
+
+The plant runs this model on the true series. Policies and plans run it on what they measure or expect.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from socp_ems.devices.base import Command, Device, Outcome, clip
+from socp_ems.devices.site import Site
+from socp_ems.devices.view import State, Window
+from socp_ems.system.power_system import PowerSystem
+from socp_ems.system.tracking import ripple_kw, track
+
+Commands = dict[str, Command]
+Outcomes = dict[str, Outcome]
+
+
+class _RememberingSite(Site):
+    """A rule tries many sets of commands, of which most are the same for most devices."""
+
+    @cached_property
+    def _known(self) -> dict[tuple, Outcome]:
+        return {}
+
+    def step(self, device: Device, command: Command) -> Outcome:
+        if (key := (device.name, *command.items())) not in self._known:
+            self._known[key] = super().step(device, command)
+        return self._known[key]
+
+
+class DeviceResponse:
+    """The devices in these `states`, in the one step of `now`."""
+
+    def __init__(self, system: PowerSystem, states: dict[str, State], now: Window) -> None:
+        self.system, self.now = system, now
+        self.site = _RememberingSite(system.case.devices, system.case.balances, states, now)
+
+    def rules(self, given: Commands | None = None) -> Commands:
+        """Each device's own rule, unless its command is `given`."""
+        meters = self.system.meters
+        return self.site.rules(meters.shares(self.now), -meters.fixed_kw(self.now)[:, 0], given or {})
+
+    def idle(self) -> Commands:
+        """Doing nothing: storage rests, and everything else follows its rule."""
+        devices = self.system.case.devices
+        ruled = {device.name: {"follow_rule": 1.0} for device in devices if device.by_rule}
+        resting = {
+            device.name: {"p_kw" if device.electric else "heat_kw": 0.0}
+            for device in devices
+            if device.category == "storage" and not device.by_rule
+        }
+        return self.rules(resting) | ruled
+
+    def respond(self, commands: Commands, tracking: bool = False) -> Outcomes:
+        """With `tracking`, PID loops run second by second. They only bring a meter nearer to the plan."""
+        planned = {name: command for name, command in commands.items() if "follow_rule" not in command}
+        if len(planned) < len(self.system.case.devices):
+            commands = self.rules(planned)
+        outcomes = self.site.respond(commands)
+        if self.system.case.tariff.limits_storage:
+            self._keep_contract(commands, outcomes)
+        if tracking and any("meter_kw" in command for command in commands.values()):
+            self._track_meters(commands, outcomes)
+        return outcomes
+
+    def controls(self, outcomes: Outcomes) -> np.ndarray:
+        return self.system.injections.controls_of(outcomes)
+
+    def metered_kw(self, outcomes: Outcomes) -> np.ndarray:
+        """By meter, in the AC flow."""
+        system = self.system
+        demand = system.injections.at(self.now).demand(self.controls(outcomes)[:, None])
+        return system.meters.metered_kw(demand, system.power_flow.solve(demand))[:, 0]
+
+    def allowed_kw(self, store: Device, outcomes: Outcomes) -> tuple[float, float]:
+        """The range that the tariff's limits on storage leave a store, beside what the other devices do."""
+        case, meters = self.system.case, self.system.meters
+        if not case.tariff.limits_storage:
+            return -math.inf, math.inf
+        meter, shares = meters.area_of[store.name], meters.shares(self.now)
+        fed = dict.fromkeys(("load", "generation", "storage"), 0.0)
+        for device in case.electric_devices:
+            if device is not store:
+                fed[device.category] += shares[device.name][meter, 0] * outcomes[device.name].p_kw
+        take, give = (float(np.min(kw)) for kw in meters.storage_range_kw(self.now, meter))
+        return min(-take - fed["generation"] - fed["storage"], 0.0), max(
+            give - fed["load"] - fed["storage"], 0.0
+        )
+
+    def _keep_contract(self, commands: Commands, outcomes: Outcomes) -> None:
+        for store in self.system.case.electric_devices:
+            if store.category == "storage":
+                p_kw, (low, high) = outcomes[store.name].p_kw, self.allowed_kw(store, outcomes)
+                if not low <= p_kw <= high:
+                    outcomes[store.name] = self.site.step(
+                        store, commands[store.name] | {"p_kw": clip(p_kw, low, high)}
+                    )
+
+    def _track_meters(self, commands: Commands, outcomes: Outcomes) -> None:
+        each_second_kw = self.metered_kw(outcomes)[:, None] + ripple_kw(self.system, outcomes, self.now)
+        for device in self.system.case.devices:
+            if "meter_kw" in commands[name := device.name]:
+                meter_kw, allowed = (
+                    each_second_kw[self.system.meters.area_of[name]],
+                    self.allowed_kw(device, outcomes),
+                )
+                outcomes[name] = track(
+                    device, commands[name], self.site.views[name], outcomes[name], meter_kw, allowed
+                )
