@@ -52,7 +52,7 @@ def simbench_nets():
 
 
 def check(build):
-    """The outcome, and the error of the cone model against runpp."""
+    """The outcome, and the error of the model against runpp."""
     try:
         net = build()
         if not isinstance(net, pp.pandapowerNet):
@@ -64,17 +64,18 @@ def check(build):
             ems.Case.from_pandapower(net, tariff=ems.Tariff(buy=0.2, sell=0.05)), horizon_hours=1
         )
     except ems.InputError as error:
-        return "refused: " + ("meshed" if "not radial" in str(error) else str(error).split(".m: ")[-1]), None
+        return "refused: " + str(error).split(".m: ")[-1], None
+    if (plan.violations.limit == "power_flow").any():
+        return "no power flow", None
     errors = plan.validation.iloc[0]  # the model against our AC flow, and that against runpp
-    return "radial", errors.voltage_error_pu + errors.audit_voltage_error_pu
+    return "meshed" if plan.summary["network"] == "reduced" else "radial", errors.voltage_error_pu + errors.audit_voltage_error_pu
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    fallback_chain.MAX_KEPT_SHARE = (
-        0.0  # without devices, the whole feeder would be replaced by its power flow
-    )
+    # Without devices, the whole feeder would be replaced by its power flow.
+    fallback_chain.MAX_KEPT_SHARE = 0.0
     rows = []
     for source in (pandapower_nets, matpower_nets, simbench_nets):
         for name, build in source():

@@ -171,7 +171,7 @@ def _meter_reach(system: PowerSystem, window: Window, injection: Injection) -> n
         together = feeder.island[:, None] == feeder.island
         joint, circulating_kw = (
             together.sum(axis=1) > 1,
-            feeder.base_kva * np.abs(system.power_flow.no_load_supply),
+            feeder.base_kva * feeder.circulating,
         )
-        reach_kw[joint] = (together @ reach_kw.max(axis=1) + 2 * circulating_kw[:, None])[joint, None]
+        reach_kw[joint] = (together @ reach_kw.max(axis=1) + 3 * circulating_kw[:, None])[joint, None]
     return reach_kw

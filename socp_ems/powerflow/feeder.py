@@ -165,6 +165,24 @@ class Feeder:
         leaks[self.pv_nodes] += 0.01 / max(np.abs(self.impedance).sum(), 1e-3)  # to hold their voltage
         return leaks
 
+    @cached_property
+    def open_voltage(self) -> np.ndarray:
+        """At each node, from the sources and the transformers' ratios alone, with the loops open."""
+        ratio = np.ones(self.size, complex)
+        for node, (above, step) in enumerate(
+            zip(self.from_node, self.from_voltage.alpha, strict=True), self.slacks
+        ):
+            ratio[node] = ratio[above] / step
+        return ratio * self.source[self.area]
+
+    @cached_property
+    def circulating(self) -> np.ndarray:
+        """By source: roughly the most power that flows round the loops of its island without any load."""
+        ends, joined = self.loop_ends, self.joined
+        across = np.abs(self.open_voltage[ends] - self.open_voltage[joined])
+        power = across / (self.path_impedance[ends] + self.path_impedance[joined])
+        return np.bincount(self.island[self.area[ends]], power, self.slacks)[self.island]
+
     def shunt_power(self, voltage: np.ndarray, current: np.ndarray) -> np.ndarray:
         """The active power of shunts and wards in each column, which is load and not loss."""
         return self._shunt_conductance @ np.abs(self._shunt_voltage.read(voltage, current)) ** 2

@@ -44,7 +44,7 @@ class Response:
         self.factors = (
             splu(matrix) if feeder.is_meshed else splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
         )
-        self.matrix, self._dense = matrix, None
+        self._dense = None
         if size <= DENSE_NODES:
             self._dense = np.ascontiguousarray(self(np.eye(size, dtype=complex)))
 

@@ -1,16 +1,14 @@
-"""The AC power flow of a feeder, for many steps or scenarios at once."""
+"""The interface of an AC power flow, for many steps or scenarios at once."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
 from socp_ems.powerflow.feeder import Feeder
-from socp_ems.powerflow.response import DENSE_NODES, Response
-from socp_ems.powerflow.voltage_control import VoltageControl
 
 TOLERANCE_PU = 1e-9
 MAX_ITERATIONS = 300
-DERIVATIVE_ITERATIONS = 5
 
 
 @dataclass(frozen=True)
@@ -21,105 +19,42 @@ class Flow:
     current: np.ndarray
     drawn: np.ndarray  # the power that each node takes at its voltage
     pv_q: np.ndarray  # what voltage-holding generators feed
-    at_limit: np.ndarray  # held node x column: 1 at its most reactive power, -1 at its least, else 0
+    at_limit: np.ndarray  # PV bus x column: 1 at its most reactive power, -1 at its least, else 0
     solved: np.ndarray
 
     def supplied(self, slacks: int) -> np.ndarray:
-        """The complex power through each meter."""
+        """The complex power that each source supplies."""
         return self.voltage[:slacks] * self.current[:slacks].conj()
 
 
-class PowerFlow:
-    """Alternates between load currents at the last voltages and the linear network's answer to them."""
+class PowerFlow(ABC):
+    """A demand is terminal x column, in per unit at 1 pu of voltage."""
 
     def __init__(self, feeder: Feeder) -> None:
         self.feeder = feeder
-        size, slacks, pv = feeder.size, feeder.slacks, feeder.pv_nodes
-        self._respond = Response(feeder, np.arange(slacks, size), np.arange(slacks), np.zeros(0, int))
-        self._no_load = self._respond.factors.solve(np.pad(feeder.source, (0, 2 * size - slacks)))[:, None]
-        self.no_load_supply = feeder.source * self._no_load[size : size + slacks, 0].conj()
-        unit_currents = np.zeros((size, len(pv)), complex)
-        unit_currents[pv, np.arange(len(pv))] = 1
-        self._control = VoltageControl(pv, feeder.pv_vm, self._respond(unit_currents)[:size])
 
+    @abstractmethod
     def solve(
         self,
         demand: np.ndarray,
         start: tuple[np.ndarray, np.ndarray] | None = None,
-        iterations: int = MAX_ITERATIONS,
         tolerance: float = TOLERANCE_PU,
-        q_range: np.ndarray | None = None,
     ) -> Flow:
-        """Solve for `demand` (terminal x column, per unit at 1 pu), from the voltages and `pv_q` in `start`.
+        """`start` holds the `voltage` and the `pv_q` of a flow that is near."""
 
-        `q_range` takes the place of the gens' own reactive limits.
-        """
-        feeder, size, terminals = self.feeder, self.feeder.size, self.feeder.terminals
-        demand = terminals.padded(demand)
-        if q_range is None and feeder.network.limited_gens:
-            q_range = terminals.reactive_range(demand)
-        no_load, pv = self._no_load[:size], feeder.pv_nodes
-        voltage, pv_q = start or (no_load, np.zeros((len(pv), demand.shape[1])))
-        nominal, at_limit = terminals.at_nodes(demand), np.zeros(pv_q.shape, int)
-        with np.errstate(all="ignore"):
-            for iteration in range(1, iterations + 1):
-                drawn = terminals.drawn(demand, np.abs(voltage)) if feeder.voltage_dependent else nominal
-                if len(pv):
-                    drawn = drawn.copy()
-                    drawn[pv] -= 1j * pv_q
-                drawn_current, before = (drawn / voltage).conj(), voltage
-                voltage = updated = no_load + self._respond(drawn_current, slice(size))
-                if len(pv):
-                    voltage, pv_q, at_limit = self._control.step(updated, pv_q, q_range)
-                # On a small feeder, this test costs as much as a sweep.
-                if iteration == iterations or (tolerance and (iteration % 2 == 0 or size > DENSE_NODES)):
-                    change = np.abs(updated - before).max(axis=0)
-                    if len(pv):
-                        change = np.maximum(change, np.abs(voltage - before).max(axis=0))
-                    if not (change > tolerance).any():
-                        break
-            current = self._no_load[size:] + self._respond(drawn_current, slice(size, None))
-        return Flow(voltage, current, drawn, pv_q, at_limit, change <= max(tolerance, 1e-7))
-
+    @abstractmethod
     def sensitivities(
         self, demand: np.ndarray, flow: Flow, directions: np.ndarray, steps: slice = slice(None)
     ) -> tuple[np.ndarray, np.ndarray]:
         """How V and J change along small changes of demand, each node x step x direction.
 
-        The unchanged demand is swept beside the others, so that what is left of the iteration cancels. No gen
-        reaches or leaves a limit meanwhile.
+        `directions` is terminal x step x direction, for these `steps` of the flow. No gen reaches or leaves a
+        limit meanwhile.
         """
-        size, (terminals, count, width) = self.feeder.size, directions.shape
-        base = demand[:, steps, None]
-        nudged = np.concatenate([base, base + directions], axis=2).reshape(terminals, -1)
-        start, pv_q, at_limit = (
-            np.repeat(part[:, steps], width + 1, axis=1) for part in (flow.voltage, flow.pv_q, flow.at_limit)
-        )
-        q_range = None
-        if self.feeder.network.limited_gens:
-            q_range = np.array([np.where(at_limit != 0, pv_q, end) for end in (-np.inf, np.inf)])
-        near = self.solve(nudged, (start, pv_q), DERIVATIVE_ITERATIONS, 0.0, q_range)
-        voltage, current = (part.reshape(size, count, width + 1) for part in (near.voltage, near.current))
-        return voltage[:, :, 1:] - voltage[:, :, :1], current[:, :, 1:] - current[:, :, :1]
 
+    @abstractmethod
     def adjoint(self, demand: np.ndarray, flow: Flow, gradient: np.ndarray) -> np.ndarray:
-        """How a function of the state changes with the power drawn at each node: the adjoint sweep.
+        """How a function of the state changes with the power drawn at each node.
 
         In each column the function changes by Re(gradient . [dV, dJ]), and so by Re(result . dS).
         """
-        feeder, size, pv = self.feeder, self.feeder.size, self.feeder.pv_nodes
-        voltage, vm = flow.voltage, np.abs(flow.voltage)
-        slope = feeder.terminals.slope(demand, vm) if feeder.voltage_dependent else 0.0
-        inverse = self._control.inverse_slopes(voltage, flow.at_limit) if len(pv) else None
-        value, holding = np.zeros_like(voltage), np.zeros(vm.shape)
-        for _ in range(MAX_ITERATIONS):
-            total = gradient.copy()
-            total[:size] += (
-                (value * slope).real + holding
-            ) * voltage.conj() / vm - value * flow.drawn / voltage
-            previous, value = value, self._respond.factors.solve(total, "T")[size:].conj() / voltage
-            if inverse is not None:  # where reactive power is free, it is worth nothing
-                holding[pv] -= np.einsum("tji,jt->it", inverse, value[pv].imag)
-            if not (np.abs(value - previous) > 1e-8 * np.abs(value).max(axis=0)).any():
-                break
-        return value[feeder.balanced_at]

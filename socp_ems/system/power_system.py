@@ -6,7 +6,9 @@ from socp_ems.case.case import TARIFF, Case
 from socp_ems.devices.view import View, Window
 from socp_ems.network.model import Network
 from socp_ems.powerflow.feeder import Feeder
+from socp_ems.powerflow.fixed_point import FixedPointFlow
 from socp_ems.powerflow.limits import Bounds, Kind, Limits
+from socp_ems.powerflow.newton import NewtonFlow
 from socp_ems.powerflow.solver import Flow, PowerFlow
 from socp_ems.system.injections import InjectionMap
 from socp_ems.system.meters import Meters
@@ -21,7 +23,8 @@ class PowerSystem:
         buses = [*case.draws.bus, *(device.bus for device in case.devices if device.bus is not None)]
         self.case = case
         self.feeder = Feeder(network, network.buses.index[network.buses.node >= 0] if every_bus else buses)
-        self.power_flow, self.limits = PowerFlow(self.feeder), Limits(self.feeder, bool(case.tariff.outages))
+        self.power_flow = _power_flow(self.feeder)
+        self.limits = Limits(self.feeder, bool(case.tariff.outages))
         self.injections = InjectionMap(case, self.feeder)
         self.meters = Meters(case, self.feeder, self.injections)
 
@@ -42,3 +45,8 @@ class PowerSystem:
         with np.errstate(all="ignore"):
             gradient = self.limits.gradient(flow, chosen, steps, weights[chosen, steps])
             return self.power_flow.adjoint(demand, flow, gradient)
+
+
+def _power_flow(feeder: Feeder) -> PowerFlow:
+    """Where generators hold up the voltage of a meshed grid, its angles are too wide for the fixed point."""
+    return NewtonFlow(feeder) if feeder.is_meshed and len(feeder.pv_nodes) else FixedPointFlow(feeder)
