@@ -68,7 +68,9 @@ def check(build):
     if (plan.violations.limit == "power_flow").any():
         return "no power flow", None
     errors = plan.validation.iloc[0]  # the model against our AC flow, and that against runpp
-    return "meshed" if plan.summary["network"] == "reduced" else "radial", errors.voltage_error_pu + errors.audit_voltage_error_pu
+    return "meshed" if plan.summary[
+        "network"
+    ] == "reduced" else "radial", errors.voltage_error_pu + errors.audit_voltage_error_pu
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Draws a small radial net with its profiles, devices and tariff, and a way to run it.
+"""Draws a small net with its profiles, devices and tariff, and a way to run it.
 
 Limits are placed last, around the flow that the net has when nothing is planned, so both verdicts are common.
 """
@@ -19,9 +19,11 @@ ZERO_TRAFO = {"vk0_percent": 4, "vkr0_percent": 1, "mag0_percent": 100, "mag0_rx
 SHORT_CIRCUIT = {"s_sc_max_mva": 20, "rx_max": 0.1, "x0x_max": 1, "r0x0_max": 0.1}
 
 
-def draw(seed):
+def draw(seed, meshed=False):
     drawing = _Drawing(seed)
     drawing.network()
+    if meshed:
+        drawing.close_loops()
     drawing.elements()
     drawing.devices()
     drawing.tariff()
@@ -104,6 +106,17 @@ class _Drawing:
             self.feeder()
         if self.chance(0.12):
             self.dark_spur()
+
+    def close_loops(self):
+        """A ring in each feeder, and a tie between two whose voltages are in phase."""
+        self.inputs.run["network"] = None
+        for buses in self.feeders:
+            middle = self.new_bus()
+            self.line(buses[-1], middle)
+            self.line(middle, self.pick(*buses[:-1]))
+            buses.append(middle)
+        if len(self.feeders) == 2 and len(self.net.trafo) in (0, 2) and not len(self.net.trafo3w):
+            self.line(*(self.pick(*buses) for buses in self.feeders))
 
     def new_bus(self, kv=0.4):
         return int(pp.create_bus(self.net, kv, index=2 * len(self.net.bus) + 1))
