@@ -32,7 +32,7 @@ def case_warnings(case: Case, first: int, end: int) -> Iterator[str]:
 
 
 def _loads(case: Case, load_kw: np.ndarray) -> Iterator[str]:
-    peak, rated = np.abs(load_kw).max(), 1e3 * case.net.load.p_mw[case.net.load.in_service.astype(bool)].sum()
+    peak, rated = np.abs(load_kw).max(), 1e3 * case.network.loads.p_mw.sum()
     if rated > 0 and peak > 0 and not 1 / (5 * FAR_OFF) < peak / rated < FAR_OFF:
         yield (
             f"The loads peak at {peak:,.4g} kW, but their p_mw in the net adds up to {rated:,.4g} kW. "
@@ -74,12 +74,12 @@ def _devices(system: PowerSystem, window: Window, peak_load_kw: float) -> Iterat
     alone = np.zeros((feeder.size, len(placed)), complex)
     alone[feeder.node_of[[device.bus for device in placed]], np.arange(len(placed))] = sizes
     overloads = _overloaded(system, -alone / feeder.base_kva)
-    mean_load_kw = peak_load_kw / max(len(system.case.net.load), 1)
+    mean_load_kw = peak_load_kw / max(len(system.case.network.loads), 1)
     for device, size, overload in zip(placed, np.abs(sizes), overloads, strict=True):
         start = f"devices.{device.name} reaches {size:,.6g} kW"
         if overload:
             yield f"{start}, far beyond what the net can carry at bus {device.bus}. Is that a value in W?"
-        elif len(system.case.net.bus) == 1 and size > 10 * FAR_OFF * peak_load_kw > 0:
+        elif len(system.case.network.buses) == 1 and size > 10 * FAR_OFF * peak_load_kw > 0:
             yield f"{start}, beside a peak load of {peak_load_kw:,.4g} kW. Check both units: W, kW or MW."
         elif 0 < size < mean_load_kw / (5 * FAR_OFF):
             yield f"{start}, beside a peak load of {peak_load_kw:,.0f} kW. Check both units: W, kW or MW."

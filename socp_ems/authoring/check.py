@@ -10,16 +10,19 @@ from socp_ems.authoring.case_warnings import case_warnings
 from socp_ems.authoring.series_warnings import series_warnings
 from socp_ems.case.assumptions import assumptions_of
 from socp_ems.case.case import Case
-from socp_ems.case.timeline import local_time
 from socp_ems.errors import InputError, some
 from socp_ems.io.cases.builder import CaseBuilder
 from socp_ems.io.cases.document import Document
 from socp_ems.io.cases.series import target_unit
 from socp_ems.io.cases.series_uses import series_uses
+from socp_ems.io.local_time import local_time
 from socp_ems.io.series.years import first_year
+from socp_ems.network.topology import count_loops, graph_of
+from socp_ems.optimization.network_models import choose_model
 from socp_ems.simulation.run import run_span
 
 MIN_HISTORY_DAYS = 3
+MODELS = {"socp": "the SOCP", "reduced": "the linearised AC model"}
 STAMP = "%Y-%m-%d %H:%M"
 
 
@@ -44,8 +47,7 @@ def check_case(document: Document) -> Findings:
     with suppress(InputError):  # the builder keeps its problems
         case = builder.case()
     findings = Findings(problems=list(builder.problems))
-    if builder.net is not None:
-        _check_network(builder, findings)
+    _check_network(builder, case, findings)
     _check_series(builder, findings)
     short = list(_coverage_problems(builder))
     findings.problems += short
@@ -65,22 +67,31 @@ def warnings_of(builder: CaseBuilder, case: Case) -> list[str]:
     return findings.warnings
 
 
-def _check_network(builder: CaseBuilder, findings: Findings) -> None:
-    net, keys = builder.net, builder.document.keys
-    if net is None or "network" not in keys:
+def _check_network(builder: CaseBuilder, case: Case | None, findings: Findings) -> None:
+    draft, keys = builder.draft, builder.document.keys
+    if draft is None or "network" not in keys:
         return
-    tables = ("bus", "line", "trafo", "ext_grid", "load", "sgen", "storage")
-    rows = ", ".join(f"{len(net[table]):,} {table}" for table in tables if len(net[table]))
-    findings.read[f"network ({keys['network']['file']})"] = [f"Rows: {rows}.", *net.get("reader_notes", [])]
+    rows = ", ".join(f"{count:,} {table}" for table, count in draft.row_counts.items() if count)
+    topology = [] if case is None else [_topology(case)]
+    findings.read[f"network ({keys['network']['file']})"] = [f"Rows: {rows}.", *topology, *draft.notes]
     # Building a case stops at the first device that has no place.
     devices = keys.get("devices")
     for name, device in devices.items() if isinstance(devices, dict) else ():
         bus = device.get("bus") if isinstance(device, dict) else None
         known = any(f"{name}.bus" in problem for problem in findings.problems)
-        if isinstance(bus, int) and bus not in net.bus.index and not known:
+        if isinstance(bus, int) and bus not in draft.buses and not known:
             findings.problems.append(
                 f"devices.{name}.bus: bus {bus} does not exist. Give an index of net.bus."
             )
+
+
+def _topology(case: Case) -> str:
+    shape, model = "radial", choose_model(case, None)
+    if case.network.loop:
+        loops = count_loops(graph_of(case.network))
+        between = ", counting paths between sources" * (len(case.network.sources) > 1)
+        shape = f"meshed, with {loops} loop{'s' * (loops != 1)}{between}"
+    return f"The net is {shape}. By default, plans use {MODELS[model]} (--network {model})."
 
 
 def _check_series(builder: CaseBuilder, findings: Findings) -> None:

@@ -5,14 +5,12 @@ import os
 from pathlib import Path
 from typing import Any
 
-import pandapower as pp
-
 from socp_ems.errors import EmsError, InputError, some
 from socp_ems.io.cases.builder import default_keys
 from socp_ems.io.cases.document import Document
 from socp_ems.io.cases.named_files import named_files
 from socp_ems.io.cases.schema import FORMAT
-from socp_ems.io.networks import read_network
+from socp_ems.io.networks.pandapower_case.draft import NetDraft
 from socp_ems.io.storage.atomic import make_folder
 
 TEMPLATE = """\
@@ -110,17 +108,17 @@ def _companions(source: Document, folder: Path) -> dict[Path, bytes]:
 
 
 def _template(network: Path, folder: Path) -> str:
-    net = read_network(network)
-    keys = default_keys(net)
+    draft = NetDraft.from_file(network)
+    keys, loads = default_keys(draft), draft.rows("load")
     elements = ""
     if "loads" in keys:
-        names = [name if isinstance(name, str) else index for index, name in net.load.name.items()]
+        names = [name if isinstance(name, str) else index for index, name in loads.name.items()]
         elements += LOADS.format(names=some(map(_toml, names), 5)) + _tables("loads", keys["loads"])
     if "sgens" in keys:
         elements += SGENS + _tables("sgens", keys["sgens"])
     tariff = _table("tariff", keys["tariff"]).rstrip() if "tariff" in keys else NET_TARIFF
-    counts = [f"{len(net[table])} {table}" for table in ("bus", "line", "trafo", "load", "sgen", "storage")]
-    kw = max(float(f"{100 * net.load.p_mw.sum():.1g}"), 1.0)  # a tenth of the load
+    counts = [f"{count} {table}" for table, count in draft.row_counts.items() if table != "ext_grid"]
+    kw = max(float(f"{100 * loads.p_mw.sum():.1g}"), 1.0)  # a tenth of the load
     return TEMPLATE.format(
         format=FORMAT,
         contents=f"Rows in the net: {', '.join(counts)}.",
@@ -128,7 +126,7 @@ def _template(network: Path, folder: Path) -> str:
         **keys["run"],
         elements=elements,
         tariff=tariff,
-        bus=_busiest_bus(net),
+        bus=_busiest_bus(draft),
         kw=kw,
         kwh=2 * kw,
     )
@@ -141,9 +139,10 @@ def _relative(path: Path, folder: Path) -> Path:
         return path.resolve()
 
 
-def _busiest_bus(net: pp.pandapowerNet) -> int:
-    loads = net.load[net.load.in_service.astype(bool)]
-    return int(loads.bus[loads.p_mw.idxmax()] if len(loads) else net.bus.index[0])
+def _busiest_bus(draft: NetDraft) -> int:
+    loads = draft.rows("load")
+    loads = loads[loads.in_service.astype(bool)]
+    return int(loads.bus[loads.p_mw.idxmax()] if len(loads) else draft.buses[0])
 
 
 def _tables(prefix: str, tables: dict[str, dict[str, Any]]) -> str:

@@ -1,7 +1,6 @@
 """What a verdict rests on, in sentences."""
 
 from socp_ems.case.case import Case
-from socp_ems.io.networks.pandapower_net.elements import column
 
 
 def _in_words(seconds: float) -> str:
@@ -25,7 +24,7 @@ def notes_of(case: Case) -> list[str]:
 
 def assumptions_of(case: Case, live: bool = False) -> list[str]:
     """The notes, after what holds even where the inputs are honoured in full."""
-    timeline, net, network = case.signals.timeline, case.net, case.network
+    timeline, network = case.signals.timeline, case.network
     lines = []
     if live:
         lines.append("The measured values hold until the end of the step.")
@@ -37,8 +36,7 @@ def assumptions_of(case: Case, live: bool = False) -> list[str]:
         lines.append(
             "Taps, switches and the grid's voltage stay as in the net. Power is balanced unless given by phase."
         )
-        unstated = (column(net.bus, "min_vm_pu", 0.0) == 0.0) | (column(net.bus, "max_vm_pu", 2.0) == 2.0)
-        if count := int((unstated & (network.buses.node >= 0)).sum()):
+        if count := int(network.supplied_buses.isin(network.default_limits).sum()):
             lines.append(
                 f"Voltage limits that the net leaves out, at {count} of its buses, are 0.9 and 1.1 pu."
             )

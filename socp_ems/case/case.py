@@ -3,22 +3,18 @@
 from __future__ import annotations
 
 import copy
-import fnmatch
 import math
-import re
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandapower as pp
 import pandas as pd
 from scipy import sparse
 
-from socp_ems.case.net_devices import cost_notes, net_devices, net_tariff
-from socp_ems.case.own_profiles import with_own_profiles
-from socp_ems.case.profiles import PROFILE_KEYS, ElementKey, Profiles, element_signals, profile_notes
+from socp_ems.case.inputs import Inputs
+from socp_ems.case.selection import select_rows
 from socp_ems.case.settings import Settings
 from socp_ems.case.signals import Key, Signals
 from socp_ems.case.unserved import UNSERVED, DarkLoads
@@ -28,22 +24,39 @@ from socp_ems.devices.carriers import check_connections, members_of
 from socp_ems.devices.parameters import Role, Scaled, Signal, Varying, to_signal
 from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import InputError, some
-from socp_ems.io.networks.pandapower_net.checks import fill_empty_cells, net_notes
-from socp_ems.io.networks.pandapower_net.convert import network_of
-from socp_ems.io.networks.pandapower_net.elements import DRAW_SIGN, nominal_draws
+from socp_ems.io.networks.contents import ElementKey, Reader
+from socp_ems.io.networks.pandapower_case.own_profiles import with_own_profiles
+from socp_ems.io.networks.pandapower_case.profiles import Profiles, element_signals
+from socp_ems.io.networks.pandapower_case.reader import net_name, prepared_copy, read_net
+from socp_ems.io.networks.pandapower_net.elements import require_net
+from socp_ems.network.model import Network
 from socp_ems.tariffs.tariff import Tariff
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
 
 TARIFF = "tariff"  # the owner of the tariff's varying values
 KNOWN = "known ahead"  # the owner of the forecasters' further inputs
-SOLAR_NAME = re.compile("pv|solar|photovolt", re.IGNORECASE)
 
 
 class Case:
-    """A network with its series, devices and tariff. Build one with `from_pandapower` or `load_case`."""
+    """A network with its series, devices and tariff: all that `optimize` and `simulate` need.
+
+    Build one with `from_pandapower` or `load_case`, and vary it with `replace`.
+
+    Attributes:
+        name: What results and reports call it.
+        net: Its own copy of the user's net. Only the audit, the writers and stored results look inside.
+        network: The electrical model that the reader made of the net, in per unit.
+        devices: Those that the net states, then those that were given.
+        tariff: The prices and contracted limits at the meters.
+        settings: The keys of a case file's `[run]` table.
+        notes: Sentences on what the inputs state and the case assumes or leaves out.
+    """
 
     def __init__(
         self,
-        net: pp.pandapowerNet,
+        net: Any,
         element_signals: dict[ElementKey, Signal],
         tariff: Tariff | None,
         devices: list[Device],
@@ -51,17 +64,19 @@ class Case:
         settings: Settings,
         name: str,
         notes: list[str],
+        *,
+        reader: Reader = read_net,
     ) -> None:
-        self._arguments = (net, element_signals, tariff, devices, known_ahead, settings, name, notes)
+        """`reader` turns `net` into a network, devices and prices. Nothing else here knows its format."""
+        self.inputs = Inputs(
+            net, element_signals, tariff, devices, known_ahead, settings, name, notes, reader
+        )
         self.net, self.settings, self.name = net, settings, name
-        self.network, self.sequences = network_of(net)
-        supplied = self.network.buses.index[self.network.buses.node >= 0]
-        own = net_devices(net, supplied, element_signals)
-        self.notes = [*notes, *net_notes(net), *self.network.notes, *own.notes]
-        self.notes += profile_notes(net, element_signals)
-        self.notes += cost_notes(net, tariff is not None, set(own.origins.values()))
-        self.origins, self._element_signals = own.origins, own.signals
-        self.devices = [_placed(device, net, supplied) for device in [*own.devices, *devices]]
+        contents = reader(net, element_signals, tariff is not None)
+        self.network, self.sequences = contents.network, contents.sequences
+        self.notes = [*notes, *contents.notes]
+        self.origins, self._element_signals = contents.origins, contents.signals
+        self.devices = [_placed(device, self.network) for device in [*contents.devices, *devices]]
         reserved = [TARIFF, KNOWN, UNSERVED, *(meter.name for meter in self.network.sources)]
         if twins := [name for name, count in Counter([*reserved, *self.device_names]).items() if count > 1]:
             raise InputError(
@@ -70,15 +85,16 @@ class Case:
         check_connections(self.devices)
         self.balances = members_of(self.devices)
         self.electric_devices = [device for device in self.devices if device.electric]
-        if not isinstance(tariff := tariff or net_tariff(net), Tariff):
+        if not isinstance(tariff := tariff or contents.tariff, Tariff):
             raise InputError(
                 "The case needs a tariff, unless the external grids share one linear poly_cost. "
                 "Add a [tariff] table with `buy`, or in Python pass tariff=ems.Tariff(buy=0.25)."
             )
         self.tariff = tariff
 
-        draws = nominal_draws(net).drop(list(own.origins.values()))
-        dark = draws[~draws.bus.isin(supplied)]
+        injections = self.network.injections
+        draws = injections[injections.in_service].drop(list(self.origins.values()))
+        dark = draws[~draws.bus.isin(self.network.supplied_buses)]
         if len(dark):
             names = some(f"{table} {element}" for table, element in dark.index)
             self.notes.append(f"No external grid supplies {names}, so they are left out of the power flow.")
@@ -91,7 +107,7 @@ class Case:
     @classmethod
     def from_pandapower(
         cls,
-        net: pp.pandapowerNet,
+        net: pandapowerNet,
         profiles: Profiles | None = None,
         tariff: Tariff | None = None,
         devices: Iterable[Device] = (),
@@ -101,14 +117,27 @@ class Case:
         notes: Iterable[str] = (),
         **settings: Any,
     ) -> Case:
-        """`net` is copied, never modified. Elements without a profile keep their value in the net.
+        """Build a case from a pandapower net, radial or meshed.
 
-        Without `profiles`, a SimBench net follows its own. `known_ahead` holds further inputs of the
-        forecasts, such as a weather forecast. `settings` are the keys of a case file's `[run]` table, such as
-        `step_minutes` or `tz`.
+        Args:
+            net: It is copied, never modified. Its storage and its controllable sgens and loads become devices.
+            profiles: For keys such as `("load", "p_mw")` or `("sgen", "q_mvar")`, a table of time x element
+                index, in MW or Mvar. Elements without a profile keep their value in the net. Without
+                `profiles`, a SimBench net follows its own.
+            tariff: Prices per kWh. It may be left out if the external grids share one linear `poly_cost`.
+            devices: Further devices, such as `Battery`, each at a bus index of the net.
+            known_ahead: Further inputs of the forecasts by name, such as a weather forecast.
+            name: For results and reports. That of the net if left out.
+            notes: Sentences to list beside the verdict.
+            **settings: The keys of a case file's `[run]` table, such as `step_minutes` or `tz`.
+
+        Returns:
+            The case. Its `notes` say what was assumed or left out.
+
+        Raises:
+            InputError: If an input is faulty or cannot be modelled. The message names it.
         """
-        if not isinstance(net, pp.pandapowerNet):
-            raise InputError(f"The network must be a pandapower net, not {type(net).__name__}.")
+        require_net(net)
         devices = [devices] if isinstance(devices, Device) else list(devices)
         if profiles is None:
             holders = [holder for holder in (tariff, *devices) if isinstance(holder, Tariff | Device)]
@@ -117,45 +146,49 @@ class Case:
             profiles, own_notes = with_own_profiles(net, {}, settings.get("start"), others)
             notes = [*notes, *own_notes]
         signals = element_signals(net, profiles)
-        own = copy.copy(net)
-        own.pop("profiles", None)  # SimBench keeps a year of relative profiles here
-        own = copy.deepcopy(own)
         inputs = {
             str(key): to_signal(value) for key, value in ({} if known_ahead is None else known_ahead).items()
         }
-        return cls(
-            own,
-            signals,
-            tariff,
-            devices,
-            inputs,
-            Settings(**settings),
-            name or net.name or "case",
-            [*notes, *fill_empty_cells(own)],
-        )
+        checked, name = Settings(**settings), name or net_name(net) or "case"
+        own, filled = prepared_copy(net)
+        return cls(own, signals, tariff, devices, inputs, checked, name, [*notes, *filled])
 
     def replace(
         self, *, devices: Iterable[Device] | None = None, tariff: Tariff | None = None, **settings: Any
     ) -> Case:
-        """A copy with other settings, another tariff, or other devices. The net's own devices stay."""
-        net, signals, old_tariff, old_devices, known_ahead, old, name, notes = self._arguments
-        new = Settings(**{**old.model_dump(), **settings})
-        if devices is None and tariff is None and new == old:
+        """Vary a case, and leave this one as it is.
+
+        Args:
+            devices: They take the place of all that were given before. The net's own devices stay.
+            tariff: It takes the place of the case's.
+            **settings: Keys of a case file's `[run]` table. The others keep their values.
+
+        Returns:
+            A new case, or this one if nothing changes.
+        """
+        old = self.inputs
+        new = Settings(**{**old.settings.model_dump(), **settings})
+        if devices is None and tariff is None and new == old.settings:
             return self
+        given = old.devices
         if devices is not None:
-            old_devices = [device for device in devices if getattr(device, "name", None) not in self.origins]
-        return Case(net, signals, tariff or old_tariff, old_devices, known_ahead, new, name, notes)
+            given = [device for device in devices if getattr(device, "name", None) not in self.origins]
+        return self.rebuilt(tariff=tariff or old.tariff, devices=given, settings=new)
+
+    def rebuilt(self, **changes: Any) -> Case:
+        """A new case from its `inputs`, with these fields changed."""
+        return Case(**vars(self.inputs) | changes)
 
     def reaching(self, second: int) -> Case:
         """A copy whose clock goes on to this second since 1970. Beyond its data, a series repeats its last day."""
         case = copy.copy(self)
-        case._build_signals(self._element_signals, self._arguments[4], second)
+        case._build_signals(self._element_signals, self.inputs.known_ahead, second)
         return case
 
     def __repr__(self) -> str:
         times, (first, end) = self.signals.timeline.times, self.signals.covered
         return (
-            f"<Case '{self.name}': {len(self.net.bus)} buses, {len(self.devices)} devices, "
+            f"<Case '{self.name}': {len(self.network.buses)} buses, {len(self.devices)} devices, "
             f"data from {times[first]:%Y-%m-%d} to {times[max(end - 1, 0)]:%Y-%m-%d}>"
         )
 
@@ -196,26 +229,10 @@ class Case:
     def peers(self, states: dict[str, State]) -> dict[str, tuple[Device, State]]:
         return {device.name: (device, states[device.name]) for device in self.devices}
 
-    def element_terms(self) -> pd.DataFrame:
-        """How each value of the net that may vary follows from the series, as `Snapshots` takes it."""
-        rows = pd.DataFrame(
-            [
-                (table, element, field, load_class)
-                for (table, element), load_class in self.draws.load_class.items()
-                for field in ("p_mw", "q_mvar")
-                if (table, field) in PROFILE_KEYS
-            ],
-            columns=["table", "element", "field", "load_class"],
-        )
-        terms = self.signals.terms.loc[
-            [(f"{row.table} {row.element}", row.field) for row in rows.itertuples()]
-        ]
-        return rows.join(terms.reset_index(drop=True))
-
     def _assign_load_classes(self) -> None:
         for device in self.devices:
             if device.scaled_loads is not None:
-                chosen = select_rows(self.net.load, device.scaled_loads, f"{device.name}.loads")
+                chosen = select_rows(self.network.loads, device.scaled_loads, f"{device.name}.loads")
                 rows = self.draws.index.isin([("load", element) for element in chosen])
                 if taken := set(self.draws.load_class[rows]) - {""}:
                     raise InputError(
@@ -228,12 +245,10 @@ class Case:
     ) -> None:
         varying: dict[Key, Varying] = {}
         keys: dict[str, list[Key]] = {"p_mw": [], "q_mvar": []}
-        solar = solar_sgens(self.net)
         for (table, element), row in zip(self.draws.index, self.draws.itertuples(), strict=True):
             role = Role.LOAD
-            if DRAW_SIGN[table] < 0:
-                is_solar = table == "sgen" and element in solar
-                role = Role.SOLAR if is_solar else _generation_role(given.get((table, element, "p_mw")))
+            if row.generates:
+                role = Role.SOLAR if row.solar else _generation_role(given.get((table, element, "p_mw")))
             for field, field_keys in keys.items():
                 signal = given.get((table, element, field), getattr(row, field))
                 if isinstance(signal, float) and not np.isfinite(signal * row.to_kw):
@@ -268,24 +283,6 @@ class Case:
                 signals.expose([(device.name, "base_kw")], sparse.csr_matrix(members @ self.drawn_kva.real))
 
 
-def select_rows(table: pd.DataFrame, selector: str | list[int], field: str) -> pd.Index:
-    """The rows with these indices, or whose name or type matches a pattern such as 'Load R*'."""
-    if not isinstance(selector, str):
-        if unknown := set(selector) - set(table.index):
-            raise InputError(
-                f"{field}: the net has no row {some(sorted(unknown))}. It has {some(table.index)}."
-            )
-        return pd.Index(selector)
-    labels = table.reindex(columns=["name", "type"]).astype(str)
-    rows = table.index[labels.map(lambda label: fnmatch.fnmatchcase(label, selector)).any(axis=1)]
-    if not len(rows):
-        known = sorted(set(labels.to_numpy().ravel()) - {"None", "nan"})
-        raise InputError(
-            f"{field}: no name or type matches '{selector}'. The net has: {some(known) or 'none'}."
-        )
-    return rows
-
-
 def _generation_role(signal: Signal | None) -> Role:
     """Solar if its first day is dark at length. Later values may lie in a run's future, and are not read."""
     if (
@@ -299,13 +296,8 @@ def _generation_role(signal: Signal | None) -> Role:
     return Role.GENERATION
 
 
-def solar_sgens(net: pp.pandapowerNet) -> pd.Index:
-    """The sgens that are called PV."""
-    labels = net.sgen.reindex(columns=["name", "type", "profile"]).astype(str)
-    return net.sgen.index[labels.map(lambda label: bool(SOLAR_NAME.search(label))).any(axis=1).astype(bool)]
-
-
-def _placed(device: Device, net: pp.pandapowerNet, supplied: pd.Index) -> Device:
+def _placed(device: Device, network: Network) -> Device:
+    buses, supplied = network.buses.index, network.supplied_buses
     if not isinstance(device, Device):
         raise InputError(f"devices holds a {type(device).__name__}. Give devices such as ems.Battery(...).")
     if device.scaled_loads is not None:
@@ -318,10 +310,10 @@ def _placed(device: Device, net: pp.pandapowerNet, supplied: pd.Index) -> Device
         if len(supplied) > 1:
             raise InputError(f"{device.name}.bus is missing. Give the index of its bus in the net.")
         return device.model_copy(update={"bus": int(supplied[0])})
-    if device.bus not in net.bus.index:
+    if device.bus not in buses:
         raise InputError(
-            f"{device.name}.bus: bus {device.bus} does not exist. The net's {len(net.bus)} buses have "
-            f"indices from {net.bus.index.min()} to {net.bus.index.max()}."
+            f"{device.name}.bus: bus {device.bus} does not exist. The net's {len(buses)} buses have "
+            f"indices from {buses.min()} to {buses.max()}."
         )
     if device.bus not in supplied:
         raise InputError(

@@ -9,7 +9,7 @@ from socp_ems.devices.parameters import Scaled
 
 def shared_names(case: Case) -> set[str]:
     """Such as "load 1.p_mw" while its profile is a multiple of another, or "tariff.sell" while it is `buy`."""
-    _, profiles, tariff, devices, *_ = case._arguments
+    profiles, tariff, devices = case.inputs.element_signals, case.inputs.tariff, case.inputs.devices
     signals = {f"{table} {element}.{field}": signal for (table, element, field), signal in profiles.items()}
     for owner, holder in [(TARIFF, tariff or ()), *((device.name, device) for device in devices)]:
         signals |= {f"{owner}.{field}": value for field, value in holder}
@@ -32,8 +32,11 @@ def with_own_series(case: Case, names: Collection[str]) -> Case:
 
     if not names:
         return case
-    arguments: tuple[Any, ...] = case._arguments
-    net, profiles, tariff, devices, *rest = arguments
-    profiles = {key: own("{} {}.{}".format(*key), signal) for key, signal in profiles.items()}
-    devices = [with_own(device.name, device) for device in devices]
-    return Case(net, profiles, tariff and with_own(TARIFF, tariff), devices, *rest)
+    given = case.inputs
+    return case.rebuilt(
+        element_signals={
+            key: own("{} {}.{}".format(*key), signal) for key, signal in given.element_signals.items()
+        },
+        tariff=given.tariff and with_own(TARIFF, given.tariff),
+        devices=[with_own(device.name, device) for device in given.devices],
+    )

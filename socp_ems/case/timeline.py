@@ -20,6 +20,7 @@ from socp_ems.case.settings import Settings
 from socp_ems.devices.parameters import Over
 from socp_ems.devices.view import Clock
 from socp_ems.errors import InputError
+from socp_ems.io.local_time import local_time
 
 DAY = 86_400
 DEFAULT_START = "2016-01-01"  # for a case without any series
@@ -30,19 +31,6 @@ REDUCERS: dict[Over, np.ufunc] = {Over.MEAN: np.add, Over.LOWEST: np.minimum, Ov
 
 def seconds_of(index: pd.DatetimeIndex) -> np.ndarray:
     return index.as_unit("s").asi8
-
-
-def local_time(value: object, tz: dt.tzinfo | str, field: str) -> pd.Timestamp:
-    """A date or time given by the user; one without a zone is on the local clock."""
-    try:
-        time = pd.Timestamp(value) if isinstance(value, str | dt.date | np.datetime64) else pd.NaT
-    except ValueError:
-        time = pd.NaT
-    if time is pd.NaT:
-        raise InputError(f"{field}: '{value}' is not a date. Write it like 2016-06-14.")
-    if time.tzinfo is None:
-        return time.tz_localize(tz, ambiguous=True, nonexistent="shift_forward")
-    return time.tz_convert(tz)
 
 
 class Timeline:

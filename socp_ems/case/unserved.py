@@ -3,10 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from socp_ems.case.profiles import ElementKey
 from socp_ems.case.signals import Signals
 from socp_ems.devices.parameters import Signal
-from socp_ems.io.networks.pandapower_net.elements import CONSUMERS
+from socp_ems.io.networks.contents import ElementKey
 
 UNSERVED = "unserved load"  # its column among the costs
 
@@ -15,7 +14,7 @@ class DarkLoads:
     """The loads of a net at buses that no source reaches."""
 
     def __init__(self, draws: pd.DataFrame, given: dict[ElementKey, Signal]) -> None:
-        self._rows = draws[draws.index.get_level_values("table").isin(CONSUMERS)]
+        self._rows = draws[draws.consumes]
         self.p_mw = {
             f"{table} {element}": given.get((table, element, "p_mw"), float(own))
             for (table, element), own in self._rows.p_mw.items()

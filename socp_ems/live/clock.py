@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from socp_ems.case.timeline import DAY, Timeline, local_time
+from socp_ems.case.timeline import DAY, Timeline
 from socp_ems.devices.calendar import clock_hour
+from socp_ems.io.local_time import local_time
 
 JITTER_SECONDS = 300  # by which the stamps of a regular sender may differ within their steps
 

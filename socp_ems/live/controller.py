@@ -50,7 +50,7 @@ class Controller:
         self._timeline = case.signals.timeline
         # What the state's numbers refer to. Ratings, prices and data may change from call to call.
         self._layout = {
-            "buses": [len(case.net.bus), len(case.network.branches)],
+            "buses": [len(case.network.buses), len(case.network.branches)],
             "devices": [[device.name, device.kind, device.gives_reactive_power] for device in case.devices],
             "steps": self._timeline.tick_seconds,
         }

@@ -29,7 +29,19 @@ class Source:
 
 @dataclass(frozen=True)
 class Network:
-    """Radial or meshed, with any number of sources."""
+    """Radial or meshed, with any number of sources.
+
+    `injections` lists the loads, generators and storage of the network's file, by (table, element):
+
+        bus, name, type   as the user gave them
+        in_service        if false, its powers are NaN
+        p_mw, q_mvar      its nominal power, with the sign that its file uses
+        to_kw             turns these into the kW and kvar that it draws
+        consumes          it is a load, which counts as unserved when cut off
+        generates         it is a generator; storage is neither
+        solar             its labels call it PV
+        delta             it is connected between phases
+    """
 
     base_kva: float
     buses: pd.DataFrame  # by id: node (-1 if unsupplied), min_vm_pu, max_vm_pu
@@ -45,8 +57,23 @@ class Network:
     loading_names: list[str]  # all that may have a loading, also out of service
     audited_switches: list[int]  # rated, but no branch: only the audit finds their current
     notes: list[str]  # what the verdict assumes
+    injections: pd.DataFrame
+    phase_powers: dict[
+        tuple[str, int], np.ndarray
+    ]  # of injections stated by phase: p_mw + j q_mvar on a, b, c
+    default_limits: list[int]  # the buses whose file leaves out a voltage limit
     loop: str = ""  # if it is meshed: sentences on one of its loops, and how to open that
     reactive: bool = True
+
+    @property
+    def supplied_buses(self) -> pd.Index:
+        """The ids of the buses that a source reaches."""
+        return self.buses.index[self.buses.node >= 0]
+
+    @property
+    def loads(self) -> pd.DataFrame:
+        """The injections of the table "load", by element: those that demand response can act on."""
+        return self.injections[self.injections.index.get_level_values("table") == "load"].droplevel("table")
 
     def lumped(self, area: np.ndarray) -> Network:
         """Each supply area as one bus, without losses or network limits. `area` is each node's source."""

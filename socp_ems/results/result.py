@@ -1,15 +1,19 @@
 """What `optimize` and `simulate` return."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-import pandapower as pp
 import pandas as pd
 
-from socp_ems.case.timeline import local_time
 from socp_ems.errors import InputError
+from socp_ems.io.local_time import local_time
+from socp_ems.io.networks.pandapower_net.single_line import single_line_of
+from socp_ems.network.single_line import SingleLine
 from socp_ems.powerflow.audit.snapshots import Snapshots
 from socp_ems.results.tables import Tables, load_shares, readings_of
+
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
 
 MAX_NOTICES = 3
 
@@ -20,23 +24,34 @@ def _table(name: str, meaning: str) -> Any:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Result:
-    """A plan or a run, as found by the AC power flow. Tables are indexed by the start of each step."""
+    """A plan or a run, as found by the AC power flow.
+
+    Its tables are DataFrames, indexed by the start of each step. Powers are means over the step, and money is in
+    the tariff's currency.
+
+    Attributes:
+        summary: The verdict, costs, energies in kWh and assumptions, as plain numbers, lists and text.
+        tables: Every table by name. The usual ones are also attributes, such as `p_kw` and `vm_pu`.
+        net: The case's copy of the user's net, without setpoints. `to_pandapower` adds those.
+        fine: Where inputs are finer than steps: powers, voltages, loadings, series and readings for each
+            interval. Otherwise it is empty.
+    """
 
     summary: dict[str, Any]
     tables: Tables
-    net: pp.pandapowerNet
+    net: "pandapowerNet"
     fine: Tables = field(default_factory=dict)
-    """Where inputs are finer than steps: powers, voltages, loadings, series and readings for each interval."""
     _forecast: Any = None  # as given to `simulate`; an object cannot be saved
 
-    p_kw = _table("p_kw", "Time x device. Positive feeds the grid.")
-    q_kvar = _table("q_kvar", "Time x device. Positive feeds the grid.")
-    grid_kw = _table("grid_kw", "Time x meter. Positive is import.")
+    p_kw = _table("p_kw", "Time x device: active power in kW. Positive feeds the grid.")
+    q_kvar = _table("q_kvar", "Time x device: reactive power in kvar. Positive feeds the grid.")
+    grid_kw = _table("grid_kw", "Time x meter: active power in kW. Positive is import.")
     vm_pu = _table(
-        "vm_pu", "Time x the user's bus index, at the step's mean powers. NaN at a bus without supply."
+        "vm_pu", "Time x bus index: voltage in pu, at the step's mean powers. NaN at a bus without supply."
     )
     loading_percent = _table(
-        "loading_percent", "Time x branch, such as 'line 3', at its worse end and the step's mean powers."
+        "loading_percent",
+        "Time x branch, such as 'line 3': percent of its rating, at its worse end and the step's mean powers.",
     )
     prices = _table("prices", "Time x bus: the plan's marginal cost of one more kWh of load.")
     binding = _table(
@@ -53,11 +68,12 @@ class Result:
 
     @property
     def cost(self) -> float:
-        """The bill at the meters, plus wear, fuel and the value of unserved load."""
+        """The bill at the meters, plus wear, fuel and the value of unserved load, over all steps."""
         return self.summary["cost"]
 
     @property
     def secure(self) -> bool:
+        """Whether every load is served and every limit holds, within 1e-4 pu and 0.1 points of loading."""
         return self.summary["secure"]
 
     @property
@@ -67,7 +83,7 @@ class Result:
 
     @property
     def soc(self) -> pd.DataFrame:
-        """Time x store: the state of charge at the end of each step."""
+        """Time x store: the state of charge at the end of each step, from 0 to 1."""
         return readings_of(self.readings, "soc")
 
     @property
@@ -75,10 +91,24 @@ class Result:
         """Time x load class: what is added to its price per kWh."""
         return readings_of(self.readings, "incentive")
 
-    def to_pandapower(self, time: Any, fine: bool = False) -> pp.pandapowerNet:
-        """A copy of the net with the mean loads and setpoints of the step that starts at `time`.
+    @property
+    def single_line(self) -> SingleLine:
+        """The buses, closed branches and sources of its net, as the report draws them."""
+        return single_line_of(self.net)
 
-        With `fine`, those of the interval that starts then, such as the `worst_at` of a violation.
+    def to_pandapower(self, time: Any, fine: bool = False) -> "pandapowerNet":
+        """One step as a pandapower net, to check it with `runpp` or to study it further.
+
+        Args:
+            time: The start of a step, as a time stamp or text. Without a zone, it is on the case's clock.
+            fine: Take the interval that starts then, such as the `worst_at` of a violation, not the step's mean.
+
+        Returns:
+            A copy of the net with that step's loads and setpoints, in MW and Mvar. Each device that the net did
+            not hold is an `sgen` of the same name.
+
+        Raises:
+            InputError: If no step starts at `time`.
         """
         tables = self.fine if fine and self.fine else self.tables
         times = tables["series"].index
@@ -89,10 +119,14 @@ class Result:
         snapshots.set(
             rows[0], rows[1], rows[2], load_shares(tables["readings"]).loc[time], tables["vm_pu"].loc[time]
         )
-        return snapshots.settled_net()
+        return snapshots.converged_net()
 
     def plot(self) -> Any:
-        """A matplotlib figure of voltages, loading, state of charge and power."""
+        """Draw voltages (pu), loading (%), state of charge and power (kW) over time.
+
+        Returns:
+            A matplotlib figure. A notebook shows it, and its `savefig` writes it to a file.
+        """
         from socp_ems.report.plots import overview  # matplotlib is slow to import
 
         return overview(self)

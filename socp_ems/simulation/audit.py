@@ -1,4 +1,4 @@
-"""Holds the tables of a run against pandapower's power flow, and judges what the balanced tree cannot show."""
+"""Holds the tables of a run against pandapower's power flow, and judges what the balanced flow cannot show."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -9,7 +9,7 @@ import pandas as pd
 from socp_ems.case.case import Case
 from socp_ems.devices.base import Outcome
 from socp_ems.devices.view import Window
-from socp_ems.powerflow.audit.snapshots import Snapshots
+from socp_ems.powerflow.audit.snapshots import Snapshots, element_terms
 from socp_ems.powerflow.limits import LOADING_TOLERANCE_POINTS, VOLTAGE_TOLERANCE_PU
 from socp_ems.results.tables import Tables, add_violations, load_shares
 from socp_ems.simulation.phases import PhaseCheck
@@ -105,11 +105,12 @@ def step_violations(
         "p_kw": pd.DataFrame({name: outcomes[name].p_kw for name in buses}, times),
         "q_kvar": pd.DataFrame({name: outcomes[name].q_kvar for name in buses}, times),
         "readings": pd.DataFrame(readings, times),
-        "vm_pu": pd.DataFrame(np.nan, times, case.net.bus.index),
+        "vm_pu": pd.DataFrame(np.nan, times, case.network.buses.index),
         "loading_percent": pd.DataFrame(index=times),
         "violations": violations,
     }
     rows = [(*case.origins.get(name, ("", -1)), bus) for name, bus in buses.items()]
     devices = pd.DataFrame(rows, list(buses), ["table", "element", "bus"])
-    Audit(case, {"elements": case.element_terms(), "devices": devices}).judge_every_row(tables, confirm=False)
+    elements = element_terms(case.draws, case.signals.terms)
+    Audit(case, {"elements": elements, "devices": devices}).judge_every_row(tables, confirm=False)
     return tables["violations"]

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from socp_ems.case.case import Case
-from socp_ems.io.networks.pandapower_net.sequences import PER_PHASE, SequenceNetworks
+from socp_ems.io.networks.pandapower_net.sequences import SequenceNetworks
 from socp_ems.network.gens import node_ranges
 from socp_ems.network.matrices import incidence
 from socp_ems.powerflow.audit.three_phase import PhaseFlow, PhasePowerFlow
@@ -28,26 +28,20 @@ class PhaseCheck:
         self._power_flow = PhasePowerFlow(networks, connections.iloc[np.unique(rows, return_index=True)[1]])
 
         # The per-phase elements have no profiles.
-        self._is_balanced = ~case.draws.index.get_level_values("table").isin(PER_PHASE)
+        self._is_balanced = np.array([key not in network.phase_powers for key in case.draws.index], bool)
         unbalanced = np.zeros((3, self._gather.shape[1], 1), complex)
         for row in np.flatnonzero(~self._is_balanced):
-            table, element = case.draws.index[row]
-            cells = case.net[table].loc[element]
-            power = [cells[f"p_{phase}_mw"] + 1j * cells[f"q_{phase}_mvar"] for phase in "abc"]
-            unbalanced[:, row, 0] = np.array(power) * case.draws.to_kw.iloc[row] / 1000
+            unbalanced[:, row, 0] = (
+                network.phase_powers[case.draws.index[row]] * case.draws.to_kw.iloc[row] / 1000
+            )
         self._unbalanced_mva = np.array([self._gather @ phase for phase in unbalanced])
 
     def _connections(self) -> pd.DataFrame:
-        """A row for each of the net's elements, then each device, then each node whose voltage is held."""
+        """A row for each of the net's elements, then each device, then each PV bus."""
         case, network = self._case, self._case.network
         shares = network.voltage_shares
         keys = [*case.draws.index, *(case.origins.get(device.name, ("", -1)) for device in self._devices)]
-        deltas = {
-            (table, element)
-            for table in ("load", "sgen", *PER_PHASE)
-            if "type" in case.net[table]
-            for element in case.net[table].index[case.net[table]["type"].isin(["delta"])]
-        }
+        deltas = set(network.injections.index[network.injections.delta])
         loads = [element if table == "load" else -1 for table, element in case.draws.index]
         pv_buses = [network.buses.index[network.buses.node == node][0] for node in network.pv_vm]
         others = len(self._devices) + len(pv_buses)

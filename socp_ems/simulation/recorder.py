@@ -11,7 +11,7 @@ import pandas as pd
 from socp_ems.case.case import TARIFF
 from socp_ems.case.unserved import UNSERVED
 from socp_ems.devices.view import View, Window
-from socp_ems.io.networks.pandapower_net.elements import CONSUMERS
+from socp_ems.powerflow.audit.snapshots import element_terms
 from socp_ems.powerflow.solver import Flow
 from socp_ems.results.tables import Tables, add_violations
 from socp_ems.simulation.audit import Audit
@@ -49,7 +49,7 @@ class Recorder:
         )  # fmt: skip
         return {
             "devices": devices.astype({"element": int, "bus": int}),
-            "elements": case.element_terms(),
+            "elements": element_terms(case.draws, case.signals.terms),
             "limits": self._system.limits.stated(),
         }
 
@@ -149,18 +149,17 @@ class Recorder:
             np.abs(p.read(flow.voltage, flow.current)) * blank
             for p in (feeder.bus_voltage, feeder.end_loading)
         )
-        net = self._case.net
         names = feeder.network.loading_names
         loading = pd.DataFrame(ends, feeder.end_names, times).groupby(level=0).max().reindex(names).T
         return {
-            "vm_pu": pd.DataFrame(vm.T, times, feeder.buses).reindex(columns=net.bus.index),
+            "vm_pu": pd.DataFrame(vm.T, times, feeder.buses).reindex(columns=feeder.network.buses.index),
             "loading_percent": loading,
         }
 
     def _steps(self, window: Window, flow: Flow, tables: Tables, p_kw: pd.DataFrame) -> pd.DataFrame:
         case, feeder = self._case, self._system.feeder
         buy, sell = case.tariff.prices(View(window, TARIFF, {}))
-        consumes = case.draws.index.get_level_values("table").isin(CONSUMERS)
+        consumes = case.draws.consumes.to_numpy()
         generates = case.draws.to_kw.to_numpy() < 0
         load, generation = (mask @ case.drawn_kva.real @ window.columns for mask in (consumes, generates))
         responds = p_kw.drop(columns=tables["p_kw"].columns).sum(axis=1)

@@ -103,7 +103,7 @@ class Validator:
         if known:
             errors.loc[planned] = self._errors(window, controls, planned, known)
         return {
-            "prices": pd.DataFrame(prices.T, times, feeder.buses).reindex(columns=case.net.bus.index),
+            "prices": pd.DataFrame(prices.T, times, feeder.buses).reindex(columns=case.network.buses.index),
             "binding": binding,
             "validation": errors,
             "forecast": pd.DataFrame((columns * blank).T, times, case.signals.labels).iloc[

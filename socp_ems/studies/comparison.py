@@ -85,7 +85,10 @@ def scenario_study(document: Document, forecast: str, announce: Announce) -> Stu
         result = results[name] = simulate(
             case, scenario.policy, scenario.network, scenario.forecast or forecast, price_security=False
         )
-        extra = [*(NETWORK_KEYS if len(case.net.bus) > 1 else []), *document.keys.get("compare_keys", [])]
+        extra = [
+            *(NETWORK_KEYS if len(case.network.buses) > 1 else []),
+            *document.keys.get("compare_keys", []),
+        ]
         columns[name] = _figures(result, [*COMMON_KEYS, *extra, "fallback_steps", "step_seconds"])
         columns[name]["unmet_needs"] = len(result.summary["unmet"])
     return Study(_table(columns), results)

@@ -4,6 +4,7 @@ import tomllib
 from pathlib import Path
 
 import jsonschema
+import pandapower as pp
 import pandas as pd
 import pytest
 
@@ -11,6 +12,7 @@ import socp_ems as ems
 from socp_ems.authoring.check import check_case
 from socp_ems.authoring.json_schema import case_json_schema
 from socp_ems.io.cases.document import builtin_cases, read_document
+from tests.building import line_net
 
 PUBLISHED = Path(__file__).parents[2] / "docs" / "case.schema.json"
 
@@ -125,3 +127,20 @@ def test_run_warns_of_whatever_check_warns_of(shared_site, cli, change):
     _, out, error = cli("run", *arguments, "--policy", "rule")
     assert warnings and error.splitlines() == [f"Warning: {warning}" for warning in warnings]
     assert json.loads(out)["steps"] == 3
+
+
+@pytest.mark.parametrize(
+    ("meshed", "said"),
+    [
+        (False, "The net is radial. By default, plans use the SOCP (--network socp)."),
+        (
+            True,
+            "The net is meshed, with 1 loop. By default, plans use the linearised AC model (--network reduced).",
+        ),
+    ],
+)
+def test_check_names_the_topology_and_the_model(meshed, said, cli, tmp_path):
+    net = line_net(3)
+    pp.create_line_from_parameters(net, 2, 0, 1, 0.05, 0.025, 0, 1.0, in_service=meshed)
+    pp.to_json(net, tmp_path / "net.json")
+    assert said in cli("check", tmp_path / "net.json").out

@@ -5,12 +5,9 @@ from contextlib import contextmanager
 from os import PathLike
 from typing import Any
 
-import pandapower as pp
 from pydantic import BaseModel, ValidationError
 
-from socp_ems.case.case import Case, solar_sgens
-from socp_ems.case.net_devices import net_tariff
-from socp_ems.case.own_profiles import rows_with_own_profile, with_own_profiles
+from socp_ems.case.case import Case
 from socp_ems.case.settings import Settings
 from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.devices import DEVICE_TYPES, Device
@@ -27,8 +24,8 @@ from socp_ems.io.cases.schema import (
 )
 from socp_ems.io.cases.series import BUILTIN, SeriesFiles, add_profiles
 from socp_ems.io.cases.series_uses import series_uses
-from socp_ems.io.networks import read_network
-from socp_ems.io.networks.pandapower_net.ratings import RATED
+from socp_ems.io.networks.pandapower_case.draft import NetDraft
+from socp_ems.io.networks.pandapower_case.own_profiles import with_own_profiles
 from socp_ems.tariffs.tariff import Tariff
 
 DEFAULT_TARIFF = {
@@ -39,20 +36,34 @@ DEFAULT_RUN = {"start": "2016-07-28", "step_minutes": 60}
 
 
 def load_case(source: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> Case:
-    """A built-in case by name, a TOML case file, or a network file. `changes` sets dotted keys, as --set does."""
+    """Build a case from files.
+
+    Args:
+        source: The name of a built-in case, a TOML case file or its folder, or a network file. A network file
+            alone runs on the built-in profiles.
+        changes: Dotted keys of the case file and their new values, as `--set` takes them, such as
+            `{"devices.battery.power_kw": 50}`.
+
+    Returns:
+        The case. Its `notes` say what was assumed or left out.
+
+    Raises:
+        InputError: With every problem that was found, each by its key or file.
+    """
     return CaseBuilder(read_document(source).changed(changes or {})).case()
 
 
-def default_keys(net: pp.pandapowerNet) -> dict[str, Any]:
+def default_keys(draft: NetDraft) -> dict[str, Any]:
     """What a case file would say to run a bare network on the built-in profiles."""
     keys: dict[str, Any] = {"run": DEFAULT_RUN}
-    loads = net.load.index.difference(rows_with_own_profile(net, "load").index)
+    all_loads = draft.rows("load").index
+    loads = all_loads.difference(draft.with_own_profile("load"))
     if len(loads):
-        select = {} if len(loads) == len(net.load) else {"select": loads.tolist()}
+        select = {} if len(loads) == len(all_loads) else {"select": loads.tolist()}
         keys["loads"] = {"all": {**select, "shape": "residential"}}
-    if len(solar := solar_sgens(net).difference(rows_with_own_profile(net, "sgen").index)):
+    if len(solar := draft.solar.difference(draft.with_own_profile("sgen"))):
         keys["sgens"] = {"solar": {"select": solar.tolist(), "shape": "pv"}}
-    if net_tariff(net) is None:
+    if not draft.has_tariff:
         keys["tariff"] = DEFAULT_TARIFF
     return keys
 
@@ -79,9 +90,9 @@ class CaseBuilder:
         self._keys = keys = dict(document.keys)
         self.files = SeriesFiles({}, [], document.path.parent, None)
         _check_format(document)
-        self.net = self._network()
-        if document.bare_network and self.net is not None:
-            defaults = default_keys(self.net)
+        self.draft = self._network()
+        if document.bare_network and self.draft is not None:
+            defaults = default_keys(self.draft)
             self._keys = keys = {
                 name: {**defaults.get(name, {}), **keys.get(name, {})} for name in defaults
             } | {name: value for name, value in keys.items() if name not in defaults}
@@ -131,19 +142,15 @@ class CaseBuilder:
         self.problems.append(f"{key}: give each one a table of its own, written [{key}.NAME].")
         return []
 
-    def _network(self) -> pp.pandapowerNet | None:
+    def _network(self) -> NetDraft | None:
         if "network" not in self._keys:
-            net = pp.create_empty_network(add_stdtypes=False)
-            pp.create_ext_grid(net, pp.create_bus(net, 0.4))
-            return net
+            return NetDraft.one_bus()
         if (table := self._validate(NetworkTable, self._keys["network"], "network")) is None:
             return None
         with self._collecting():
-            net = read_network(self.document.path.parent / table.file)
-            for field, value in table.model_dump(exclude={"file"}, exclude_none=True).items():
-                for name in RATED if field == "max_loading_percent" else ("bus",):
-                    net[name][field] = value
-            return net
+            draft = NetDraft.from_file(self.document.path.parent / table.file)
+            draft.set_limits(table.model_dump(exclude={"file"}, exclude_none=True))
+            return draft
         return None
 
     def _device(self, name: str, table: Any) -> Device | None:
@@ -163,18 +170,18 @@ class CaseBuilder:
         for kind in ("load", "sgen"):
             for name, table in self._tables(f"{kind}s"):
                 group = self._validate(ElementsTable, table, f"{kind}s.{name}")
-                if group and self.net is not None and not {group.table, group.q_table} & self._broken:
+                if group and self.draft is not None and not {group.table, group.q_table} & self._broken:
                     with self._collecting():
-                        add_profiles(self.net, kind, name, group, self.files, profiles)
+                        add_profiles(self.draft, kind, name, group, self.files, profiles)
         tariff = self._validate(Tariff, keys["tariff"], "tariff") if "tariff" in keys else None
         devices = [self._device(name, table) for name, table in self._tables("devices")]
-        if self.net is not None and (tariff is not None or "tariff" not in keys):
+        if self.draft is not None and (tariff is not None or "tariff" not in keys):
             with self._collecting():
                 profiles, notes = with_own_profiles(
-                    self.net, profiles, self.settings.start, self.files.read.values()
+                    self.draft.net, profiles, self.settings.start, self.files.read.values()
                 )
                 case = Case.from_pandapower(
-                    self.net, profiles, tariff, filter(None, devices), known_ahead=rest and rest.known_ahead,
+                    self.draft.net, profiles, tariff, filter(None, devices), known_ahead=rest and rest.known_ahead,
                     name=self.document.path.stem, notes=[*self._notes, *notes, *self.files.assumptions],
                     **self.settings.model_dump(),
                 )  # fmt: skip

@@ -6,17 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import pandapower as pp
 import pandas as pd
 
-from socp_ems.case.case import select_rows
-from socp_ems.case.net_devices import rows_choosing_reactive_power
-from socp_ems.case.signal_math import scaled
+from socp_ems.case.selection import select_rows
 from socp_ems.devices.parameters import Scaled, Signal
+from socp_ems.devices.signal_math import scaled
 from socp_ems.errors import InputError, some, suggest
 from socp_ems.forecasting.profiles import builtin_profiles
 from socp_ems.io.cases.schema import BuiltinSeriesTable, ElementsTable, SeriesTable
 from socp_ems.io.cases.series_uses import Use
+from socp_ems.io.networks.pandapower_case.draft import NetDraft
 from socp_ems.io.series.reading import Table, read_file
 from socp_ems.io.series.running_totals import RUNNING_TOTAL
 from socp_ems.io.series.settings import ReadSettings
@@ -134,20 +133,20 @@ def target_unit(unit: str) -> str | None:
 
 
 def add_profiles(
-    net: pp.pandapowerNet, kind: str, name: str, group: ElementsTable, files: SeriesFiles, profiles: dict
+    draft: NetDraft, kind: str, name: str, group: ElementsTable, files: SeriesFiles, profiles: dict
 ) -> None:
     """Put the group's signals into `profiles`, in MW and Mvar. A later group replaces an earlier one."""
     field = f"{kind}s.{name}"
     if group.bus is not None or (
-        group.p_kw is not None and len(net.bus) == 1 and "select" not in group.model_fields_set
+        group.p_kw is not None and len(draft.buses) == 1 and "select" not in group.model_fields_set
     ):
-        bus = net.bus.index[0] if group.bus is None else group.bus
-        if bus not in net.bus.index:
-            raise InputError(f"{field}.bus: bus {bus} does not exist. The net has {some(net.bus.index)}.")
-        rows = pd.Index([(pp.create_load if kind == "load" else pp.create_sgen)(net, bus, 0.0, name=name)])
+        bus = draft.buses[0] if group.bus is None else group.bus
+        if bus not in draft.buses:
+            raise InputError(f"{field}.bus: bus {bus} does not exist. The net has {some(draft.buses)}.")
+        rows = pd.Index([draft.add_row(kind, bus, name)])
     else:
-        rows = select_rows(net[kind], group.select, f"{field}.select")
-    table = net[kind].loc[rows]
+        rows = select_rows(draft.rows(kind), group.select, f"{field}.select")
+    table = draft.rows(kind).loc[rows]
     active: dict[int, Signal]
     if group.table is not None:
         active = _by_row(files(group.table, wide=True), table, group, f"{field}.table")
@@ -163,7 +162,7 @@ def add_profiles(
     if group.shape is not None and group.power_factor is None:
         reactive = {row: scaled(group.shape, q_mvar) for row, q_mvar in table.q_mvar.items()}
     if group.power_factor is None:  # no Q is stated, so a row that has a range for it keeps that
-        for row in rows_choosing_reactive_power(net, kind) & set(reactive):
+        for row in draft.choosing_reactive_power(kind) & set(reactive):
             del reactive[row]
             profiles.get((kind, "q_mvar"), {}).pop(row, None)
     if group.q_table is not None:
@@ -171,7 +170,7 @@ def add_profiles(
     elif group.q_kvar is not None:
         reactive = dict.fromkeys(active, scaled(group.q_kvar, 1e-3))
     if group.shape is None:  # these are the powers themselves
-        net[kind].loc[list(active), "scaling"] = 1.0
+        draft.drop_scaling(kind, list(active))
     profiles.setdefault((kind, "p_mw"), {}).update(active)
     profiles.setdefault((kind, "q_mvar"), {}).update(reactive)
 

@@ -10,6 +10,7 @@ import pandas as pd
 from pydantic import BaseModel
 
 from socp_ems.case.case import Case
+from socp_ems.io.networks.pandapower_files.stored import net_identity
 
 # Fields that the first release did not have count only where they are set, so that its digests still hold.
 LATER_FIELDS = {
@@ -26,17 +27,11 @@ def case_identity(case: Case, values: np.ndarray | None = None) -> dict[str, Any
 
     `values` stand in for those of its series.
     """
-    net = {
-        name: table.to_csv() if isinstance(table, pd.DataFrame) else table
-        for name, table in case.net.items()
-        if name in ("f_hz", "sn_mva", "user_pf_options")
-        or (isinstance(table, pd.DataFrame) and len(table) and not name.startswith(("res_", "_")))
-    }
     signals = case.signals
     series = hashlib.sha256((signals.values if values is None else values).tobytes()).hexdigest()
     settings = case.settings.model_dump(mode="json", include=set(_fields(case.settings)))
     return {
-        "network": _digest(net),
+        "network": _digest(net_identity(case.net)),
         "series": _digest([series, signals.terms.to_csv(), signals.timeline.first_second]),
         "devices": _digest(case.devices),
         "tariff": _digest(case.tariff),

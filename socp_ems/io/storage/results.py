@@ -4,10 +4,7 @@ import json
 from os import PathLike
 from pathlib import Path
 
-import pandapower as pp
-import pandas as pd
-
-from socp_ems.io.networks.pandapower_files.json_data import net_from_json
+from socp_ems.io.networks.pandapower_files.stored import net_from_stored, net_to_stored
 from socp_ems.io.storage.archive import read_archive, write_archive
 from socp_ems.io.storage.atomic import write_text
 from socp_ems.io.storage.csv_files import write_csv
@@ -22,15 +19,17 @@ INTERNAL_TABLES = ("elements", "devices")
 
 
 def save_result(result: Result, folder: str | PathLike[str], csv: bool = True) -> None:
-    """Write `result.zip`, which `load_result` reads back whole, `summary.json`, and each table as CSV."""
+    """Write a result to a folder: `result.zip`, which `load_result` reads back whole, and `summary.json`.
+
+    Args:
+        result: From `optimize` or `simulate`.
+        folder: It is made if need be. Files of the same names in it are replaced.
+        csv: Whether to write each table as CSV too, in the units of `Result`, for other programs.
+    """
     folder = Path(folder)
-    header = {"summary": result.summary, "net": pp.to_json(result.net)}
-    # pandapower's JSON rounds numbers, and drops infinite ones.
-    exact = {
-        NET_PREFIX + name: table.select_dtypes("float")
-        for name, table in result.net.items()
-        if isinstance(table, pd.DataFrame) and "in_service" in table and len(table)
-    }
+    net, numbers = net_to_stored(result.net)
+    header = {"summary": result.summary, "net": net}
+    exact = {NET_PREFIX + name: table for name, table in numbers.items()}
     fine = {FINE + name: table for name, table in result.fine.items()}
     write_archive(folder / ARCHIVE, "result", FORMAT, header, result.tables | exact | fine)
     write_text(folder / "summary.json", json.dumps({"format": FORMAT, **result.summary}, indent=2))
@@ -40,12 +39,20 @@ def save_result(result: Result, folder: str | PathLike[str], csv: bool = True) -
 
 
 def load_result(path: str | PathLike[str]) -> Result:
-    """From a folder written by `save_result` or `--out`, or from its `result.zip`."""
+    """Read a saved result, also one of an earlier release. No code from the file is run.
+
+    Args:
+        path: A folder written by `save_result` or `--out`, or its `result.zip`.
+
+    Returns:
+        The result with all its tables and its net, so that `plot` and `to_pandapower` work.
+
+    Raises:
+        InputError: If the file is missing, damaged or of a later format.
+    """
     path = Path(path)
     header, tables = read_archive(path / ARCHIVE if path.is_dir() else path, "result", FORMAT)
-    net = net_from_json(header["net"])
-    for name in [name for name in tables if name.startswith(NET_PREFIX)]:
-        for column, values in tables.pop(name).items():
-            net[name.removeprefix(NET_PREFIX)][column] = values
+    names = [name for name in tables if name.startswith(NET_PREFIX)]
+    net = net_from_stored(header["net"], {name.removeprefix(NET_PREFIX): tables.pop(name) for name in names})
     tables, fine = split_fine(tables)
     return Result(upgraded_summary(header["summary"]), tables, net, fine)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from socp_ems.io.networks.pandapower_net.couplers import Couplers, start_vm_pu
 from socp_ems.io.networks.pandapower_net.gens import voltage_gens
+from socp_ems.io.networks.pandapower_net.injections import PROFILE_KEYS
 from socp_ems.io.networks.pandapower_net.ratings import RATED, complete_ratings, rated_switches
 from socp_ems.io.networks.pandapower_net.zip_loads import SHARE_COLUMNS, mixed_loads, voltage_shares
 from socp_ems.network.voltage_dependence import voltage_factor
@@ -17,7 +18,22 @@ from socp_ems.powerflow.audit.gen_states import GenStates
 
 RECYCLE = {"bus_pq": True, "trafo": False, "gen": True}
 MAX_ROUNDS = 60
-AUDITED_PU, SETTLED_PU = 1e-7, 1e-9  # how far the voltage may lie from that at which a load was set
+AUDITED_PU, CONVERGED_PU = 1e-7, 1e-9  # how far the voltage may lie from that at which a load was set
+
+
+def element_terms(draws: pd.DataFrame, terms: pd.DataFrame) -> pd.DataFrame:
+    """The `elements` of `Snapshots`, from a case's `draws` and the `terms` of its signals."""
+    rows = pd.DataFrame(
+        [
+            (table, element, field, load_class)
+            for (table, element), load_class in draws.load_class.items()
+            for field in ("p_mw", "q_mvar")
+            if (table, field) in PROFILE_KEYS
+        ],
+        columns=["table", "element", "field", "load_class"],
+    )
+    own = terms.loc[[(f"{row.table} {row.element}", row.field) for row in rows.itertuples()]]
+    return rows.join(own.reset_index(drop=True))
 
 
 class Snapshots:
@@ -85,9 +101,9 @@ class Snapshots:
             self._nominal = net.load.loc[self._mixed.index, ["p_mw", "q_mvar"]].to_numpy(float)
             self._set_mixed_loads(vm_pu)
 
-    def settled_net(self) -> pp.pandapowerNet:
+    def converged_net(self) -> pp.pandapowerNet:
         """The net of the step that was set. Where its values depend on the voltages, it is solved first."""
-        solved = self.solve(SETTLED_PU) if len(self._mixed) or self._gens else None
+        solved = self.solve(CONVERGED_PU) if len(self._mixed) or self._gens else None
         if not self._gens:
             return self.net
         # The gens stay gens wherever pandapower's own way with their limits comes to the same.

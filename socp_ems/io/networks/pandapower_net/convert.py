@@ -14,8 +14,14 @@ from pandapower.pypower.makeYbus import branch_vectors
 
 from socp_ems.errors import InputError, some
 from socp_ems.io.networks.pandapower_net.couplers import Couplers
-from socp_ems.io.networks.pandapower_net.elements import column, refuse_unsupported, voltage_limits
+from socp_ems.io.networks.pandapower_net.elements import (
+    buses_with_default_limits,
+    column,
+    refuse_unsupported,
+    voltage_limits,
+)
 from socp_ems.io.networks.pandapower_net.gens import limited_gens
+from socp_ems.io.networks.pandapower_net.injections import injections_of, phase_powers
 from socp_ems.io.networks.pandapower_net.loops import describe_loop
 from socp_ems.io.networks.pandapower_net.ratings import (
     branch_elements,
@@ -57,8 +63,8 @@ def _converted(net: pp.pandapowerNet, couplers: Couplers) -> tuple[Network, Sequ
     branches = branch_elements(net, case["internal"]["branch_is"])
     ratings, unrated = end_ratings(net, case["internal"]["branch_is"])
     base_ka = case["baseMVA"] / (np.sqrt(3) * bus[ends, idx_bus.BASE_KV])
-    held = bus[gen[:, idx_gen.GEN_BUS].astype(int), idx_bus.BUS_TYPE] == idx_bus.PV
-    pv_vm = {int(row[idx_gen.GEN_BUS]): row[idx_gen.VG] for row in gen[held]}
+    is_pv = bus[gen[:, idx_gen.GEN_BUS].astype(int), idx_bus.BUS_TYPE] == idx_bus.PV
+    pv_vm = {int(row[idx_gen.GEN_BUS]): row[idx_gen.VG] for row in gen[is_pv]}
     shares = voltage_shares(net)
     net.switch["z_ohm"] = fused_z_ohm
     sequences, phase_notes = sequence_networks(net, buses.index[buses.node >= 0], branches)
@@ -77,6 +83,9 @@ def _converted(net: pp.pandapowerNet, couplers: Couplers) -> tuple[Network, Sequ
         loading_names=loading_names(net),
         audited_switches=couplers.looped,
         notes=[*_notes(net, unrated), *couplers.notes(), *phase_notes],
+        injections=injections_of(net),
+        phase_powers=phase_powers(net),
+        default_limits=buses_with_default_limits(net),
     )
     return network, sequences
 

@@ -15,8 +15,8 @@ from socp_ems.errors import some
 from socp_ems.io.networks.pandapower_net.elements import column
 from socp_ems.io.networks.pandapower_net.ratings import rated_switches
 
-SOURCE = -1  # joins the buses whose voltage is held
-# Per unit on 1 MVA. Newton's method loses more digits on a short branch than the sweep does.
+SOURCE = -1  # joins the slack and PV buses
+# Per unit on 1 MVA. Newton's method loses more digits on a short branch than our power flow does.
 OWN_IMPEDANCE_PU = 1e-9
 NEWTON_IMPEDANCE_PU = 1e-7
 
@@ -101,8 +101,8 @@ def start_vm_pu(net: pp.pandapowerNet) -> list[float]:
         [table[table.in_service.astype(bool)] for table in (net.ext_grid, net.gen) if len(table)]
     )
     busbar = busbar_of(net)
-    held = sources.vm_pu.groupby(busbar[sources.bus].to_numpy()).first()
-    return busbar.map(held).fillna(held.mean()).tolist()
+    setpoints = sources.vm_pu.groupby(busbar[sources.bus].to_numpy()).first()
+    return busbar.map(setpoints).fillna(setpoints.mean()).tolist()
 
 
 def _couplers(net: pp.pandapowerNet) -> pd.DataFrame:

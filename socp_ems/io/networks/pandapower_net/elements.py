@@ -22,6 +22,7 @@ DRAW_SIGN = {
     "sgen": -1, "gen": -1, "asymmetric_sgen": -1,
 }  # fmt: skip
 CONSUMERS = ("load", "motor", "ward", "xward", "asymmetric_load")
+PER_PHASE = ("asymmetric_load", "asymmetric_sgen")
 MODELLED = {"bus", "switch", "shunt", "ext_grid", *BRANCH_BUSES, *DRAW_SIGN}
 
 
@@ -43,10 +44,14 @@ def in_service(table: pd.DataFrame) -> pd.Series:
     return column(table, "in_service", 1.0) != 0
 
 
-def refuse_unsupported(net: pp.pandapowerNet) -> None:
-    """Raise an error that names whatever would make our model differ from pandapower's."""
+def require_net(net: object) -> None:
     if not isinstance(net, pp.pandapowerNet):
         raise InputError(f"The network must be a pandapower net, not {type(net).__name__}.")
+
+
+def refuse_unsupported(net: pp.pandapowerNet) -> None:
+    """Raise an error that names whatever would make our model differ from pandapower's."""
+    require_net(net)
     for name, table in net.items():
         is_element = isinstance(table, pd.DataFrame) and "in_service" in table and not name.startswith("_")
         decision = ENTRIES.get(name, UNKNOWN_ELEMENT)
@@ -77,31 +82,7 @@ def voltage_limits(net: pp.pandapowerNet) -> pd.DataFrame:
     return pd.DataFrame(limits).reindex(net.bus.index)
 
 
-def nominal_draws(net: pp.pandapowerNet) -> pd.DataFrame:
-    """Constant-power elements in service, by (table, element).
-
-    `p_mw` and `q_mvar` are as in the table; times `to_kw` they are what the element draws.
-    """
-    parts = {}
-    for name, sign in DRAW_SIGN.items():
-        table = net[name][net[name].in_service.astype(bool)]
-        if name == "gen":
-            table = table[~table.slack.astype(bool)]
-        p, q = _nominal_power(name, table)
-        to_kw = 1000.0 * sign * column(table, "scaling", 1.0)
-        parts[name] = pd.DataFrame({"bus": table.bus.astype(int), "p_mw": p, "q_mvar": q, "to_kw": to_kw})
-    draws = pd.concat({name: part.astype(float) for name, part in parts.items()}, names=["table", "element"])
-    return draws.astype({"bus": int})
-
-
-def _nominal_power(name: str, table: pd.DataFrame) -> tuple[pd.Series, pd.Series | float]:
-    if name == "motor":
-        p = table.pn_mech_mw * table.loading_percent / table.efficiency_percent
-        return p, p.abs() * np.tan(np.arccos(table.cos_phi.astype(float)))
-    if name.endswith("ward"):
-        return table.ps_mw, table.qs_mvar
-    if name.startswith("asymmetric"):  # the balanced flow takes the sum of the phases
-        return tuple(
-            sum(table[f"{x}_{phase}_{unit}"] for phase in "abc") for x, unit in (("p", "mw"), ("q", "mvar"))
-        )  # type: ignore[return-value]
-    return table.p_mw, 0.0 if name == "gen" else table.q_mvar
+def buses_with_default_limits(net: pp.pandapowerNet) -> list[int]:
+    """Those for which `voltage_limits` fills in a limit."""
+    unstated = (column(net.bus, "min_vm_pu", 0.0) == 0.0) | (column(net.bus, "max_vm_pu", 2.0) == 2.0)
+    return net.bus.index[unstated].tolist()

@@ -57,7 +57,7 @@ _TDPF = "for the temperature-dependent power flow, whose option is refused"
 _ROW = honoured("in_service", Empty.REFUSED) | no_bearing("name", _LABEL)
 _AT_BUS = _ROW | honoured("bus", Empty.REFUSED)
 _SCALED = _AT_BUS | honoured("scaling", 1.0)
-# Ranges and ratings bind a row that is dispatched. case/net_devices.py names any other row that leaves them.
+# Ranges and ratings bind a row that is dispatched. pandapower_case/devices.py names any other row that leaves them.
 _RANGES = honoured("min_p_mw max_p_mw min_q_mvar max_q_mvar")
 _INJECTION = (
     _SCALED
@@ -219,7 +219,7 @@ COLUMNS: dict[str, Decisions] = {
     | honoured("from_bus to_bus rft_pu xft_pu rtf_pu xtf_pu sn_mva", Empty.REFUSED)
     | honoured("gf_pu bf_pu gt_pu bt_pu", 0.0)
     | honoured("rft0_pu xft0_pu rtf0_pu xtf0_pu gf0_pu bf0_pu gt0_pu bt0_pu"),
-    # Costs that belong to neither a device nor the tariff are listed in case/net_devices.py.
+    # Costs that belong to neither a device nor the tariff are listed in pandapower_case/costs.py.
     "poly_cost": honoured("element", Empty.REFUSED)
     | honoured("et", Empty.REFUSED, numeric=False)
     | honoured("cp0_eur cp1_eur_per_mw cp2_eur_per_mw2 cq0_eur cq1_eur_per_mvar cq2_eur_per_mvar2")

@@ -31,9 +31,9 @@ def voltage_gens(net: pp.pandapowerNet) -> list[Gen]:
     return gens
 
 
-def limited_gens(net: pp.pandapowerNet, node_of: pd.Series, held: dict[int, float]) -> dict[int, list[Gen]]:
-    """By held node, its gens, where any of them has a limit."""
+def limited_gens(net: pp.pandapowerNet, node_of: pd.Series, pv_vm: dict[int, float]) -> dict[int, list[Gen]]:
+    """By PV bus, its gens, where any of them has a limit."""
     at_node: dict[int, list[Gen]] = {}
     for gen in voltage_gens(net):
         at_node.setdefault(int(node_of[gen.bus]), []).append(gen)
-    return {node: gens for node, gens in at_node.items() if node in held and any(g.is_limited for g in gens)}
+    return {node: gens for node, gens in at_node.items() if node in pv_vm and any(g.is_limited for g in gens)}

@@ -16,10 +16,9 @@ from scipy.sparse.linalg import splu
 
 from socp_ems.errors import some
 from socp_ems.io.networks.pandapower_net.couplers import Couplers, busbar_of
-from socp_ems.io.networks.pandapower_net.elements import DRAW_SIGN, column
+from socp_ems.io.networks.pandapower_net.elements import DRAW_SIGN, PER_PHASE, column
 from socp_ems.io.networks.pandapower_net.ratings import SWITCH_TYPES, end_ratings, fill_from_std_types
 
-PER_PHASE = ("asymmetric_load", "asymmetric_sgen")
 SEQUENCE_DATA = {
     "ext_grid": ("s_sc_max_mva", "rx_max", "x0x_max", "r0x0_max"),
     "line": ("r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"),

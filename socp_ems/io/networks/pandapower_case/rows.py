@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from socp_ems.case.profiles import ElementKey
-from socp_ems.case.signal_math import clipped, extremes, leaves, pointwise, scaled
 from socp_ems.devices.capability import Curve, kvar_range
 from socp_ems.devices.parameters import Signal
+from socp_ems.devices.signal_math import clipped, extremes, leaves, pointwise, scaled
 from socp_ems.errors import InputError
+from socp_ems.io.networks.contents import ElementKey
 from socp_ems.io.networks.pandapower_net.curves import capability_curve
 
 UNLIMITED_MW = 1e6  # MATPOWER and pandapower's OPF write huge numbers for no limit

@@ -7,17 +7,14 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from socp_ems.case.own_profiles import profile_times
 from socp_ems.devices.parameters import Scaled, Signal, to_signal
 from socp_ems.errors import InputError, some
+from socp_ems.io.networks.contents import ElementKey
+from socp_ems.io.networks.pandapower_case.own_profiles import profile_times
 from socp_ems.io.networks.pandapower_net.elements import column, in_service
+from socp_ems.io.networks.pandapower_net.injections import PROFILE_KEYS
 from socp_ems.io.series.running_totals import RUNNING_TOTAL
 
-PROFILE_KEYS = [
-    *((table, field) for table in ("load", "sgen", "storage") for field in ("p_mw", "q_mvar")),
-    ("gen", "p_mw"),
-]
-ElementKey = tuple[str, int, str]  # table, element, field
 Profiles = Mapping[tuple[str, str], pd.DataFrame | Mapping[int, Any]]
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import pandapower as pp
 import pandas as pd
 
-from socp_ems.case.timeline import local_time
 from socp_ems.devices.parameters import Scaled
 from socp_ems.errors import InputError
+from socp_ems.io.local_time import local_time
 from socp_ems.io.networks.pandapower_net.elements import column, in_service
 from socp_ems.io.series.years import first_year, move_to_year
 

@@ -1,0 +1,81 @@
+"""A net while a case file is applied to it: the questions that this asks, and the changes that it makes."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import pandapower as pp
+import pandas as pd
+
+from socp_ems.io.networks import read_network
+from socp_ems.io.networks.pandapower_case.costs import net_tariff
+from socp_ems.io.networks.pandapower_case.devices import rows_choosing_reactive_power
+from socp_ems.io.networks.pandapower_case.own_profiles import rows_with_own_profile
+from socp_ems.io.networks.pandapower_net.injections import solar_sgens
+from socp_ems.io.networks.pandapower_net.ratings import RATED
+
+
+@dataclass(frozen=True)
+class NetDraft:
+    """It may not make a valid `Network` yet. A `kind` is "load" or "sgen"."""
+
+    net: pp.pandapowerNet
+
+    @classmethod
+    def from_file(cls, path: Path) -> Self:
+        return cls(read_network(path))
+
+    @classmethod
+    def one_bus(cls) -> Self:
+        """A site without a network: one bus with the meter."""
+        net = pp.create_empty_network(add_stdtypes=False)
+        pp.create_ext_grid(net, pp.create_bus(net, 0.4))
+        return cls(net)
+
+    @property
+    def buses(self) -> pd.Index:
+        return self.net.bus.index
+
+    @property
+    def row_counts(self) -> dict[str, int]:
+        """Of its main tables, by the names that the file uses."""
+        names = ("bus", "line", "trafo", "ext_grid", "load", "sgen", "storage")
+        return {name: len(self.net[name]) for name in names}
+
+    @property
+    def notes(self) -> list[str]:
+        """What was left out or assumed in reading its file."""
+        return self.net.get("reader_notes", [])
+
+    @property
+    def has_tariff(self) -> bool:
+        return net_tariff(self.net) is not None
+
+    @property
+    def solar(self) -> pd.Index:
+        """The sgens that are called PV."""
+        return solar_sgens(self.net)
+
+    def rows(self, kind: str) -> pd.DataFrame:
+        """By index: name, type, bus, in_service, and the nominal p_mw and q_mvar."""
+        return self.net[kind].reindex(columns=["name", "type", "bus", "in_service", "p_mw", "q_mvar"])
+
+    def with_own_profile(self, kind: str) -> pd.Index:
+        return rows_with_own_profile(self.net, kind).index
+
+    def choosing_reactive_power(self, kind: str) -> set[int]:
+        """The rows whose Q is set by plans, unless a profile sets it."""
+        return rows_choosing_reactive_power(self.net, kind)
+
+    def set_limits(self, limits: dict[str, float]) -> None:
+        """Replace min_vm_pu, max_vm_pu or max_loading_percent everywhere."""
+        for field, value in limits.items():
+            for name in RATED if field == "max_loading_percent" else ("bus",):
+                self.net[name][field] = value
+
+    def add_row(self, kind: str, bus: int, name: str) -> int:
+        """The index of a new row without power."""
+        return (pp.create_load if kind == "load" else pp.create_sgen)(self.net, bus, 0.0, name=name)
+
+    def drop_scaling(self, kind: str, rows: list[int]) -> None:
+        self.net[kind].loc[rows, "scaling"] = 1.0

@@ -1,0 +1,40 @@
+"""A pandapower net as the contents of a case."""
+
+import copy
+
+import pandapower as pp
+
+from socp_ems.devices.parameters import Signal
+from socp_ems.io.networks.contents import Contents, ElementKey
+from socp_ems.io.networks.pandapower_case.costs import cost_notes, net_tariff
+from socp_ems.io.networks.pandapower_case.devices import net_devices
+from socp_ems.io.networks.pandapower_case.profiles import profile_notes
+from socp_ems.io.networks.pandapower_net.checks import fill_empty_cells, net_notes
+from socp_ems.io.networks.pandapower_net.convert import network_of
+
+
+def prepared_copy(net: pp.pandapowerNet) -> tuple[pp.pandapowerNet, list[str]]:
+    """The copy that a case keeps, with its empty cells filled, and the notes on what that assumes."""
+    own = copy.copy(net)
+    own.pop("profiles", None)  # SimBench keeps a year of relative profiles here
+    own = copy.deepcopy(own)
+    return own, fill_empty_cells(own)
+
+
+def net_name(net: pp.pandapowerNet) -> str | None:
+    return net.name
+
+
+def read_net(net: pp.pandapowerNet, signals: dict[ElementKey, Signal], has_tariff: bool) -> Contents:
+    """The `Reader` of pandapower nets. `net` comes from `prepared_copy`."""
+    network, sequences = network_of(net)
+    own = net_devices(net, network.supplied_buses, signals)
+    notes = [
+        *net_notes(net),
+        *network.notes,
+        *own.notes,
+        *profile_notes(net, signals),
+        *cost_notes(net, has_tariff, set(own.origins.values())),
+    ]
+    tariff = None if has_tariff else net_tariff(net)
+    return Contents(network, own.signals, own.devices, own.origins, tariff, notes, sequences)
