@@ -2,8 +2,8 @@
 "use strict";
 {
   const COLOURS = ["#2474b5", "#e8891d", "#2f9e5b", "#9559b8", "#19a7b5", "#b5651d", "#d6609c", "#7f8c2b"];
-  const MOST_GROUPS = 500;
-  const MOST_DAYS_OF_STEPS = 21.5;
+  const MAX_GROUPS = 500;
+  const MAX_DAYS_OF_STEPS = 21.5;
   const DAY = 86400000;
   const STATISTICS = {
     min: (values) => Math.min(...values),
@@ -21,7 +21,7 @@
   function visibleSteps(values, [from, to]) {
     const first = Math.max(lastAtMost(edges, from) - 1, 0);
     const end = Math.min(lastAtMost(edges, to) + 1, values.length);
-    const size = Math.ceil((end - first) / MOST_GROUPS);
+    const size = Math.ceil((end - first) / MAX_GROUPS);
     const steps = [];
     for (let start = first; start < end; start += size) {
       let [least, most] = [start, start];
@@ -53,7 +53,7 @@
   }
 
   // Over weeks, the daily swings would fill a chart.
-  const isDaily = ([from, to]) => to - from > MOST_DAYS_OF_STEPS * DAY;
+  const isDaily = ([from, to]) => to - from > MAX_DAYS_OF_STEPS * DAY;
 
   function trace(chart, line, number, range) {
     const points = isDaily(range) ? dayPoints(line, range) : stepPoints(chart, line, range);
@@ -92,7 +92,7 @@
     boxes.forEach((box, number) => draw(number, range));
   }
 
-  // One chart at a time, so that the page answers while they are drawn.
+  // One chart at a time, so that the page stays responsive while they are drawn.
   (async () => {
     for (const [number, box] of boxes.entries()) {
       await draw(number, whole);

@@ -29,6 +29,7 @@
 
   let view = { zoom: 1, x: 0, y: 0 };
   let points = [];
+  let bends = []; // three for each branch
 
   function valuesNow(name) {
     const width = name === "loading" ? branches.names.length : count;
@@ -48,36 +49,44 @@
     };
   }
 
-  // Fills `points`, and returns roughly the room that a bus has on screen.
+  // Fills `points` and `bends`, and returns roughly the room that a bus has on screen.
   function placeBuses() {
     const places = feeder.places[chosen("layout")];
-    const axes = [0, 1].map((axis) => places.filter((_, i) => i % 2 === axis));
+    const all = [...places.buses, ...places.bends];
+    const axes = [0, 1].map((axis) => all.filter((_, i) => i % 2 === axis));
     const least = axes.map((values) => values.reduce((a, b) => Math.min(a, b)));
     const span = axes.map((values, axis) => values.reduce((a, b) => Math.max(a, b)) - least[axis]);
-    const isTree = chosen("layout") === "tree";
-    canvas.style.height = `${isTree ? Math.min(Math.max(140 + 40 * span[1], 290), 620) : 560}px`;
+    const isDiagram = chosen("layout") === "diagram";
+    canvas.style.height = `${isDiagram ? Math.min(Math.max(140 + 40 * span[1], 290), 620) : 560}px`;
     const size = [canvas.clientWidth, canvas.clientHeight];
     let scale = span.map((length, axis) => (size[axis] - 2 * MARGIN) / (length || 1e-9));
-    scale = isTree ? scale.map((pixels) => Math.min(pixels, 110)) : scale.map(() => Math.min(...scale));
-    const offset = (axis, bus) => (axes[axis][bus] - least[axis] - span[axis] / 2) * scale[axis];
-    points = buses.index.map((_, bus) => [
-      view.x + view.zoom * (size[0] / 2 + offset(0, bus)),
-      view.y + view.zoom * (size[1] / 2 - offset(1, bus)),
+    scale = isDiagram ? scale.map((pixels) => Math.min(pixels, 110)) : scale.map(() => Math.min(...scale));
+    const offset = (axis, i) => (axes[axis][i] - least[axis] - span[axis] / 2) * scale[axis];
+    const onScreen = axes[0].map((_, i) => [
+      view.x + view.zoom * (size[0] / 2 + offset(0, i)),
+      view.y + view.zoom * (size[1] / 2 - offset(1, i)),
     ]);
-    return view.zoom * (isTree ? Math.min(...scale) : 0.4 * Math.sqrt((size[1] * size[1]) / count));
+    [points, bends] = [onScreen.slice(0, count), onScreen.slice(count)];
+    return view.zoom * (isDiagram ? Math.min(...scale) : 0.4 * Math.sqrt((size[1] * size[1]) / count));
   }
 
-  // In the tree, a lateral drops from its bus and then runs on.
   function route(branch) {
     const [from, to] = endsOf(branch).map((bus) => points[bus]);
-    return chosen("layout") === "tree" ? [from, [from[0], to[1]], to] : [from, to];
+    return [from, ...bends.slice(3 * branch, 3 * branch + 3), to];
   }
 
-  function stroke(path, colour, width) {
-    Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineJoin: "round", lineCap: "round" });
+  function stroke(path, colour, width, lineCap = "round") {
+    Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineJoin: "round", lineCap });
     pen.beginPath();
     for (const [x, y] of path) pen.lineTo(x, y);
     pen.stroke();
+  }
+
+  // Leaves a gap in a tie that passes beneath, so that the crossing does not look like a junction.
+  function clear(path, width) {
+    pen.globalCompositeOperation = "destination-out";
+    stroke(path, INK, width, "butt");
+    pen.globalCompositeOperation = "source-over";
   }
 
   function disc([x, y], colour, radius) {
@@ -97,11 +106,13 @@
     const [colour, values] = [colourScale(name), valuesNow(name)];
     const [voltage, loading] = [valuesNow("voltage"), valuesNow("loading")];
     const onBranches = name === "loading";
+    const hasGaps = chosen("layout") === "diagram" && room > 20;
 
-    // Lower branches first: laterals of one bus share their drop.
+    // Ties and lower branches first: laterals of one bus share their drop.
     for (let branch = branches.names.length - 1; branch >= 0; branch--) {
       const [from, to] = endsOf(branch);
       const width = Math.max(radius * (onBranches ? 0.7 : 0.45), 1);
+      if (hasGaps) clear(route(branch).slice(2, 4), width + 6);
       if (loading[branch] > branches.most[branch] + TOLERANCE.loading) stroke(route(branch), RED, width + 3);
       else stroke(route(branch), colour(onBranches ? values[branch] : (values[from] + values[to]) / 2), width);
     }
@@ -175,7 +186,9 @@
         ...equipment[bus].slice(0, 12).map((item) => `${SYMBOLS[item.kind]} ${item.name}`),
       ].join("\n");
     }
-    const branch = nearest(branches.names.map((_, i) => distanceToSegment(pointer, ...route(i).slice(-2))));
+    // The first stretch is left out: it may be a drop that several laterals share.
+    const distanceTo = (path) => Math.min(...[1, 2, 3].map((i) => distanceToSegment(pointer, path[i], path[i + 1])));
+    const branch = nearest(branches.names.map((_, i) => distanceTo(route(i))));
     return branch < 0 ? "" : `${branches.names[branch]}\n${amount("loading", valuesNow("loading")[branch])}`;
   }
 

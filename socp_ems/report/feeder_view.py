@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from socp_ems.report.feeder_layout import Point, lay_out
+from socp_ems.report.feeder_layout import Drawing, lay_out
 from socp_ems.report.packing import group_starts, pack, wall_clock_ms
 from socp_ems.report.source import Reportable, extreme
 
@@ -15,10 +15,11 @@ POWERS = ("load_kw", "generation_kw", "storage_kw", "import_kw", "export_kw")
 
 def feeder_view(result: Reportable) -> dict[str, Any] | None:
     """None for a site of one bus."""
-    net, tables = result.net, result.tables
-    if len(net.bus) < 2:
+    network, tables = result.single_line, result.tables
+    buses = pd.Index(list(network.bus_names))
+    if len(buses) < 2:
         return None
-    layout, steps, buses = lay_out(net), tables["steps"], net.bus.index
+    layout, steps = lay_out(network), tables["steps"]
     bus_names, branch_names = [f"bus {bus}" for bus in buses], [name for _, _, name in layout.branches]
     starts = group_starts(len(steps), MAX_VALUES // (2 * len(buses) + len(branch_names)))
 
@@ -29,8 +30,10 @@ def feeder_view(result: Reportable) -> dict[str, Any] | None:
     def mean(table: pd.DataFrame) -> np.ndarray:
         return table.groupby(np.searchsorted(starts, np.arange(len(steps)), "right")).mean().to_numpy(float)
 
-    def places(points: dict[int, Point] | None) -> dict[str, str] | None:
-        return None if points is None else pack([points[bus] for bus in buses])
+    def places(drawing: Drawing | None) -> dict[str, Any] | None:
+        if drawing is None:
+            return None
+        return {"buses": pack([drawing.buses[bus] for bus in buses]), "bends": pack(drawing.bends)}
 
     low, high = bounds("min_vm_pu", bus_names), bounds("max_vm_pu", bus_names)
     most = bounds("max_loading_percent", branch_names)
@@ -49,7 +52,7 @@ def feeder_view(result: Reportable) -> dict[str, Any] | None:
     return {
         "buses": {
             "index": buses.tolist(),
-            "names": [name if isinstance(name, str) else "" for name in net.bus.name],
+            "names": list(network.bus_names.values()),
             "low": pack(low),
             "high": pack(high),
         },
@@ -58,8 +61,8 @@ def feeder_view(result: Reportable) -> dict[str, Any] | None:
             "ends": buses.get_indexer([end for branch in layout.branches for end in branch[:2]]).tolist(),
             "most": pack(most),
         },
-        "equipment": _equipment(result),
-        "places": {"map": places(layout.map), "tree": places(layout.tree)},
+        "equipment": _equipment(network.sources, tables["devices"], buses),
+        "places": {"map": places(layout.map), "diagram": places(layout.diagram)},
         "times": wall_clock_ms(steps.index[starts]).tolist(),
         "stepsPerFrame": int(starts[1]) if len(starts) > 1 else len(steps),
         "firstFrame": int(np.nan_to_num(used).max(axis=1).argmax()),
@@ -76,12 +79,10 @@ def feeder_view(result: Reportable) -> dict[str, Any] | None:
     }
 
 
-def _equipment(result: Reportable) -> list[dict[str, Any]]:
-    net, devices = result.net, result.tables["devices"]
-    meters = net.ext_grid.bus[net.ext_grid.in_service.astype(bool)]
-    rows = [(f"ext_grid {index}", bus, "meter") for index, bus in meters.items()]
+def _equipment(sources: dict[str, int], devices: pd.DataFrame, buses: pd.Index) -> list[dict[str, Any]]:
+    rows = [(name, bus, "meter") for name, bus in sources.items()]
     rows += zip(devices.index, devices.bus, devices.category, strict=True)
-    return [{"name": name, "bus": int(net.bus.index.get_loc(bus)), "kind": kind} for name, bus, kind in rows]
+    return [{"name": name, "bus": int(buses.get_loc(bus)), "kind": kind} for name, bus, kind in rows]
 
 
 def _usual(bounds: np.ndarray, default: float) -> float:

@@ -47,7 +47,7 @@ def render_page(result: Reportable) -> str:
         binding=_by_limit(tables["binding"], "shadow_price"),
         costs=costs[costs.abs()[costs != 0].sort_values(ascending=False).index].to_dict(),
         finer="vm_min_pu" in tables,
-        most_rows=MAX_ROWS,
+        max_rows=MAX_ROWS,
         data={"feeder": feeder, **pack_charts(charts, steps)},
         plotly=get_plotlyjs(),
         source=lambda name: (FOLDER / name).read_text(encoding="utf-8"),

@@ -4,6 +4,8 @@ from typing import Any, Protocol
 
 import pandas as pd
 
+from socp_ems.network.single_line import SingleLine
+
 EXTREMES = {"vm_min_pu": "vm_pu", "vm_max_pu": "vm_pu", "max_loading_percent": "loading_percent"}
 
 
@@ -19,5 +21,7 @@ class Reportable(Protocol):
     def tables(self) -> dict[str, pd.DataFrame]: ...
     @property
     def net(self) -> Any: ...
+    @property
+    def single_line(self) -> SingleLine: ...
     @property
     def soc(self) -> pd.DataFrame: ...

@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pandapower as pp
@@ -12,9 +13,11 @@ import pandas as pd
 import pytest
 
 import socp_ems as ems
+from socp_ems.io.networks.pandapower_net.single_line import single_line_of
 from socp_ems.report.charts import chart_sections
 from socp_ems.report.feeder_layout import lay_out
 from socp_ems.report.page import render_page
+from tests.building import battery, line_net
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 FLAGS = (
@@ -154,12 +157,12 @@ def test_a_site_of_one_bus_has_no_feeder_and_draws_any_reading(tmp_path, cli):
     assert cli("report", tmp_path, "--out", tmp_path / "result.zip").status == 2
 
 
-def test_no_two_branches_of_the_tree_cross():
-    layout, owner = lay_out(random_tree(600)), {}
-    assert len(set(layout.tree.values())) == 600
-    buses = set(layout.tree.values())
+def test_no_two_branches_of_a_radial_diagram_cross():
+    layout, owner = lay_out(single_line_of(random_tree(600))), {}
+    assert len(set(layout.diagram.buses.values())) == 600
+    buses = set(layout.diagram.buses.values())
     for upper, lower, _ in layout.branches:
-        (x, top), (next_x, row) = layout.tree[upper], layout.tree[lower]
+        (x, top), (next_x, row) = layout.diagram.buses[upper], layout.diagram.buses[lower]
         assert next_x == x + 1
         for y in range(row, top):
             assert owner.setdefault((x, y), upper) == upper and (x, y) not in buses
@@ -169,8 +172,82 @@ def test_geodata_gives_a_map_unless_most_of_it_is_missing():
     net = random_tree(10)
     net.bus["geo"] = [json.dumps({"type": "Point", "coordinates": [8 + bus / 100, 60]}) for bus in range(10)]
     net.bus.loc[9, "geo"] = "damaged"
-    places = lay_out(net).map
+    places = lay_out(single_line_of(net)).map.buses
     assert places[4] == pytest.approx((0.02, 0))  # a degree of longitude is half as long at 60° north
     assert places[9] == places[net.line.from_bus[8]]
     net.bus.loc[5:, "geo"] = None
-    assert lay_out(net).map is None
+    assert lay_out(single_line_of(net)).map is None
+
+
+def meshed_result(geodata):
+    """A ring of six buses, with line 6 beside line 0, an open line 7, and a second source behind line 8."""
+    net = line_net(6)
+    pp.create_bus(net, 0.4)
+    pp.create_ext_grid(net, 6)
+    for ends in ((5, 0), (1, 0), (1, 4), (6, 3)):
+        pp.create_line_from_parameters(net, *ends, 1, 0.05, 0.025, 0, 0.1)
+    pp.create_switch(net, 1, 7, "l", closed=False)
+    if geodata:
+        corners = [(0, 10), (10, 20), (20, 20), (30, 10), (20, 0), (10, 0), (45, 10)]
+        net.bus["geo"] = [json.dumps({"type": "Point", "coordinates": corner}) for corner in corners]
+    case = ems.Case.from_pandapower(net, tariff=ems.Tariff(buy=0.2), devices=[battery(bus=4)])
+    return ems.optimize(case, horizon_hours=2)
+
+
+@pytest.mark.parametrize("geodata", [False, True])
+def test_each_closed_branch_of_a_meshed_net_is_drawn_apart_and_coloured(geodata, browse):
+    plan = meshed_result(geodata)
+    seen = browse(
+        plan,
+        """
+        all("[name=quantity][value=loading]")[0].click();
+        const pen = drawing.getContext("2d");
+        for (const radio of all("[name=layout]")) {
+          radio.click();
+          const { width, height } = drawing;
+          const { data } = pen.getImageData(0, 0, width, height);
+          const coloured = new Set();
+          for (let x = 0; x < width; x += 3) for (let y = 0; y < height; y += 3) {
+            const [red, green, blue, alpha] = data.subarray(4 * (y * width + x));
+            if (alpha < 255 || Math.max(red, green) - blue < 20) continue;  // empty or grey
+            drawing.onpointermove({offsetX: x, offsetY: y});
+            if (tip.textContent.startsWith("line")) coloured.add(tip.textContent);
+          }
+          seen[radio.value] = [...coloured].sort();
+        }
+        """,
+    )
+    loading = plan.loading_percent.iloc[0].drop("line 7")
+    tips = [f"{name}\n{percent:.1f}%" for name, percent in loading.items()]
+    assert seen == dict.fromkeys(["map", "diagram"] if geodata else ["diagram"], tips)
+
+
+def test_the_figure_of_a_meshed_net_has_its_voltages_and_loadings():
+    plan = meshed_result(geodata=False)
+    voltages, loadings, *_ = plan.plot().axes
+    assert min(np.nanmin(line.get_ydata()) for line in voltages.lines) <= plan.vm_pu.min(axis=None)
+    worst = plan.loading_percent.max(axis=None)
+    assert any(np.nanmax(line.get_ydata()) == pytest.approx(worst) for line in loadings.lines)
+
+
+def test_ties_pass_no_bus_and_do_not_hide_each_other():
+    net, rng = random_tree(200), np.random.default_rng(1)
+    pp.create_lines(net, rng.integers(0, 100, 30), rng.integers(100, 200, 30), 0.01, "NAYY 4x150 SE")
+    layout = lay_out(single_line_of(net))
+    assert sorted(name for *_, name in layout.branches) == sorted(f"line {line}" for line in net.line.index)
+    runs = [
+        (x, *sorted((y, other_y))) for _, (x, y), (other_x, other_y) in layout.diagram.bends if x == other_x
+    ]
+    assert len(runs) >= 25 and all(x % 1 for x, _, _ in runs)
+    for (x, _, high), (next_x, low, _) in pairwise(sorted(runs)):
+        assert x < next_x or high < low
+
+
+def test_three_windings_are_no_loop_and_a_slack_gen_is_a_source():
+    net = pp.create_empty_network()
+    pp.create_buses(net, 3, [110, 20, 10])
+    pp.create_transformer3w(net, 0, 1, 2, "63/25/38 MVA 110/20/10 kV")
+    pp.create_gen(net, 0, 0.0, slack=True)
+    drawn = single_line_of(net)
+    assert drawn.sources == {"gen 0": 0}
+    assert lay_out(drawn).branches == [(0, 1, "trafo3w 0"), (0, 2, "trafo3w 0")]

@@ -11,7 +11,8 @@ import pytest
 
 from socp_ems.errors import InputError
 from socp_ems.io.networks import read_network
-from socp_ems.report.feeder_layout import _map
+from socp_ems.io.networks.pandapower_net.single_line import single_line_of
+from socp_ems.report.feeder_layout import lay_out
 
 pytestmark = pytest.mark.filterwarnings("ignore:tap_dependency_table is missing")
 
@@ -90,7 +91,7 @@ def test_geodata_reaches_the_map(tmp_path):
         "line_geodata": table("x0 y0 x1 y1 x2 y2", (0, 130, 200, 130, 240)),
     }
     net = read(tmp_path, old_sheets() | geodata)
-    assert _map(net.bus, {0: None, 1: 0, 5: 1}) == {0: (0, 0), 1: (30, 0), 5: (30, 40)}
+    assert lay_out(single_line_of(net)).map.buses == {0: (0, 0), 1: (30, 0), 5: (30, 40)}
     assert json.loads(net.line.geo[0]) == {"type": "LineString", "coordinates": [[130, 200], [130, 240]]}
 
 
