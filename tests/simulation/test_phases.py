@@ -70,6 +70,39 @@ def test_each_phase_and_neutral_is_that_of_runpp_3ph(vector_group):
     assert_as_runpp_3ph(everything_reported(net), net)
 
 
+@pytest.mark.parametrize("closed_by", ["line", "switch", "second source"])
+def test_the_phases_of_a_meshed_net_are_those_of_runpp_3ph(closed_by):
+    net = village()
+    pp.create_load(net, 2, 0.01, 0.003)
+    end = 1 if closed_by == "line" else pp.create_bus(net, 0.4)
+    pp.create_line_from_parameters(net, 3, end, 0.3, 0.3, 0.08, 210, 0.2, **ZERO_LINE)
+    if closed_by == "switch":
+        pp.create_switch(net, 1, end, "b", in_ka=0.001)
+    if closed_by == "second source":
+        pp.create_ext_grid(net, end, 0.99, -150, s_sc_max_mva=5, rx_max=0.1, x0x_max=1, r0x0_max=0.1)
+    assert ems.Case.from_pandapower(net, tariff=TARIFF).network.loop
+    found = everything_reported(net)
+    assert_as_runpp_3ph(found, net)
+    if closed_by == "switch":
+        assert found["switch 0 phase b"] == pytest.approx(
+            100 * net.res_line_3ph.i_b_to_ka[2] / 0.001, rel=1e-3
+        )
+
+
+def test_a_meshed_net_is_planned_and_its_weak_phase_is_named():
+    net = village()
+    pp.create_line_from_parameters(net, 3, 1, 0.3, 0.3, 0.08, 210, 0.2, **ZERO_LINE)
+    net.bus["min_vm_pu"] = 0.985
+    plan = ems.optimize(
+        ems.Case.from_pandapower(net, tariff=TARIFF, devices=[battery(bus=2)]), horizon_hours=2
+    )
+    solved = plan.to_pandapower(plan.steps.index[0])
+    solved.sgen["type"] = "wye"
+    pp.runpp_3ph(solved, numba=False)
+    assert set(plan.violations.limit) == {"min_vm_pu"}
+    assert f"bus 3 phase b: voltage {solved.res_bus_3ph.vm_b_pu[3]:.4f} pu" in plan.summary["causes"][0]
+
+
 def test_elements_that_runpp_3ph_leaves_out_count_too():
     net, plain = village("Dyn5"), village()
     pp.create_storage(net, 3, 0.004, np.nan)

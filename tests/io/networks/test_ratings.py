@@ -140,3 +140,20 @@ def test_the_audit_finds_a_coupler_s_current_beside_a_held_voltage(per_phase):
     assert plan.secure and plan.summary["audited_steps"] == 1
     expected = amperes(1000 * np.hypot(gen.p_mw, gen.q_mvar), 1.03) / 2
     assert plan.loading_percent["switch 1"].iloc[0] == pytest.approx(expected, 1e-4)
+
+
+@pytest.mark.parametrize("in_ka", [0.05, 0.02])
+def test_a_plan_allows_for_the_rated_switch_that_closes_a_ring(in_ka):
+    net = line_net(4, load_kw=0.0)
+    net.load["bus"] = 2
+    pp.create_switch(net, 0, 3, "b", in_ka=in_ka)
+    store = battery(bus=2, power_kw=30, capacity_kwh=30)
+    case = site([5.0, 30.0], [0.1, 0.3], devices=[store], net=net)
+    plan = ems.optimize(case, horizon_hours=2)
+    assert case.network.loop and plan.secure
+    for time, percent in plan.loading_percent["switch 0"].items():
+        step = solved(plan.to_pandapower(time))
+        np.testing.assert_allclose(plan.vm_pu.loc[time], step.res_bus.vm_pu, atol=1e-6)
+        # All that the switch carries goes on through line 2.
+        assert percent == pytest.approx(100 * step.res_line.i_to_ka[2] / in_ka, abs=1e-2)
+    assert (plan.loading_percent["switch 0"].max() > 99.9) == (in_ka == 0.02)
