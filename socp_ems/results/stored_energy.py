@@ -39,7 +39,7 @@ def stored_energy(
 
 
 def _heat_price(case: Case, store: Device, whole: Window, buy: float) -> float:
-    """That of the cheapest source on its circuit. Heat that only comes as a by-product is worth nothing."""
+    """That of the cheapest source on its heat circuit. Heat that only comes as a by-product is worth nothing."""
     sources = [
         device
         for port in store.ports

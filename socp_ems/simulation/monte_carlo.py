@@ -25,6 +25,8 @@ ROUNDING_KW = 1e-2
 
 @dataclass(frozen=True)
 class Evidence:
+    """What `monte_carlo` found."""
+
     draws: int
     violation_rate: float
     """The share of draws in which some limit breaks in some step."""
@@ -48,7 +50,18 @@ def monte_carlo(
 ) -> Evidence:
     """Hold the setpoints of a plan or a run, and draw each quantity of each step evenly from its range.
 
-    The budget plays no part in the draws. `nominal` saves planning the case again without uncertainty.
+    Each draw is judged by the AC power flow.
+
+    Args:
+        case: The case that the plan came from.
+        plan: A result of `optimize` or `simulate`.
+        uncertainty: The range of load, sun and heat demand, as shares of their values. Its budget plays no part.
+        draws: How many times the whole horizon is drawn.
+        seed: Of the random numbers. The same seed gives the same draws.
+        nominal: The same plan without uncertainty, if it is at hand. Otherwise it is made here.
+
+    Returns:
+        The shares of draws and of steps that break a limit, from 0 to 1, and the price of robustness in percent.
     """
     if not isinstance(draws, int) or draws < 1:
         raise InputError(f"draws = {draws!r} must be a positive whole number.")
@@ -154,8 +167,9 @@ class _Trial:
         allowed = (self._bounds.bound + self._bounds.tolerance)[:, steps]
         broken = (system.limits.values(flow) > allowed).any(axis=0) | ~flow.solved
         gas_kw: dict[str, np.ndarray] = {}
-        for circuit in self._heat:
-            broken |= self._boiler_fails(circuit, shares(np.ones(circuit.more.shape)), steps, gas_kw)
+        for heat_circuit in self._heat:
+            drawn = shares(np.ones(heat_circuit.more.shape))
+            broken |= self._boiler_fails(heat_circuit, drawn, steps, gas_kw)
         for supply, kw in gas_kw.items():
             if (supply, "limit_kw") in self.window.row_of:
                 broken |= kw > View(self.window, supply, {})["limit_kw"][steps] + ROUNDING_KW
@@ -164,11 +178,12 @@ class _Trial:
         )
 
     def _boiler_fails(
-        self, circuit: HeatDeviations, shares: np.ndarray, steps: np.ndarray, gas_kw: dict
+        self, heat_circuit: HeatDeviations, shares: np.ndarray, steps: np.ndarray, gas_kw: dict
     ) -> np.ndarray:
         """Whether the boiler would have to leave its range. Adds what it burns to `gas_kw`."""
-        boiler, readings = circuit.boiler, self._tables["readings"]
-        change = (shares * np.where(shares < 0, circuit.less[:, steps], circuit.more[:, steps])).sum(axis=0)
+        boiler, readings = heat_circuit.boiler, self._tables["readings"]
+        less, more = heat_circuit.less[:, steps], heat_circuit.more[:, steps]
+        change = (shares * np.where(shares < 0, less, more)).sum(axis=0)
         planned_gas = readings[f"{boiler.gas}.gas_kw"].to_numpy()[steps]
         gas_kw[boiler.gas] = gas_kw.get(boiler.gas, planned_gas) + change / boiler.efficiency
         heat = readings[f"{boiler.name}.heat_kw"].to_numpy()[steps] + change

@@ -28,7 +28,15 @@ NETWORK_SUFFIXES = tuple(_FORMATS)
 def read_network(path: str | PathLike[str]) -> pandapowerNet:
     """Read a pandapower (.json, .xlsx) or MATPOWER (.m, .mat) file.
 
-    `net["reader_notes"]` lists, in sentences, what was left out or assumed.
+    Args:
+        path: The file. Its suffix tells the format. No code in it is run, so pickles are refused.
+
+    Returns:
+        A pandapower net, in pandapower's units, for `Case.from_pandapower`. `net["reader_notes"]` lists, in
+        sentences, what was left out or assumed.
+
+    Raises:
+        InputError: If the file is missing, damaged or of another format. The message names it.
     """
     path = Path(path)
     suffix = path.suffix.lower()

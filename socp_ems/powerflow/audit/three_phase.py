@@ -1,7 +1,7 @@
 """The unbalanced power flow of `pandapower.runpp_3ph`, for many steps at once.
 
-Loads draw their currents in phases a, b and c, and the network answers in symmetrical components. The two
-alternate until the voltages settle. One factorisation serves all steps, where `runpp_3ph` builds its own for each.
+Loads draw their currents in phases a, b and c, and the network is solved in symmetrical components. The two
+alternate until the voltages converge. One factorisation serves all steps, where `runpp_3ph` builds its own for each.
 """
 
 import copy
@@ -57,7 +57,7 @@ class PhasePowerFlow:
         self._nodes, self._dense = nodes, None
         if count <= DENSE_CONNECTIONS:
             self._dense = self._between(np.tile(np.eye(count, dtype=complex), (3, 1, 1)))
-        self._held = pv = np.flatnonzero(connections.pv_vm.notna())
+        self._pv = pv = np.flatnonzero(connections.pv_vm.notna())
         unit_currents = np.zeros((3, count, len(pv)), complex)
         unit_currents[1, pv, np.arange(len(pv))] = 1
         self._control = VoltageControl(pv, connections.pv_vm.to_numpy()[pv], self._between(unit_currents)[1])
@@ -76,9 +76,9 @@ class PhasePowerFlow:
     def solve(self, demand_mva: np.ndarray, q_range_mvar: np.ndarray) -> PhaseFlow:
         """`demand_mva` is phase x connection x column, at 1 pu. A delta's phases are a-b, b-c and c-a.
 
-        `q_range_mvar` is (least, most) x holding connection x column, for the three phases together.
+        `q_range_mvar` is (least, most) x connection with a `pv_vm` x column, for the three phases together.
         """
-        networks, connections, pv = self._networks, self._connections, self._held
+        networks, connections, pv = self._networks, self._connections, self._pv
         base_mva = networks.net.sn_mva
         demand, q_range = demand_mva / base_mva, q_range_mvar / (3 * base_mva)
         delta = connections.delta.to_numpy()[:, None]

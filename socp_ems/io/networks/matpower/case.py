@@ -68,8 +68,8 @@ def net_from_matpower(variables: dict[str, Any]) -> pp.pandapowerNet:
     # from_ppc gives control of a bus to its first generator, even a load or one that is out of service.
     is_load = is_dispatchable_load(gen)
     order = np.lexsort((is_load, gen[:, GEN_STATUS] <= 0))
-    held = gen[~is_load & (gen[:, GEN_STATUS] > 0), GEN_BUS]
-    only_loads = np.isin(bus[:, BUS_I], gen[is_load, GEN_BUS]) & ~np.isin(bus[:, BUS_I], held)
+    gen_buses = gen[~is_load & (gen[:, GEN_STATUS] > 0), GEN_BUS]
+    only_loads = np.isin(bus[:, BUS_I], gen[is_load, GEN_BUS]) & ~np.isin(bus[:, BUS_I], gen_buses)
     bus[only_loads & (bus[:, BUS_TYPE] == PV), BUS_TYPE] = PQ
     net = from_ppc({"baseMVA": base_mva.item(), "bus": bus, "gen": gen[order], "branch": branch[is_line]})
     made = net["_from_ppc_lookups"]["gen"].set_axis(order).sort_index()
