@@ -48,7 +48,7 @@ Balance = tuple[Carrier, str]
 
 
 class Port(NamedTuple):
-    """A device's tie to a balance."""
+    """A device's tie to a balance of heat or gas, or to the output of a shared CHP unit."""
 
     balance: Balance
     key: str  # of the command that asks it to feed so many kW

@@ -63,7 +63,7 @@ class DeviceModel:
     model: Model = field(default_factory=Model)
     injections: dict[tuple[str, str], Expression] = field(default_factory=dict)
     binaries: list[cp.Variable] = field(default_factory=list)
-    switches: list[cp.Variable] = field(default_factory=list)  # the binaries that far steps can do without
+    on_off_states: list[cp.Variable] = field(default_factory=list)  # the binaries that far steps may relax
     balances: dict[Any, dict[str, Expression]] = field(default_factory=lambda: defaultdict(dict))
     published: dict[str, Expression] = field(default_factory=dict)
     waiting: list[tuple[str, Callable[[Expression], None]]] = field(default_factory=list)
@@ -132,16 +132,16 @@ class ModelBuilder:
         self._all.binaries.append(variable)
         return variable
 
-    def switch(self) -> Expression:
-        """A binary that may be a fraction in far steps, where it stands for a share of the time."""
-        self._all.switches.append(variable := self.binary())
+    def on_off(self) -> Expression:
+        """An on/off state in each step. In far steps it may be a fraction, which stands for a share of the time."""
+        self._all.on_off_states.append(variable := self.binary())
         return variable
 
-    def switched(self, low: Numbers, high: float) -> tuple[Expression, Expression]:
+    def semicontinuous(self, low: Numbers, high: float) -> tuple[Expression, Expression]:
         """A power that is zero or from `low` to `high`, and whether it is on. No `low`, no binary."""
         if not callable(low) and not np.any(low):
             return self.variable(high, 0.0, high), self.given(1.0)
-        power, on = self.variable(high, low=0.0), self.switch()
+        power, on = self.variable(high, low=0.0), self.on_off()
         self.require(power >= self.times(low, on), power <= high * on)
         return power, on
 

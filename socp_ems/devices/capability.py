@@ -109,7 +109,7 @@ def keep_within(
         _keep_between_lines(builder, parts[0], p_kw, q_kvar, 1.0)
         return
     size = float(np.abs(curve).max())
-    chosen = [builder.switch() for _ in parts]
+    chosen = [builder.on_off() for _ in parts]
     active, reactive = ([builder.variable(size) for _ in parts] for _ in range(2))
     builder.require(sum(chosen) == 1, sum(active) == p_kw, sum(reactive) == q_kvar)
     for part, z, p, q in zip(parts, chosen, active, reactive, strict=True):

@@ -22,7 +22,7 @@ from socp_ems.errors import InputError, some
 BALANCED_KW = 1e-6
 ROUNDS = 2  # a unit that jumps to its minimum leaves a surplus for those before it
 
-Network = Annotated[str, Field(min_length=1)]
+CircuitName = Annotated[str, Field(min_length=1)]
 Members = dict[Balance, list[tuple[Device, Port]]]
 
 

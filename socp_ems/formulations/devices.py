@@ -101,7 +101,8 @@ class DeviceProgram:
         self.binaries = np.concatenate([np.zeros(0, int), *map(program.columns, written.binaries)])
         by_step = [program.columns(binary) for binary in written.binaries if binary.size == steps]
         self.step_binaries = np.array(by_step, int).reshape(-1, steps)
-        self.switches = np.array([program.columns(on) for on in written.switches], int).reshape(-1, steps)
+        on_off = [program.columns(on) for on in written.on_off_states]
+        self.on_off_states = np.array(on_off, int).reshape(-1, steps)
         self._exclusives = written.exclusives
         self._pair_columns = np.hstack(
             [[program.columns(e.first), program.columns(e.second)] for e in written.exclusives]

@@ -1,4 +1,4 @@
-"""The series and prices of a live message. A value is believed, however unusual, unless it cannot be true."""
+"""The series and prices of a live message. A value is accepted, however unusual, unless it cannot be true."""
 
 import math
 from collections.abc import Callable

@@ -25,7 +25,7 @@ from socp_ems.simulation.plant import Interval, advance
 from socp_ems.system.response import DeviceResponse
 
 CLOCK_AHEAD_DAYS = 45
-LONGEST_JUMP_DAYS = 31  # a later time is believed only if the wall clock agrees
+LONGEST_JUMP_DAYS = 31  # a later time is accepted only if the wall clock agrees
 MAX_WARNINGS = 20
 
 Answer = dict[str, Any]

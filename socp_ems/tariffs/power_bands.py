@@ -96,7 +96,7 @@ class Bands:
 
         plain_kw, plain = taken_kw, builder.given(1.0)
         for number, low in enumerate(edges):
-            kw, chosen = builder.variable(low, low=0.0), builder.switch()
+            kw, chosen = builder.variable(low, low=0.0), builder.on_off()
             high = edge(number + 1) if number + 1 < len(edges) else lambda view: view.state["reach_kw"][0]
             builder.require(kw >= builder.times(edge(number), chosen), kw <= builder.times(high, chosen))
             builder.pay(line(0, number), kw)

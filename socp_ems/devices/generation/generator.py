@@ -170,7 +170,7 @@ class Generator(Device):
         return Outcome(p_kw, q_kvar, per_hour * now.hours)
 
     def rule(self, now: View, surplus_kw: float) -> Command:
-        """As much as it can if that costs nothing, else as little."""
+        """Run at `max_kw` if its fuel is free, otherwise at `min_kw`."""
         return {"p_kw": now.now("max_kw") if now.now("fuel_per_kwh") <= 0 else 0.0}
 
     def cap_range_kw(self, view: View) -> tuple[Any, Any]:

@@ -11,7 +11,7 @@ from pydantic import Field, model_validator
 from socp_ems.devices.base import Command, Device, Outcome, Port, Priority
 from socp_ems.devices.builder import ModelBuilder, once
 from socp_ems.devices.calendar import Event, Occurrence, occurrences, on_grid
-from socp_ems.devices.carriers import Network, heat_port
+from socp_ems.devices.carriers import CircuitName, heat_port
 from socp_ems.devices.loads.appliance_plan import Agenda, AppliancePlan
 from socp_ems.devices.loads.cycle import EXACT, Cycle, Phase, Progress
 from socp_ems.devices.view import Clock, State, View
@@ -41,7 +41,7 @@ class Appliance(Device):
     """An appliance whose cycle goes first, for each request that opens or closes no later than this one's."""
     priority: Priority = 5
     """From 1 to 10. When not every need can be met, the lowest goes first."""
-    heat: Network | None = None
+    heat: CircuitName | None = None
     """The heat circuit that its waste heat warms."""
     waste_heat_share: float = Field(0.7, ge=0, le=1)
     """The share of its power that does so."""
@@ -204,9 +204,9 @@ class Appliance(Device):
             running, progress = list(request[:3]), Progress([second])
             settled.append([request.key, request.end + now.clock.row_seconds])
         held = {}
-        if cycle.tick:  # its stages last whole rows, so the power of a row is settled at its start
-            end = second + cycle.tick
-        if cycle.tick and now.clock.into_row[0]:
+        if cycle.row_seconds:  # its stages last whole rows, so the power of a row is fixed at its start
+            end = second + cycle.row_seconds
+        if cycle.row_seconds and now.clock.into_row[0]:
             kwh, phase = now.state.get("row", (0.0, 0))
         elif running:
             if "kw" in command and command["request"] == running[2]:
@@ -216,7 +216,7 @@ class Appliance(Device):
             phase = cycle.stages[sum(time <= second + EXACT for time in progress.times) - 1].phase
             if cycle.is_over(progress):
                 running, progress = None, Progress([])
-        if cycle.tick and not now.clock.ends_row[0]:
+        if cycle.row_seconds and not now.clock.ends_row[0]:
             held = {"row": [kwh, phase]}
         missed = [
             r for r in self._waiting(now) if r != request and _last_chance(r, cycle.rest()) < now.clock.end
@@ -251,5 +251,7 @@ def _goes_first(other: Occurrence, request: Occurrence) -> bool:
 
 
 @lru_cache(maxsize=1024)
-def _cycle(phases: tuple[Phase, ...], profile_kw: tuple[float, ...], minutes: float, tick: int) -> Cycle:
-    return Cycle.of_phases(phases, tick) if phases else Cycle.of_profile(profile_kw, minutes)
+def _cycle(
+    phases: tuple[Phase, ...], profile_kw: tuple[float, ...], minutes: float, row_seconds: int
+) -> Cycle:
+    return Cycle.of_phases(phases, row_seconds) if phases else Cycle.of_profile(profile_kw, minutes)

@@ -89,7 +89,7 @@ class AppliancePlan:
         self.begun = self._event(0)
         resumed = builder.given(lambda view: agenda(view).runs & ~agenda(view).same(1))
         builder.require(self.begun == self._carried(self.begun, 1) + resumed + self.starts)
-        self.steered = bool(cycle.tick) and builder.step_hours == cycle.tick / 3600
+        self.steered = bool(cycle.row_seconds) and builder.step_hours == cycle.row_seconds / 3600
         self.kw, self.finished = self._chain() if self.steered else self._rigid()
 
     def _event(self, number: int) -> Expression:
@@ -131,13 +131,13 @@ class AppliancePlan:
 
     def _chain(self) -> tuple[Expression, Expression]:
         """The end of a stage of fixed length is an earlier event, shifted."""
-        builder, agenda, tick = self._builder, self._agenda, self._cycle.tick
+        builder, agenda, row_seconds = self._builder, self._agenda, self._cycle.row_seconds
         events = {0: self.begun}
 
         @cache
         def since(event: int, seconds: float) -> Expression:
             """The event lies at least so long before each step."""
-            if not (lag := round(seconds / tick)):
+            if not (lag := round(seconds / row_seconds)):
                 return events[event]
 
             def past(view: View) -> np.ndarray:
@@ -153,7 +153,7 @@ class AppliancePlan:
         def in_time(event: int) -> Expression:
             rest = self._cycle.rest(event)
             return builder.given(
-                lambda view: view.clock.seconds + tick + rest <= agenda(view).deadline + EXACT
+                lambda view: view.clock.seconds + row_seconds + rest <= agenda(view).deadline + EXACT
             )
 
         kw, base, offset = builder.given(0.0), 0, 0.0
@@ -176,7 +176,7 @@ class AppliancePlan:
     def _power(self, number: int, stage: Stage, begun: Expression, ended: Expression) -> Expression:
         if not stage.modulates:
             return stage.max_kw * (begun - ended)
-        builder, agenda, hours = self._builder, self._agenda, self._cycle.tick / 3600
+        builder, agenda, hours = self._builder, self._agenda, self._cycle.row_seconds / 3600
 
         def delivered(view: View) -> np.ndarray:
             kwh, progress = np.zeros(builder.steps), agenda(view).progress

@@ -153,11 +153,11 @@ class Charger(Device):
 
         least = 0.0 if self.min_kw == 0 else self._least_kw
         inside = builder.given(lambda view: windows(view).share > 0)
-        charge, charging = builder.switched(least and least_charge, self.max_kw)
+        charge, charging = builder.semicontinuous(least and least_charge, self.max_kw)
         builder.require(charge <= self.max_kw * inside)
         kw, stored_kw, moved_kw = -charge, reservoir.charge_efficiency * charge, charge
         if reservoir.discharge_kw:
-            discharge, discharging = builder.switched(least, reservoir.discharge_kw)
+            discharge, discharging = builder.semicontinuous(least, reservoir.discharge_kw)
             builder.require(discharge <= reservoir.discharge_kw * inside)
             if least:
                 builder.require(charging + discharging <= inside)

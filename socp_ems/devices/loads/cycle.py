@@ -88,7 +88,7 @@ class Cycle:
     """Unless a plan steers it, each stage is as short as it may be, at constant power."""
 
     stages: tuple[Stage, ...]
-    tick: float = 0.0  # if not 0, each stage can last a whole number of these, and a plan can steer it
+    row_seconds: float = 0.0  # if not 0, each stage can last a whole number of these, and a plan can steer it
 
     @staticmethod
     def of_profile(profile_kw: tuple[float, ...], minutes: float) -> "Cycle":
@@ -96,18 +96,18 @@ class Cycle:
         return Cycle(tuple(Stage(length, length, kw * length / 3600, kw, kw, 1) for kw, length in runs))
 
     @staticmethod
-    def of_phases(phases: tuple[Phase, ...], tick: float) -> "Cycle":
+    def of_phases(phases: tuple[Phase, ...], row_seconds: float) -> "Cycle":
         stages = [s for number, phase in enumerate(phases, 1) for s in phase.stages(number) if s.longest]
         snapped = [
             replace(
                 stage,
-                shortest=tick * math.ceil(stage.shortest / tick - EXACT),
-                longest=tick * math.floor(stage.longest / tick + EXACT),
+                shortest=row_seconds * math.ceil(stage.shortest / row_seconds - EXACT),
+                longest=row_seconds * math.floor(stage.longest / row_seconds + EXACT),
             )
             for stage in stages
         ]
         if all(stage.shortest <= stage.longest for stage in snapped) and any(s.is_free for s in snapped):
-            return Cycle(tuple(snapped), tick)
+            return Cycle(tuple(snapped), row_seconds)
         return Cycle(tuple(stages))
 
     def rest(self, stage: int = 0) -> float:
@@ -122,8 +122,8 @@ class Cycle:
         present, *later = self.stages[len(progress.times) - 1 :]
         kwh = max(present.kwh - progress.kwh, 0.0)
         left = max(progress.times[-1] + present.shortest - now, 3600 * kwh / present.max_kw if kwh else 0.0)
-        if self.tick:
-            left = self.tick * math.ceil(left / self.tick - EXACT)
+        if self.row_seconds:
+            left = self.row_seconds * math.ceil(left / self.row_seconds - EXACT)
         return (
             now + np.cumsum([0.0, left, *(stage.shortest for stage in later)]),
             np.cumsum([0.0, kwh, *(stage.kwh for stage in later)]),
@@ -145,7 +145,7 @@ class Cycle:
     def steer(
         self, progress: Progress, wanted_kw: float, now: float, deadline: float
     ) -> tuple[float, Progress]:
-        """The energy of one tick at the power nearest to `wanted_kw` that breaks no rule."""
+        """The energy of one row at the power nearest to `wanted_kw` that breaks no rule."""
         number = len(progress.times) - 1
         stage, since = self.stages[number], progress.times[-1]
         earliest, latest = (
@@ -156,16 +156,18 @@ class Cycle:
             if now < earliest - EXACT or (now < latest - EXACT and wanted_kw < ROUNDING_KW):
                 return 0.0, progress
             return self.steer(Progress([*progress.times, now]), wanted_kw, now, deadline)
-        hours, left = self.tick / 3600, stage.kwh - progress.kwh
+        hours, left = self.row_seconds / 3600, stage.kwh - progress.kwh
         options = []
-        for more in range(max(round((earliest - now) / self.tick) - 1, 0), round((latest - now) / self.tick)):
+        for more in range(
+            max(round((earliest - now) / self.row_seconds) - 1, 0), round((latest - now) / self.row_seconds)
+        ):
             low = max(stage.min_kw, left / hours - more * stage.max_kw)
             high = min(stage.max_kw, left / hours - more * stage.min_kw)
             if low <= high + EXACT:
                 options.append((clip(wanted_kw, low, high), more))
         if not options:
-            return self.coast(progress, now, now + self.tick)
+            return self.coast(progress, now, now + self.row_seconds)
         kw, more = min(options, key=lambda option: abs(option[0] - wanted_kw))
         if more:
             return kw * hours, Progress(progress.times, progress.kwh + kw * hours)
-        return left, Progress([*progress.times, now + self.tick])
+        return left, Progress([*progress.times, now + self.row_seconds])

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from socp_ems.devices.base import Carrier, Command, Device, Outcome, Port, Rank, clip
 from socp_ems.devices.builder import ModelBuilder
-from socp_ems.devices.carriers import Network, gas_port, heat_port
+from socp_ems.devices.carriers import CircuitName, gas_port, heat_port
 from socp_ems.devices.thermal.unit import Unit
 from socp_ems.devices.view import View
 from socp_ems.errors import InputError, suggest
@@ -34,7 +34,7 @@ class Chp(Unit):
     """The constant of the electric output. Negative for a unit that is less efficient at part load."""
     heat_offset_kw: float = 0.0
     """The constant of the heat output."""
-    heat: Network = "heat"
+    heat: CircuitName = "heat"
     """The heat circuit that it feeds, unless it is shared."""
     gas: str = "gas"
     """The name of its gas supply."""
@@ -116,7 +116,7 @@ class ChpOutlet(Device):
     """The name of the shared unit."""
     max_kw: float = Field(gt=0)
     """The most electricity that it carries."""
-    heat: Network = "heat"
+    heat: CircuitName = "heat"
     """The heat circuit that it feeds."""
 
     def check(self, peers: Mapping[str, Device]) -> None:

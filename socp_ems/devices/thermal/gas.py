@@ -6,7 +6,7 @@ from pydantic import Field
 
 from socp_ems.devices.base import Command, Device, Outcome, Port, Rank
 from socp_ems.devices.builder import ModelBuilder
-from socp_ems.devices.carriers import Network, gas_port, heat_port
+from socp_ems.devices.carriers import CircuitName, gas_port, heat_port
 from socp_ems.devices.parameters import PowerLimit, Price
 from socp_ems.devices.thermal.unit import Unit
 from socp_ems.devices.view import View
@@ -74,7 +74,7 @@ class Boiler(Unit):
 
     efficiency: float = Field(0.95, gt=0, le=1.11)
     """Heat for each kWh of gas."""
-    heat: Network = "heat"
+    heat: CircuitName = "heat"
     """The heat circuit that it feeds."""
     gas: str = "gas"
     """The name of its gas supply."""

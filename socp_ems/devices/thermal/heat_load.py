@@ -6,7 +6,7 @@ import numpy as np
 
 from socp_ems.devices.base import ROUNDING_KW, Command, Device, Outcome, Port, Rank, clip
 from socp_ems.devices.builder import ModelBuilder
-from socp_ems.devices.carriers import Network, heat_port
+from socp_ems.devices.carriers import CircuitName, heat_port
 from socp_ems.devices.parameters import AnySignal, Role, Varies
 from socp_ems.devices.view import View
 
@@ -21,7 +21,7 @@ class HeatLoad(Device):
     """The heat that it needs. A series is forecast."""
     max_kw: Annotated[AnySignal, Varies(Role.HEAT, minimum=0.0)] = None
     """The most that it can take, such as the heat that keeps a house at the top of its comfort band."""
-    heat: Network = "heat"
+    heat: CircuitName = "heat"
     """Its heat circuit."""
 
     @property

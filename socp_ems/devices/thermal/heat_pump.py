@@ -4,7 +4,7 @@ from typing import Annotated, ClassVar
 
 from socp_ems.devices.base import Command, Outcome, Port, Rank
 from socp_ems.devices.builder import ModelBuilder
-from socp_ems.devices.carriers import Network, heat_port
+from socp_ems.devices.carriers import CircuitName, heat_port
 from socp_ems.devices.parameters import AnySignal, Role, Varies
 from socp_ems.devices.thermal.unit import Unit
 from socp_ems.devices.view import View
@@ -20,7 +20,7 @@ class HeatPump(Unit):
 
     cop: Annotated[AnySignal, Varies(Role.WEATHER, minimum=MIN_COP)]
     """Heat for each kWh of electricity. To follow the weather, scale and offset the outdoor temperature."""
-    heat: Network = "heat"
+    heat: CircuitName = "heat"
     """The heat circuit that it feeds."""
 
     @property

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from socp_ems.devices.base import Command, Outcome, Port, Rank, clip
 from socp_ems.devices.builder import ModelBuilder
-from socp_ems.devices.carriers import Network, heat_port
+from socp_ems.devices.carriers import CircuitName, heat_port
 from socp_ems.devices.storage.store import Store
 from socp_ems.devices.view import View
 
@@ -14,7 +14,7 @@ class HeatStore(Store):
 
     kind: ClassVar[str] = "heat_store"
 
-    heat: Network = "heat"
+    heat: CircuitName = "heat"
     """Its heat circuit."""
 
     @property

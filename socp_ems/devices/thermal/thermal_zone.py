@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from socp_ems.devices.base import Command, Device, Outcome, Port, Rank, clip
 from socp_ems.devices.builder import ModelBuilder
-from socp_ems.devices.carriers import Network, heat_port
+from socp_ems.devices.carriers import CircuitName, heat_port
 from socp_ems.devices.parameters import AnySignal, Daily, Over, Role, Scaled, Varies, Varying
 from socp_ems.devices.view import State, View
 
@@ -41,7 +41,7 @@ class ThermalZone(Device):
     """The most heat that it takes."""
     initial_c: float = 20.0
     """Its temperature at the start."""
-    heat: Network | None = None
+    heat: CircuitName | None = None
     """Its heat circuit. If unset, it has an electric heater at its bus."""
     cop: float = Field(1.0, gt=0)
     """The heat from that heater for each kWh of electricity."""
@@ -105,12 +105,12 @@ class ThermalZone(Device):
         heat_kw = builder.variable(self.max_heat_kw, 0.0, self.max_heat_kw)
         span = self.gain_c_per_kw * self.max_heat_kw
         temperature = builder.variable(span, high=self._ceiling)
-        settled = builder.given(lambda view: view["outdoor_c"]) + self.gain_c_per_kw * heat_kw
+        steady = builder.given(lambda view: view["outdoor_c"]) + self.gain_c_per_kw * heat_kw
         before = builder.before(temperature, lambda view: view.state["temperature_c"])
         # A degree is worth the heat that it takes to hold it for an hour, and to reach it.
         short = builder.shortfall(span, (1 + self.time_constant_hours) / self.gain_c_per_kw, per_hour=True)
         builder.require(
-            temperature == settled + builder.times(self._kept, before - settled),
+            temperature == steady + builder.times(self._kept, before - steady),
             temperature + short >= builder.given(lambda view: view["min_c"]),
         )
         if self.reserve_share:
@@ -150,7 +150,7 @@ class ThermalZone(Device):
 
     def rule(self, now: View, surplus_kw: float) -> Command:
         """Full power while it preheats, and while it is in use and below the middle of its band."""
-        if "heating_kw" in now.state:  # it switches once a row, whatever else changes within it
+        if "heating_kw" in now.state:  # it turns on or off once a row, whatever else changes within it
             return {"heating_kw": now.state["heating_kw"]}
         least, temperature = now.now("min_c"), now.state["temperature_c"]
         preheats = now.now("coming_min_c") > max(least, temperature)

@@ -55,7 +55,7 @@ class Unit(Device):
 
     def _dispatch(self, builder: ModelBuilder) -> tuple[Expression, Expression]:
         """Its power, and whether it is on."""
-        kw, on = builder.switched(self.min_kw, self.max_kw)
+        kw, on = builder.semicontinuous(self.min_kw, self.max_kw)
         was_on = builder.before(on, lambda view: bool(view.state["kw"]))
         if self.ramp_kw_per_hour is not None:
 
