@@ -152,7 +152,10 @@ class Planner:
         )
         if rolling and settings.integer_hours is not None:
             far = window.clock.seconds - window.clock.seconds[0] >= 3600 * settings.integer_hours
-            binaries, pairs = np.setdiff1d(binaries, devices.switches[:, far]), pairs.where(~far[pairs.step])
+            binaries, pairs = (
+                np.setdiff1d(binaries, devices.on_off_states[:, far]),
+                pairs.where(~far[pairs.step]),
+            )
         hint: dict[int, float] = {}
         if start.binaries is not None and start.binaries.shape == devices.step_binaries.shape:
             known = start.binaries >= 0
