@@ -4,15 +4,20 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from socp_ems.devices import DEVICE_TYPES
+from socp_ems.devices import BUILT_IN_TYPES
+from socp_ems.devices.parameters import ARGUMENTS
 from socp_ems.io.cases.schema import CaseFile
 
 
 def case_json_schema() -> dict[str, Any]:
-    models: list[Any] = [CaseFile, *DEVICE_TYPES.values()]
+    """With the built-in devices only, so that it is the same in every process."""
+    models: list[Any] = [CaseFile, *BUILT_IN_TYPES.values()]
     _, schema = models_json_schema([(model, "validation") for model in models], schema_generator=_ForToml)
     definitions = schema["$defs"]
-    for kind, model in DEVICE_TYPES.items():
+    for definition in definitions.values():
+        if "description" in definition:  # each key has its own
+            definition["description"] = definition["description"].partition(ARGUMENTS)[0]
+    for kind, model in BUILT_IN_TYPES.items():
         device = definitions[model.__name__]
         device["properties"] = {"type": {"const": kind}, **device["properties"]}
         # The name of its table names a device.
@@ -21,14 +26,14 @@ def case_json_schema() -> dict[str, Any]:
     case["properties"]["devices"]["additionalProperties"] = {
         "type": "object",
         "required": ["type"],
-        "properties": {"type": {"enum": sorted(DEVICE_TYPES)}},
+        "properties": {"type": {"enum": sorted(BUILT_IN_TYPES)}},
         # Unlike oneOf, this lets an editor report the faults of the chosen type alone.
         "allOf": [
             {
                 "if": {"properties": {"type": {"const": kind}}, "required": ["type"]},
                 "then": {"$ref": f"#/$defs/{model.__name__}"},
             }
-            for kind, model in sorted(DEVICE_TYPES.items())
+            for kind, model in sorted(BUILT_IN_TYPES.items())
         ],
     }
     return {"$schema": GenerateJsonSchema.schema_dialect, **case, "$defs": definitions}

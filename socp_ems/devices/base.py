@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
@@ -12,24 +11,21 @@ from pydantic import Field, model_validator
 
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.calendar import Event
-from socp_ems.devices.capability import Curve, nearest_part, parts_within
+from socp_ems.devices.capability import nearest_part, parts_within
+from socp_ems.devices.checks import REQUIRED, add_checks, missing
+from socp_ems.devices.claims import USUAL_PRIORITY, Claim
+from socp_ems.devices.commands import CAP_KW, P_KW, Q_KVAR, Command
+from socp_ems.devices.outcome import ROUNDING_KW, Balance, Headroom, Outcome
+from socp_ems.devices.outcome import Carrier as Carrier
 from socp_ems.devices.parameters import AnySignal, Parameters, Role, Varies
+from socp_ems.devices.probing import probed_cap_range_kw, probed_headroom, probed_swing_kw
+from socp_ems.devices.registry import check_labels, is_built_in, register_device
 from socp_ems.devices.view import Clock, State, View
+from socp_ems.errors import InputError
 from socp_ems.modelling.model import Expression
 
-ROUNDING_KW = 1e-3  # less than this is the solver's rounding
-
-Command = dict[str, float]
 Priority = Annotated[int, Field(ge=1, le=10)]
-Setpoint = Annotated[AnySignal, Varies(Role.GENERATION)]
-
-
-class Carrier(IntEnum):
-    """Balances beside the grid's, in the order in which the plant settles them."""
-
-    SHARED = 0
-    HEAT = 1
-    GAS = 2
+Setpoint = Annotated[AnySignal, Varies(Role.GENERATION, minimum=-math.inf)]
 
 
 class Rank(IntEnum):
@@ -44,9 +40,6 @@ class Rank(IntEnum):
     CONSUMER = 7
 
 
-Balance = tuple[Carrier, str]
-
-
 class Port(NamedTuple):
     """A device's tie to a balance of heat or gas, or to the output of a shared CHP unit."""
 
@@ -55,34 +48,15 @@ class Port(NamedTuple):
     rank: Rank | None  # None if it does not help to close the gap
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """What a device really did in one step. Positive power feeds the grid."""
-
-    p_kw: float
-    q_kvar: float = 0.0
-    cost: float = 0.0
-    state: State = field(default_factory=dict)
-    readings: dict[str, float] = field(default_factory=dict)
-    unmet: dict[str, float] = field(default_factory=dict)  # needs that it has missed, and by how much
-    flows: dict[Balance, float] = field(default_factory=dict)  # the kW that it feeds to each of its balances
-    broken: dict[str, tuple[float, float]] = field(default_factory=dict)  # violations: value and bound
-    unserved_kw: float = 0.0  # load that is cut off
-
-
-@dataclass(frozen=True)
-class Headroom:
-    """The setpoints that a device could take for the present step."""
-
-    p_kw: tuple[float, float]
-    q_kvar: tuple[float, float] = (0.0, 0.0)
-    kva: float | None = None
-    kvar_per_kw: float = 0.0  # reactive power that comes with active power, on top of `q_kvar`
-    curve: Curve | None = None  # narrows `q_kvar` at each P
-
-
 class Device(Parameters):
-    """Holds parameters only. Its state is passed in and handed back, so one device serves many runs."""
+    """The base of all devices. docs/own-devices.md shows how to write one.
+
+    A subclass sets `kind` and `category`, declares its parameters as annotated fields, and defines
+    `reach_kw`, `formulate`, `step` and `rule`. Case files can then name it by its `kind`.
+
+    Power is in kW, and positive power feeds the grid. A device holds parameters only: its state is passed in
+    and handed back, so one device serves many runs.
+    """
 
     kind: ClassVar[str]  # its `type` in a case file
     category: ClassVar[str]  # "storage", "generation" or "load", for totals and plots
@@ -95,6 +69,34 @@ class Device(Parameters):
     by_rule: bool = False
     """It follows its own rule under every policy, and plans work around it."""
 
+    @classmethod
+    def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
+        super().__pydantic_init_subclass__(**keywords)
+        for name in cls.model_fields:
+            if name in ("kind", "category"):
+                raise InputError(
+                    f'{cls.__name__}.{name} is no parameter. Write {name} = "...", with no type.'
+                )
+            if name == "type" or name in vars(Device):
+                raise InputError(f"{cls.__name__}.{name}: every device uses that name. Rename the parameter.")
+        add_checks(cls)
+        if "kind" in vars(cls):
+            register_device(cls)
+
+    def check_interface(self) -> None:
+        """Raise an InputError if its class lacks something that every device needs."""
+        check_labels(type(self))
+        needless = {"reach_kw": not self.electric, "formulate": self.by_rule}
+        lacking = [name for name in REQUIRED if getattr(type(self), name) is getattr(Device, name)]
+        if lacking := [name for name in lacking if not needless.get(name)]:
+            raise missing(self, *lacking)
+        self.initial_state()
+
+    @property
+    def _is_probed(self) -> bool:
+        """Built-in devices state their ranges and their swing. For others, `step` reveals them."""
+        return self.electric and not self.ports and not is_built_in(type(self).step)
+
     @property
     def electric(self) -> bool:
         """If not, it has no bus and no power of its own."""
@@ -102,6 +104,7 @@ class Device(Parameters):
 
     @property
     def ports(self) -> tuple[Port, ...]:
+        """Its ties to balances of heat and gas."""
         return ()
 
     @property
@@ -118,12 +121,13 @@ class Device(Parameters):
 
     @property
     def gives_reactive_power(self) -> bool:
+        """Whether `q_kvar` is one of its controls."""
         return False
 
     @property
     def controls(self) -> tuple[str, ...]:
         """The setpoints through which it acts on the network, as keys of its command and fields of its outcome."""
-        return ("p_kw", "q_kvar") if self.gives_reactive_power else ("p_kw",)
+        return (P_KW, Q_KVAR) if self.gives_reactive_power else (P_KW,)
 
     @property
     def scaled_loads(self) -> str | list[int] | None:
@@ -164,10 +168,11 @@ class Device(Parameters):
         return []
 
     def reach_kw(self, view: View) -> tuple[float, float]:
-        """The least and the most that it can feed in the steps of `view`."""
-        raise NotImplementedError
+        """The least and the most that it can feed in the steps of `view`, which holds no state."""
+        raise missing(self, "reach_kw")
 
     def initial_state(self) -> State:
+        """What it remembers from step to step, at the start. It is saved as JSON."""
         return {}
 
     def measured(self, values: Mapping[str, float], now: View) -> State:
@@ -183,19 +188,61 @@ class Device(Parameters):
 
     def formulate(self, builder: ModelBuilder) -> None:
         """Write its variables, constraints and cost, and call `builder.inject`."""
-        raise NotImplementedError
+        raise missing(self, "formulate")
 
     def step(self, command: Command, now: View) -> Outcome:
-        """Follow a command as far as physics allows."""
-        raise NotImplementedError
+        """Follow a command as far as physics allows. It may be tried with several commands on one state."""
+        raise missing(self, "step")
 
     def rule(self, now: View, surplus_kw: float) -> Command:
         """Its behaviour without an optimiser. `surplus_kw` is what its meter would export without it."""
-        raise NotImplementedError
+        raise missing(self, "rule")
 
     def headroom(self, now: View) -> Headroom | None:
-        """None if the real-time layer may not move it."""
+        """Where the real-time layer may move it. None if nowhere, as for a load, which has needs to meet."""
+        if self._is_probed and self.category != "load" and not self.gives_reactive_power:
+            return probed_headroom(self, now)
         return None
+
+    @property
+    def priority_level(self) -> int:
+        """From 1 to 10. Under the priority rules, the needs of the lowest give way first."""
+        return USUAL_PRIORITY
+
+    @property
+    def is_essential(self) -> bool:
+        """Whether to hold it back is to shed load. Priority rules serve such loads before all others."""
+        return False
+
+    def claim(self, rule: Command, outcome: Outcome, now: View) -> Claim | None:
+        """What it asks of a priority rule. None if it asks for nothing, or cannot wait.
+
+        `rule` is the command of its own rule, and `outcome` what that would do.
+        """
+        if outcome.p_kw > -ROUNDING_KW:
+            return None
+        if self.shed_order is not None:
+            return Claim(self, rule, lambda kw: rule | {CAP_KW: kw})
+        if self.category == "load" and P_KW in rule:
+            return Claim(self, rule, lambda kw: rule | {P_KW: -kw})
+        return None
+
+    @property
+    def finishing_command(self) -> Command | None:
+        """If it runs cycles that cannot stop: the command that ends the present one and starts no other."""
+        return None
+
+    def is_running(self, outcome: Outcome) -> bool:
+        """Whether a cycle or a minimum run may go on after the step with this outcome."""
+        return outcome.p_kw < 0
+
+    def peak_draw_kw(self, outcome: Outcome, now: View) -> float:
+        """The most that it draws within a step with this outcome."""
+        return -outcome.p_kw
+
+    def turning_points(self, view: View) -> list[float]:
+        """The seconds that one call of `step` may not run across, since it looks only at a step's start."""
+        return []
 
     def recharge_kw(self, now: View) -> float | None:
         """The power, not positive, that brings a store back to its target for the day. None if it has none."""
@@ -218,7 +265,7 @@ class Device(Parameters):
 
     def cap_range_kw(self, view: View) -> tuple[Any, Any] | None:
         """The least and the most that it can feed in each step, if `p_kw` in its command acts as a cap."""
-        return None
+        return probed_cap_range_kw(self, view) if self._is_probed else None
 
     def stored_kwh(self, start: View, end: View) -> float:
         """How much more energy it holds at the `end` of a run than it was given at the `start`."""
@@ -230,7 +277,7 @@ class Device(Parameters):
 
     def swing_kw(self, expected: View, other: View) -> Any:
         """How much more it would feed in each step, were its varying values those of `other`."""
-        return 0.0
+        return probed_swing_kw(self, expected, other) if self._is_probed else 0.0
 
 
 class Inverter(Device):

@@ -84,7 +84,11 @@ def once(source: Callable[[View], T]) -> Callable[[View], T]:
 
 
 class ModelBuilder:
-    """One device's part of the model. A `Source` is called at each solve, with that solve's `View`."""
+    """One device's part of the model. Expressions are cvxpy vectors with one entry for each step.
+
+    The model is compiled once and solved many times. So whatever changes between solves, such as a state or
+    a forecast, is given as a `Source`: a function that is called at each solve with that solve's `View`.
+    """
 
     def __init__(self, formulation: DeviceModel, owner: str, reads: str | None = None) -> None:
         """`reads` names the holder of its varying values, if that is not `owner`."""
@@ -113,6 +117,7 @@ class ModelBuilder:
         return self._model.times(self._bind(numbers), expression)
 
     def energy(self, power: Expression) -> Expression:
+        """The kWh of each step, for a power in kW."""
         return self.times(self._all.step_hours or (lambda view: view.clock.hours), power)
 
     def variable(
@@ -127,6 +132,7 @@ class ModelBuilder:
         return variable
 
     def binary(self, size: int | None = None) -> Expression:
+        """A variable that is 0 or 1."""
         variable = self._model.variable(size or self.steps)
         self.require(variable >= 0, variable <= 1)
         self._all.binaries.append(variable)
@@ -170,6 +176,7 @@ class ModelBuilder:
         return cp.hstack([first, expression[:-1]]) if self.steps > 1 else first
 
     def require(self, *constraints: cp.Constraint) -> None:
+        """Linear constraints, or second-order cones."""
         self._model.require(*constraints)
 
     def pay(self, price: Numbers, power: Expression) -> None:
@@ -177,6 +184,7 @@ class ModelBuilder:
         self.pay_once(lambda view: view.clock.hours * (price(view) if callable(price) else price), power)
 
     def pay_once(self, price: Numbers, amount: Expression) -> None:
+        """A price per unit of `amount`, whatever the length of the step."""
         self._model.costs.append(self._all.money * self.times(price, amount))
 
     def pay_on_bound(self, price: Numbers, bound: Expression) -> None:
@@ -208,6 +216,7 @@ class ModelBuilder:
         return missed
 
     def penalise(self, kwh_per_unit: Source, missed: Expression) -> None:
+        """Charge each unit of `missed` as so many kWh of an unmet need."""
         kwh = self._bind(kwh_per_unit)
         weighted = self._model.times(lambda situation: situation.price_scale * kwh(situation), missed)
         self._model.costs.append(SHORTFALL_PENALTY * weighted)
@@ -217,6 +226,7 @@ class ModelBuilder:
         self._all.balances[balance][self._owner] = kw
 
     def publish(self, expression: Expression) -> None:
+        """Offer an expression to the devices that ask for it with `with_peer`."""
         self._all.published[self._owner] = expression
 
     def with_peer(self, name: str, use: Callable[[Expression], None]) -> None:
@@ -235,5 +245,5 @@ class ModelBuilder:
                 self.command(name, power)
 
     def command(self, name: str, expression: Expression) -> None:
-        """A further value that the device's `step` is to be given."""
+        """Declare a further key of the device's command, and its value in each step."""
         self._model.output((self._owner, name), expression)

@@ -17,6 +17,7 @@ from typing import Annotated
 from pydantic import Field
 
 from socp_ems.devices.base import Balance, Carrier, Command, Device, Outcome, Port, Rank
+from socp_ems.devices.commands import GAS_KW, HEAT_KW
 from socp_ems.errors import InputError, some
 
 BALANCED_KW = 1e-6
@@ -27,11 +28,11 @@ Members = dict[Balance, list[tuple[Device, Port]]]
 
 
 def heat_port(circuit: str, rank: Rank | None) -> Port:
-    return Port((Carrier.HEAT, circuit), "heat_kw", rank)
+    return Port((Carrier.HEAT, circuit), HEAT_KW, rank)
 
 
 def gas_port(supply: str, rank: Rank | None = None) -> Port:
-    return Port((Carrier.GAS, supply), "gas_kw", rank)
+    return Port((Carrier.GAS, supply), GAS_KW, rank)
 
 
 def members_of(devices: Iterable[Device]) -> Members:
@@ -46,6 +47,7 @@ def members_of(devices: Iterable[Device]) -> Members:
 def check_connections(devices: list[Device]) -> None:
     peers = {device.name: device for device in devices}
     for device in devices:
+        device.check_interface()
         device.check(peers)
     for (carrier, name), members in members_of(devices).items():
         ranks = {port.rank for _, port in members}

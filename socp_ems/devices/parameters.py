@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -11,11 +12,22 @@ from typing import Annotated, Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError, ValidationInfo, WithJsonSchema
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    GetCoreSchemaHandler,
+    PlainValidator,
+    ValidationError,
+    ValidationInfo,
+    WithJsonSchema,
+)
 from pydantic._internal._model_construction import ModelMetaclass
+from pydantic.fields import FieldInfo
 
 from socp_ems.devices.calendar import Setting, clock_edges, clock_hour
 from socp_ems.errors import InputError, suggest
+
+ARGUMENTS = "\n\nArgs:\n"  # starts the list of parameters in a docstring
 
 
 class Role(StrEnum):
@@ -157,11 +169,34 @@ _SIGNAL_SCHEMA = {
 
 @dataclass(frozen=True)
 class Varies:
-    """Marks a field whose value may change with time."""
+    """Marks a parameter that may change with time: `demand_kw: Annotated[float, Varies("load")]`.
 
-    role: Role
-    minimum: float = -math.inf
+    It then takes a number, a series, or values by time of day, and a `View` gives its value in each step.
+
+    Args:
+        role: A series of "load", "heat", "solar", "generation" or "weather" is forecast. One of "price" or
+            "schedule" is known ahead.
+        minimum: The least value that it, or a forecast of it, may have. If unset, zero for load, heat, solar
+            and generation, and none for the other roles.
+        over: What stands for it over a step within which it changes.
+    """
+
+    role: Role | str
+    minimum: float | None = None
     over: Over = Over.MEAN
+
+    def __post_init__(self) -> None:
+        if self.role not in list(Role):
+            raise InputError(f"Varies: there is no role '{self.role}'. {suggest(self.role, Role)}")
+
+    @property
+    def lowest(self) -> float:
+        if self.minimum is not None:
+            return self.minimum
+        return 0.0 if self.role in (Role.LOAD, Role.HEAT, Role.SOLAR, Role.GENERATION) else -math.inf
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> Any:
+        return handler.generate_schema(AnySignal)
 
 
 def _validate_signal(value: Any, info: ValidationInfo) -> Signal:
@@ -206,6 +241,13 @@ def _keys_at(model: type[BaseModel], path: tuple[int | str, ...]) -> list[str]:
     return list(model.model_fields)
 
 
+def _describe(name: str, field: FieldInfo) -> str:
+    need = "required" if field.is_required() else "optional"
+    notes = [f"default {field.default!r}" if isinstance(field.default, str | int | float) else need]
+    notes += ["may vary with time" for mark in field.metadata if isinstance(mark, Varies)]
+    return f"    {name} ({', '.join(notes)}): {field.description or ''}".rstrip()
+
+
 class _ExplainErrors(ModelMetaclass):
     def __call__(cls, *args: Any, **fields: Any) -> Any:
         model = cast(type[BaseModel], cls)
@@ -223,10 +265,18 @@ class Parameters(BaseModel, metaclass=_ExplainErrors):
 
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
 
+    @classmethod
+    def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
+        """Python drops the docstrings of fields, so `help` would show none of them."""
+        super().__pydantic_init_subclass__(**keywords)
+        if cls.__doc__ and "Args:" not in cls.__doc__ and cls.model_fields:
+            lines = (_describe(name, field) for name, field in cls.model_fields.items())
+            cls.__doc__ = inspect.cleandoc(cls.__doc__) + ARGUMENTS + "\n".join(lines)
+
     def varying(self) -> dict[str, Varying]:
         """The fields that may change with time, where they are set."""
         return {
-            name: Varying(to_signal(value), mark.role, mark.minimum, mark.over)
+            name: Varying(to_signal(value), Role(mark.role), mark.lowest, mark.over)
             for name, field in type(self).model_fields.items()
             for mark in field.metadata
             if isinstance(mark, Varies) and (value := getattr(self, name)) is not None

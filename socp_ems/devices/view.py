@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from socp_ems.errors import InputError
+
 State = dict[str, Any]  # plain numbers and lists, so that it can be saved as JSON
 
 
@@ -85,9 +87,14 @@ class Window:
 
 @dataclass(frozen=True)
 class View:
+    """What one device sees of some steps: `view["field"]`, `view.state` and `view.clock`.
+
+    In a plan it spans the horizon. As the argument `now` it spans one step.
+    """
+
     window: Window
     owner: str
-    state: State
+    state: State  # at the start of the first step
     peers: Mapping[str, tuple[Any, State]] = field(default_factory=dict)  # each device and its state
 
     @property
@@ -100,7 +107,18 @@ class View:
         return float(self.window.clock.hours[0])
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self.window.fields[self.window.row_of[self.owner, name]]
+        """A varying parameter in each step: its forecast in a plan, and the truth in the plant."""
+        return self.window.fields[self._row(name)]
 
     def now(self, name: str) -> float:
-        return float(self.window.fields[self.window.row_of[self.owner, name], 0])
+        """A varying parameter in the first step."""
+        return float(self.window.fields[self._row(name), 0])
+
+    def _row(self, name: str) -> int:
+        try:
+            return self.window.row_of[self.owner, name]
+        except KeyError:
+            raise InputError(
+                f"{self.owner}.{name} is read from a view, but is unset or does not vary. Declare it as "
+                f"Annotated[float, ems.Varies(...)] and give it a value, or read self.{name}."
+            ) from None

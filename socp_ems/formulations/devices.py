@@ -7,8 +7,13 @@ import numpy as np
 
 from socp_ems.case.case import TARIFF
 from socp_ems.case.settings import Settings
+from socp_ems.devices.base import Device
 from socp_ems.devices.builder import DeviceModel, ModelBuilder, Situation
+from socp_ems.devices.checked_builder import formulate
+from socp_ems.devices.commands import METER_KW
+from socp_ems.devices.registry import is_built_in
 from socp_ems.devices.view import State, View, Window
+from socp_ems.errors import InputError, some
 from socp_ems.formulations.problem import Scales
 from socp_ems.formulations.site_rules import (
     close_balances,
@@ -16,6 +21,7 @@ from socp_ems.formulations.site_rules import (
     formulate_by_rule,
     limit_storage,
 )
+from socp_ems.modelling.model import Model
 from socp_ems.modelling.problem import ConicProblem
 from socp_ems.modelling.program import Instance, Program
 from socp_ems.system.injections import Injection
@@ -81,10 +87,10 @@ class DeviceProgram:
             if device.by_rule:
                 formulate_by_rule(builder, device)
                 continue
-            device.formulate(builder)
+            formulate(written, device)
             if device.tracks_meter:
                 meter_number = system.meters.area_of[device.name]
-                builder.command("meter_kw", scales.power_kva[meter_number] * powers[meter_number])
+                builder.command(METER_KW, scales.power_kva[meter_number] * powers[meter_number])
         for name, use in written.waiting:
             use(written.published[name])
         for number in range(len(meters)):
@@ -96,7 +102,7 @@ class DeviceProgram:
             model.require(amount <= allowance, -amount <= allowance)
         close_balances(written, scales.site_kva)
 
-        self.program = program = Program(model)
+        self.program = program = _compiled(model, case.devices)
         self.power_columns = program.columns(powers)
         self.binaries = np.concatenate([np.zeros(0, int), *map(program.columns, written.binaries)])
         by_step = [program.columns(binary) for binary in written.binaries if binary.size == steps]
@@ -127,6 +133,14 @@ class DeviceProgram:
         )
         pairs = Pairs(self._pair_columns, surcharge, *np.divmod(np.arange(surcharge.shape[1]), len(window)))
         return self.program.instance(situation), pairs.where(surcharge[0] != 0)
+
+
+def _compiled(model: Model, devices: list[Device]) -> Program:
+    try:
+        return Program(model)
+    except InputError as error:  # a cone or an integer that the solvers cannot take
+        own = (f"{type(d).__name__} '{d.name}'" for d in devices if not is_built_in(type(d).formulate))
+        raise InputError(f"`formulate` of {some(own)}: {error}") from None
 
 
 def _weights(settings: Settings) -> tuple[float, float]:

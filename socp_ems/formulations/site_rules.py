@@ -9,6 +9,7 @@ from socp_ems.case.case import TARIFF
 from socp_ems.devices.base import Balance, Carrier, Device, Outcome
 from socp_ems.devices.builder import DeviceModel, ModelBuilder, once
 from socp_ems.devices.carriers import members_of
+from socp_ems.devices.commands import FOLLOW_RULE
 from socp_ems.devices.site import Site
 from socp_ems.devices.view import State, Window
 from socp_ems.modelling.model import Expression
@@ -72,7 +73,7 @@ def formulate_by_rule(builder: ModelBuilder, device: Device) -> None:
         builder.inject(given(lambda outcome: outcome.p_kw), q_kvar)
     for port in device.ports:
         builder.feed(port.balance, given(partial(_flow, port.balance)))
-    builder.command("follow_rule", builder.given(1.0))
+    builder.command(FOLLOW_RULE, builder.given(1.0))
 
 
 def _flow(balance: Balance, outcome: Outcome) -> float:

@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 
 from socp_ems.devices.base import Outcome
-from socp_ems.devices.claims import turning_points
 from socp_ems.devices.view import State, Window
 from socp_ems.system.power_system import PowerSystem
 from socp_ems.system.response import Commands, DeviceResponse
@@ -37,7 +36,7 @@ def play(
     """`decide` gives the commands of each step."""
     course = Course([], np.zeros((len(system.injections.controls), len(window))), [])
     views = DeviceResponse(system, states, window).site.views
-    cuts = np.unique([second for d in system.case.devices for second in turning_points(d, views[d.name])])
+    cuts = np.unique([second for d in system.case.devices for second in d.turning_points(views[d.name])])
     for step in range(len(window)):
         now = window.step(step)
         devices = DeviceResponse(system, states, now)

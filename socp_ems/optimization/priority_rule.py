@@ -12,7 +12,8 @@ from functools import partial
 import numpy as np
 
 from socp_ems.devices.base import ROUNDING_KW, Command, Device, Headroom, Outcome
-from socp_ems.devices.claims import Claim, claim_of, may_wait, peak_kw, priority_of
+from socp_ems.devices.claims import Claim
+from socp_ems.devices.commands import CURTAILED_KW
 from socp_ems.devices.view import State, View
 from socp_ems.formulations import soft_limits
 from socp_ems.formulations.problem import Problem
@@ -27,7 +28,7 @@ ORDERS: dict[str, Callable[[Claim], float]] = {
     "first come, first served": lambda claim: 0.0,
     "least laxity first": lambda claim: claim.latest_start,
     "earliest deadline first": lambda claim: claim.deadline,
-    "highest priority first": lambda claim: -priority_of(claim.device),
+    "highest priority first": lambda claim: -claim.device.priority_level,
 }
 
 
@@ -70,7 +71,7 @@ class _Rule:
         # The controls that later steps cannot avoid. Cycles and minimum runs are booked here as they start.
         self._booked, self._support = idle.controls.copy(), np.zeros(len(idle.controls))
         for device in problem.system.case.electric_devices:
-            if may_wait(device):
+            if device.category == "load" and not (device.by_rule or device.is_essential):
                 self._booked[self._control(device.name)] = 0.0
 
     def _control(self, name: str) -> int:
@@ -78,7 +79,7 @@ class _Rule:
 
     def _draw_kw(self, device: Device, outcome: Outcome, now: View) -> float:
         """Where limits are judged within the steps, a cycle needs room for its peak."""
-        return -outcome.p_kw if self._problem.window.intervals is None else peak_kw(device, outcome, now)
+        return -outcome.p_kw if self._problem.window.intervals is None else device.peak_draw_kw(outcome, now)
 
     def decide(self, step: int, devices: DeviceResponse) -> Commands:
         commands, views = devices.idle(), devices.site.views
@@ -86,14 +87,15 @@ class _Rule:
         claims = [
             claim
             for device in self._system.case.electric_devices
-            if (claim := claim_of(device, commands[device.name], wished[device.name], views[device.name]))
+            if not device.by_rule
+            if (claim := device.claim(commands[device.name], wished[device.name], views[device.name]))
         ]
         commands |= {claim.device.name: claim.held_to(0.0) for claim in claims}
         waiting, rooms = devices.respond(commands), self._rooms(devices)
         if step == 0:  # cycles that were under way before the horizon
             for device in self._system.case.electric_devices:
-                if "start" in commands[device.name]:
-                    self._book(step, device, {"start": 0.0}, waiting[device.name])
+                if not device.by_rule and (finish := device.finishing_command) is not None:
+                    self._book(step, device, finish, waiting[device.name])
         controls = devices.controls(waiting)
         for device in self._system.case.electric_devices:
             name = device.name
@@ -140,8 +142,8 @@ class _Rule:
             served = [device, *(peer for port in device.ports for peer, _ in balances[port.balance])]
             if claim.deadline == math.inf and any(waiting[peer.name].unmet for peer in served):
                 claim = replace(claim, deadline=second, latest_start=second)
-            rank = -priority_of(device) if claim.essential else ORDERS[order](claim)
-            return not claim.essential, rank, self._asking_since[device.name]
+            rank = -device.priority_level if device.is_essential else ORDERS[order](claim)
+            return not device.is_essential, rank, self._asking_since[device.name]
 
         return {order: sorted(claims, key=partial(place, order)) for order in ORDERS}
 
@@ -211,7 +213,7 @@ class _Rule:
     def _book(self, step: int, device: Device, stop: Command, outcome: Outcome) -> np.ndarray:
         """Book what it draws after `outcome` though told to stop. Returns those steps."""
         window, later = self._problem.window, step + 1
-        while later < len(window) and (outcome.p_kw < 0 or outcome.state.get("running")):
+        while later < len(window) and device.is_running(outcome):
             view = View(window.step(later), device.name, outcome.state, self._peers)
             outcome = device.step(stop, view)
             self._booked[self._control(device.name), later] = -self._draw_kw(device, outcome, view)
@@ -238,6 +240,6 @@ class _Rule:
         ):
             if name in rooms and abs(after - before) > ROUNDING_KW:
                 commands[name] = commands[name] | {power: float(after)}
-                if power == "p_kw" and "curtailed_kw" in commands[name]:
-                    commands[name]["curtailed_kw"] = float(before - after)
+                if power == "p_kw" and CURTAILED_KW in commands[name]:
+                    commands[name][CURTAILED_KW] = float(before - after)
         return commands

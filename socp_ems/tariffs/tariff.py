@@ -35,9 +35,13 @@ class GridSignal(Event):
 
 
 class Tariff(Parameters):
-    """bill = Σ Δt (buy[t] import[t] - sell[t] export[t]) + the bands' surcharges + the demand charge.
+    """The prices and limits at each meter. Prices are per kWh, in any one currency.
+
+    bill = Σ Δt (buy[t] import[t] - sell[t] export[t]) + the bands' surcharges + the demand charge.
 
     A meter never imports and exports at once.
+
+    A result has each meter's power in `grid_kw`, positive for import, and its bill in `costs`.
     """
 
     buy: Price

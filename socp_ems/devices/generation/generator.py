@@ -16,17 +16,21 @@ from socp_ems.modelling.model import Expression
 
 
 class Generator(Device):
-    """min[t] <= P[t] <= max[t], at a cost per hour of c0 + c1 P + c2 P², and likewise for Q.
+    """A unit with a range of power and a cost curve.
+
+    min[t] <= P[t] <= max[t], at a cost per hour of c0 + c1 P + c2 P², and likewise for Q.
 
     Equal bounds give a fixed output, and negative ones a dispatchable load.
+
+    In a result, its `p_kw` and `q_kvar` are positive while it feeds the grid.
     """
 
     kind: ClassVar[str] = "generator"
     category: ClassVar[str] = "generation"
 
-    max_kw: Annotated[AnySignal, Varies(Role.GENERATION)]
+    max_kw: Annotated[AnySignal, Varies(Role.GENERATION, minimum=-math.inf)]
     """The most that it feeds. A series is forecast."""
-    min_kw: Annotated[AnySignal, Varies(Role.GENERATION)] = 0.0
+    min_kw: Annotated[AnySignal, Varies(Role.GENERATION, minimum=-math.inf)] = 0.0
     """The least that it feeds. Where max_kw is lower, that holds."""
     fuel_per_kwh: Price = 0.0
     """c1."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from socp_ems.devices.base import ROUNDING_KW, Command, Headroom, Inverter, Outcome, nearest
 from socp_ems.devices.builder import ModelBuilder
+from socp_ems.devices.commands import CURTAILED_KW
 from socp_ems.devices.parameters import AnySignal, Role, Varies
 from socp_ems.devices.view import View
 
@@ -19,9 +20,13 @@ def is_capped(p_kw: Any, curtailed_kw: Any) -> Any:
 
 
 class Solar(Inverter):
-    """0 <= P[t] <= available[t], at no cost.
+    """A solar plant behind an inverter.
+
+    0 <= P[t] <= available[t], at no cost.
 
     A plan that curtails sets a cap. A plan that does not lets the plant give all that the sun allows.
+
+    Its readings in a result: `curtailed_kw`, and `capped`, which is 1 under a cap.
     """
 
     kind: ClassVar[str] = "solar"
@@ -48,7 +53,7 @@ class Solar(Inverter):
             # A share keeps the night well posed, where bounds on the power itself would meet.
             curtailed = builder.times(self._available, builder.variable(1.0, low=0.0, high=1.0))
             p_kw = p_kw - curtailed
-            builder.command("curtailed_kw", curtailed)
+            builder.command(CURTAILED_KW, curtailed)
         self._inject(builder, p_kw)
 
     def headroom(self, now: View) -> Headroom:
@@ -56,7 +61,7 @@ class Solar(Inverter):
         return self._headroom(0.0 if self.curtailable else available, available, now)
 
     def _sets_cap(self, command: Command) -> bool:
-        p_kw, curtailed_kw = command["p_kw"], command.get("curtailed_kw", math.inf)
+        p_kw, curtailed_kw = command["p_kw"], command.get(CURTAILED_KW, math.inf)
         if is_capped(p_kw, curtailed_kw):
             return True
         # At the inverter's rating, a trace of active power makes room for much reactive power.
@@ -72,7 +77,7 @@ class Solar(Inverter):
         return Outcome(p_kw, q_kvar, readings={"curtailed_kw": room.p_kw[1] - p_kw, "capped": float(capped)})
 
     def rule(self, now: View, surplus_kw: float) -> Command:
-        return {"p_kw": now.now("available_kw"), "curtailed_kw": 0.0}
+        return {"p_kw": now.now("available_kw"), CURTAILED_KW: 0.0}
 
     def cap_range_kw(self, view: View) -> tuple[Any, Any] | None:
         return (np.zeros(len(view.window)), self._available(view)) if self.curtailable else None

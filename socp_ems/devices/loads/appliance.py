@@ -12,6 +12,8 @@ from socp_ems.devices.base import Command, Device, Outcome, Port, Priority
 from socp_ems.devices.builder import ModelBuilder, once
 from socp_ems.devices.calendar import Event, Occurrence, occurrences, on_grid
 from socp_ems.devices.carriers import CircuitName, heat_port
+from socp_ems.devices.claims import Claim
+from socp_ems.devices.commands import MISSED_KWH
 from socp_ems.devices.loads.appliance_plan import Agenda, AppliancePlan
 from socp_ems.devices.loads.cycle import EXACT, Cycle, Phase, Progress
 from socp_ems.devices.view import Clock, State, View
@@ -20,10 +22,14 @@ from socp_ems.modelling.model import Expression
 
 
 class Appliance(Device):
-    """A cycle starts and ends within the window of its request, and once started it runs to its end.
+    """A load that runs one cycle for each request, such as a washing machine.
+
+    A cycle starts and ends within the window of its request, and once started it runs to its end.
 
     It starts with a step. A plan chooses which. Of phases it also chooses durations, delays and powers, if
     the steps are even and each phase can last a whole number of them. Otherwise each is as short as it may be.
+
+    Its readings in a result: `phase`, and `heat_kw` on a heat circuit.
     """
 
     kind: ClassVar[str] = "appliance"
@@ -82,6 +88,10 @@ class Appliance(Device):
     def news_seconds(self, clock: Clock) -> int:
         """A cycle starts with a row, so its news waits for one."""
         return 0 if clock.into_row[0] else clock.row_seconds
+
+    @property
+    def priority_level(self) -> int:
+        return self.priority
 
     def reach_kw(self, view: View) -> tuple[float, float]:
         return -max(stage.max_kw for stage in self._cycle(view.clock.row_seconds).stages), 0.0
@@ -145,7 +155,7 @@ class Appliance(Device):
         builder.command("request", builder.given(lambda view: agenda(view).key))
         builder.command("known_at", builder.given(lambda view: min(view.window.known_at, 2.0**40)))
         builder.command(
-            "missed_kwh", builder.times(lambda view: energy_kwh * agenda(view).last_chance, 1 - plan.begun)
+            MISSED_KWH, builder.times(lambda view: energy_kwh * agenda(view).last_chance, 1 - plan.begun)
         )
         if plan.steered:
             builder.command("kw", kw)
@@ -239,6 +249,36 @@ class Appliance(Device):
     def rule(self, now: View, surplus_kw: float) -> Command:
         """Start as soon as it may."""
         return {"start": 1.0}
+
+    def claim(self, rule: Command, outcome: Outcome, now: View) -> Claim | None:
+        if not (ready := self._startable(now)):
+            return None
+        deadline = ready[0].end
+        latest_start = deadline - self._cycle(now.clock.row_seconds).rest()
+        return Claim(
+            self, rule, lambda kw: self.finishing_command, math.inf, deadline, latest_start, commits=True
+        )
+
+    @property
+    def finishing_command(self) -> Command:
+        return {"start": 0.0}
+
+    def is_running(self, outcome: Outcome) -> bool:
+        """It draws nothing in a pause between two phases."""
+        return outcome.p_kw < 0 or bool(outcome.state["running"])
+
+    def peak_draw_kw(self, outcome: Outcome, now: View) -> float:
+        if not outcome.p_kw:
+            return -outcome.p_kw
+        second, state = float(now.clock.seconds[0]), now.state
+        progress = Progress(state["times"], state["kwh"]) if state["running"] else Progress([second])
+        times, kwh = self._cycle(now.clock.row_seconds).course(progress, second)
+        within = (np.diff(times) > EXACT) & (times[:-1] < now.clock.end - EXACT)
+        return float((3600 * np.diff(kwh)[within] / np.diff(times)[within]).max(initial=-outcome.p_kw))
+
+    def turning_points(self, view: View) -> list[float]:
+        clock = view.clock
+        return np.arange(clock.seconds[0] - clock.into_row[0], clock.end, clock.row_seconds).tolist()
 
 
 def _last_chance(request: Occurrence, length: float) -> float:

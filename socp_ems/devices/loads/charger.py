@@ -11,6 +11,8 @@ from pydantic import Field, model_validator
 from socp_ems.devices.base import ROUNDING_KW, Command, Device, Headroom, Outcome, Priority, clip
 from socp_ems.devices.builder import ModelBuilder, once
 from socp_ems.devices.calendar import Occurrence, occurrences, on_grid, overlap
+from socp_ems.devices.claims import Claim
+from socp_ems.devices.commands import MISSED_KWH
 from socp_ems.devices.parameters import Allowance
 from socp_ems.devices.view import State, View
 
@@ -80,6 +82,10 @@ class Charger(Device):
     @property
     def events(self) -> tuple[Any, ...]:
         return self.requests
+
+    @property
+    def priority_level(self) -> int:
+        return self.priority
 
     def reach_kw(self, view: View) -> tuple[float, float]:
         return -self.max_kw, self._reservoir.discharge_kw
@@ -184,7 +190,7 @@ class Charger(Device):
         builder.bring_forward(lambda view: windows(view).beyond * windows(view).share, stored_kw)
         builder.inject(builder.times(lambda view: windows(view).share, kw))
         builder.command("kw", kw)
-        builder.command("missed_kwh", missed)
+        builder.command(MISSED_KWH, missed)
         builder.command("request", builder.given(lambda view: windows(view).key))
 
     def _present(self, now: View) -> tuple[Occurrence, float, float] | None:
@@ -246,3 +252,16 @@ class Charger(Device):
             (present[2] - present[1]) / self._reservoir.charge_efficiency / now.hours if present else 0.0
         )
         return {"p_kw": -max(needed_kw, self._least_kw(now)[0]) if needed_kw > ROUNDING_KW else 0.0}
+
+    def claim(self, rule: Command, outcome: Outcome, now: View) -> Claim | None:
+        if outcome.p_kw > -ROUNDING_KW or (present := self._present(now)) is None:
+            return None
+        window, level, target = present
+        kwh, least_kw = (target - level) / self._reservoir.charge_efficiency, float(self._least_kw(now)[0])
+        hours = min(now.hours, (window.end - now.clock.seconds[0]) / 3600)
+        full = {"p_kw": -max(kwh / hours, least_kw)}
+        latest_start = window.end - 3600 * kwh / self.max_kw
+        return Claim(self, full, lambda kw: {"p_kw": -kw}, least_kw, window.end, latest_start)
+
+    def turning_points(self, view: View) -> list[float]:
+        return [second for window, _, _ in self._open(view) for second in window[:2]]

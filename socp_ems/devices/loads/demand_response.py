@@ -19,11 +19,15 @@ PLANNED_TOLERANCE = 0.5
 
 
 class DemandResponse(Device):
-    """change[t] = elasticity[t] base[t] incentive[t] / price[t], with |incentive| <= max_incentive |price|.
+    """A class of the net's loads that responds to a price incentive.
+
+    change[t] = elasticity[t] base[t] incentive[t] / price[t], with |incentive| <= max_incentive |price|.
 
     Over all classes, each day's change of energy stays within the tolerance, counting what has already
     happened. In the `cumulative` form each change also persists for the rest of the day, and the tolerance
     bounds only the increments, so the energy served does change.
+
+    Its readings in a result: `incentive` per kWh, `load_share`, `payment_change` and `bill_change`.
     """
 
     kind: ClassVar[str] = "demand_response"

@@ -11,7 +11,12 @@ from socp_ems.devices.view import State, View
 
 
 class FlexibleLoad(Charger):
-    """Σ Δt P[t] = energy_kwh in each window. One that opened before the run is due pro rata."""
+    """A load that needs an amount of energy in each window, at any time within it.
+
+    Σ Δt P[t] = energy_kwh in each window. One that opened before the run is due pro rata.
+
+    Its readings in a result: `delivered_kwh` in the present window.
+    """
 
     kind: ClassVar[str] = "flexible_load"
 

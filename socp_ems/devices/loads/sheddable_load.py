@@ -4,12 +4,18 @@ from typing import Annotated, Any, ClassVar
 
 from socp_ems.devices.base import ROUNDING_KW, Command, Device, Outcome, Priority, clip
 from socp_ems.devices.builder import ModelBuilder
+from socp_ems.devices.commands import CAP_KW, MISSED_KWH
 from socp_ems.devices.parameters import AnySignal, Role, Varies
 from socp_ems.devices.view import View
 
 
 class SheddableLoad(Device):
-    """0 <= P[t] <= demand[t]. It is shed only to keep a limit, as in an outage, and never for a price."""
+    """A load that can be cut off.
+
+    0 <= P[t] <= demand[t]. It is shed only to keep a limit, as in an outage, and never for a price.
+
+    Its readings in a result: `shed_kw`.
+    """
 
     kind: ClassVar[str] = "sheddable_load"
     category: ClassVar[str] = "load"
@@ -23,6 +29,14 @@ class SheddableLoad(Device):
     def shed_order(self) -> int:
         return self.priority
 
+    @property
+    def priority_level(self) -> int:
+        return self.priority
+
+    @property
+    def is_essential(self) -> bool:
+        return True
+
     def reach_kw(self, view: View) -> tuple[float, float]:
         return -float(view["demand_kw"].max()), 0.0
 
@@ -31,12 +45,12 @@ class SheddableLoad(Device):
         builder.penalise(lambda view: (1 + self.priority) * view["demand_kw"] * view.clock.hours, share)
         builder.inject(-builder.times(lambda view: view["demand_kw"], 1 - share))
         builder.command("shed_kw", builder.times(lambda view: view["demand_kw"], share))
-        builder.command("missed_kwh", builder.times(lambda view: view["demand_kw"] * view.clock.hours, share))
+        builder.command(MISSED_KWH, builder.times(lambda view: view["demand_kw"] * view.clock.hours, share))
 
     def step(self, command: Command, now: View) -> Outcome:
         """A plan that sheds sets a cap."""
         demand = now.now("demand_kw")
-        cap = command.get("cap_kw", -command["p_kw"] if command["shed_kw"] > ROUNDING_KW else demand)
+        cap = command.get(CAP_KW, -command["p_kw"] if command["shed_kw"] > ROUNDING_KW else demand)
         kw = clip(cap, 0.0, demand)
         shed_kw = demand - kw if demand - kw > ROUNDING_KW else 0.0
         unmet = {"shed_kwh": shed_kw * now.hours} if shed_kw else {}

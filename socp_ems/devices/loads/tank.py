@@ -13,9 +13,13 @@ LEVEL_TOLERANCE = 1e-4  # of max_m3
 
 
 class PumpedTank(Device):
-    """level[t] = level[t-1] + Δt (inflow[t] - outflow[t]) within min_m3 and max_m3, and P ∝ outflow.
+    """A tank that fills by itself, and a pump that empties it.
+
+    level[t] = level[t-1] + Δt (inflow[t] - outflow[t]) within min_m3 and max_m3, and P ∝ outflow.
 
     Its level control runs the pump when a command would leave the tank above max_m3 by more than was planned.
+
+    Its readings in a result: `level_m3`.
     """
 
     kind: ClassVar[str] = "pumped_tank"

@@ -29,7 +29,10 @@ class Visit(Event):
 
 
 class ElectricVehicle(Charger):
-    """A charger that fills a battery, and may also draw on it."""
+    """A charger that fills a battery, and may also draw on it.
+
+    Its readings in a result: `soc`, from 0 to 1, and NaN while the vehicle is away.
+    """
 
     kind: ClassVar[str] = "electric_vehicle"
     accepts: ClassVar[tuple[str, ...]] = ("plugged_in", "arrival", "departure", "soc_target")

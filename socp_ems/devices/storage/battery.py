@@ -7,6 +7,7 @@ from pydantic import model_validator
 
 from socp_ems.devices.base import Command, Headroom, Inverter, Outcome, clip, nearest
 from socp_ems.devices.builder import ModelBuilder
+from socp_ems.devices.commands import BY_RULE, CORRECTED
 from socp_ems.devices.storage.pid import Pid
 from socp_ems.devices.storage.store import Store
 from socp_ems.devices.view import View
@@ -15,7 +16,10 @@ USUAL_HOURS = (0.1, 100)
 
 
 class Battery(Store, Inverter):
-    """A store of electricity behind an inverter."""
+    """A store of electricity behind an inverter.
+
+    Its readings in a result: `soc`, from 0 to 1. Its `p_kw` is positive while it discharges.
+    """
 
     kind: ClassVar[str] = "battery"
 
@@ -59,7 +63,7 @@ class Battery(Store, Inverter):
 
     def step(self, command: Command, now: View) -> Outcome:
         p_kw, q_kvar = nearest(command, self.headroom(now))
-        cost, state, unmet = self._move(max(-p_kw, 0.0), max(p_kw, 0.0), "by_rule" in command, now)
+        cost, state, unmet = self._move(max(-p_kw, 0.0), max(p_kw, 0.0), BY_RULE in command, now)
         return Outcome(p_kw, q_kvar, cost, state, state, unmet)
 
     def track(
@@ -88,7 +92,7 @@ class Battery(Store, Inverter):
 
         start = level[0]
         powers, memory = self.pid.run(errors_kw, planned_kw, give, now.state.get("pid", [0.0] * 3))
-        if "corrected" in command:  # the real-time layer has set the mean over the step
+        if CORRECTED in command:  # the real-time layer has set the mean over the step
             level[0] = start
             powers = np.array([give(kw) for kw in (powers + planned_kw - powers.mean()).tolist()])
         charge_kw, discharge_kw = (float(np.maximum(sign * powers, 0.0).mean()) for sign in (-1, 1))
@@ -99,4 +103,4 @@ class Battery(Store, Inverter):
     def rule(self, now: View, surplus_kw: float) -> Command:
         """Store any surplus and cover any deficit, after getting back within bounds."""
         least, most = (self._power_to_reach(soc, now) for soc in (self.soc_max, self.soc_min))
-        return {"p_kw": clip(-surplus_kw, least, most), "by_rule": 1.0}
+        return {"p_kw": clip(-surplus_kw, least, most), BY_RULE: 1.0}

@@ -21,7 +21,12 @@ def _shared_ports(chp: str, rank: Rank | None) -> tuple[Port, Port]:
 
 
 class Chp(Unit):
-    """While it runs, P = electric_efficiency gas + electric_offset_kw, and likewise for heat."""
+    """A combined heat and power unit.
+
+    While it runs, P = electric_efficiency gas + electric_offset_kw, and likewise for heat.
+
+    Its readings in a result: `fuel_heat_kw`, and `heat_kw` or, if it is shared, `output_kw`.
+    """
 
     kind: ClassVar[str] = "chp"
     category: ClassVar[str] = "generation"
@@ -107,7 +112,10 @@ class Chp(Unit):
 
 
 class ChpOutlet(Device):
-    """Brings a part of a shared CHP unit's electricity to its bus, and a part of its heat to its circuit."""
+    """Brings a part of a shared CHP unit's electricity to its bus, and a part of its heat to its circuit.
+
+    Its readings in a result: `heat_kw`.
+    """
 
     kind: ClassVar[str] = "chp_outlet"
     category: ClassVar[str] = "generation"

@@ -16,7 +16,12 @@ LIMIT_PENALTY = 20.0  # times that of a need, which makes it that of a limit of 
 
 
 class GasSupply(Device):
-    """0 <= gas[t] <= limit[t], at a price per kWh."""
+    """A contract for the gas of boilers and CHP units.
+
+    0 <= gas[t] <= limit[t], at a price per kWh.
+
+    Its readings in a result: `gas_kw`.
+    """
 
     kind: ClassVar[str] = "gas_supply"
     category: ClassVar[str] = "generation"
@@ -67,7 +72,12 @@ class GasSupply(Device):
 
 
 class Boiler(Unit):
-    """heat[t] = efficiency gas[t]."""
+    """A gas boiler on a heat circuit.
+
+    heat[t] = efficiency gas[t].
+
+    Its readings in a result: `heat_kw` and `fuel_heat_kw`.
+    """
 
     kind: ClassVar[str] = "boiler"
     category: ClassVar[str] = "generation"

@@ -12,7 +12,12 @@ from socp_ems.devices.view import View
 
 
 class HeatLoad(Device):
-    """demand[t] <= heat[t] <= max[t]."""
+    """A demand for heat on a heat circuit.
+
+    demand[t] <= heat[t] <= max[t].
+
+    Its readings in a result: `heat_used_kw`, and `heat_kw`, which is its negative.
+    """
 
     kind: ClassVar[str] = "heat_load"
     category: ClassVar[str] = "load"

@@ -5,6 +5,7 @@ from typing import Annotated, ClassVar
 from socp_ems.devices.base import Command, Outcome, Port, Rank
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.carriers import CircuitName, heat_port
+from socp_ems.devices.commands import CAP_KW
 from socp_ems.devices.parameters import AnySignal, Role, Varies
 from socp_ems.devices.thermal.unit import Unit
 from socp_ems.devices.view import View
@@ -13,7 +14,12 @@ MIN_COP = 0.5
 
 
 class HeatPump(Unit):
-    """heat[t] = cop[t] P[t]."""
+    """An electric heat pump on a heat circuit.
+
+    heat[t] = cop[t] P[t].
+
+    Its readings in a result: `heat_kw`.
+    """
 
     kind: ClassVar[str] = "heat_pump"
     category: ClassVar[str] = "load"
@@ -40,7 +46,7 @@ class HeatPump(Unit):
         builder.inject(-kw)
 
     def step(self, command: Command, now: View) -> Outcome:
-        cop, cap = now.now("cop"), command.get("cap_kw", self.max_kw)
+        cop, cap = now.now("cop"), command.get(CAP_KW, self.max_kw)
         wanted = command["heat_kw"] / cop if "heat_kw" in command else command["kw"]
         kw, state = self._follow(min(wanted, cap) if cap >= self.min_kw else 0.0, now)
         flows = {self.ports[0].balance: cop * kw}

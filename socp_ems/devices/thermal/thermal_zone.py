@@ -10,6 +10,7 @@ from pydantic import Field, model_validator
 from socp_ems.devices.base import Command, Device, Outcome, Port, Rank, clip
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.carriers import CircuitName, heat_port
+from socp_ems.devices.commands import CAP_KW
 from socp_ems.devices.parameters import AnySignal, Daily, Over, Role, Scaled, Varies, Varying
 from socp_ems.devices.view import State, View
 
@@ -18,10 +19,14 @@ RESERVE_PENALTY = 0.04  # of that of a need: twice the largest price
 
 
 class ThermalZone(Device):
-    """T[t] = a T[t-1] + (1 - a) (outdoor[t] + gain heat[t]), with a = exp(-Δt / τ) and min <= T <= max.
+    """A room or a building with a comfort band, in °C.
+
+    T[t] = a T[t-1] + (1 - a) (outdoor[t] + gain heat[t]), with a = exp(-Δt / τ) and min <= T <= max.
 
     It can only be heated, so warm weather above the band is no fault. Its own thermostat corrects a command
     that would leave the band by more than was planned.
+
+    Its readings in a result: `temperature_c`, and on a heat circuit `heat_kw` and `heat_used_kw`.
     """
 
     kind: ClassVar[str] = "thermal_zone"
@@ -137,7 +142,7 @@ class ThermalZone(Device):
         needed = (least - command.get("short_c", 0.0) - drifted) / lasting_gain
         wanted = -command["heat_kw"] if "heat_kw" in command else max(command["heating_kw"], needed)
         allowed = (max(now.now("max_c"), least) - drifted) / lasting_gain
-        kw = clip(min(wanted, allowed, self.cop * command.get("cap_kw", np.inf)), 0.0, self.max_heat_kw)
+        kw = clip(min(wanted, allowed, self.cop * command.get(CAP_KW, np.inf)), 0.0, self.max_heat_kw)
         state = {"temperature_c": unheated + gain * kw}
         short = least - state["temperature_c"] if now.clock.ends_row[0] else 0.0
         return Outcome(

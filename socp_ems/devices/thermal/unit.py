@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from socp_ems.devices.base import Device, clip
+from socp_ems.devices.base import Command, Device, Outcome, clip
 from socp_ems.devices.builder import ModelBuilder
+from socp_ems.devices.claims import Claim
 from socp_ems.devices.view import State, View
 from socp_ems.modelling.model import Expression
 
@@ -49,6 +51,11 @@ class Unit(Device):
         if (kw := next((abs(values[name]) for name in names if name in values), None)) is None:
             return state
         return state | {"kw": clip(kw, self.min_kw, self.max_kw) if 2 * kw > self.min_kw else 0.0}
+
+    def claim(self, rule: Command, outcome: Outcome, now: View) -> Claim | None:
+        claim = super().claim(rule, outcome, now)
+        commits = bool(self.min_run_minutes or self.ramp_kw_per_hour)
+        return claim and replace(claim, least_kw=self.min_kw, commits=commits)
 
     def _ramp_kw(self, hours: Any) -> Any:
         return np.minimum((self.ramp_kw_per_hour or math.inf) * hours, self.max_kw)
