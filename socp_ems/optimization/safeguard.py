@@ -15,7 +15,6 @@ import numpy as np
 
 from socp_ems.case.case import TARIFF
 from socp_ems.devices.builder import SHORTFALL_PENALTY
-from socp_ems.devices.claims import priority_of
 from socp_ems.devices.view import State, View
 from socp_ems.errors import SolverError
 from socp_ems.formulations import soft_limits
@@ -139,7 +138,7 @@ class Safeguard:
             violation = (
                 soft_limits.penalty(replace(problem, margin=None), values) if flow.solved.all() else np.inf
             )
-        weights = {device.name: 1 + priority_of(device) for device in problem.system.case.devices}
+        weights = {device.name: 1 + device.priority_level for device in problem.system.case.devices}
         unmet = 0.0
         for _, outcomes in course.outcomes:
             for name, outcome in outcomes.items():
