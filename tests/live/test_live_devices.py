@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import socp_ems as ems
-from socp_ems.devices import DEVICE_TYPES
+from socp_ems.devices import BUILT_IN_TYPES
 from tests.building import battery, line_net
 
 LISTED = {"start": "18:00", "end": "07:00", "soc_arrival": 0.7, "soc_target": 0.8}
@@ -158,7 +158,7 @@ def every_kind():
 
 def test_an_answer_fed_back_gives_no_warning_and_changes_nothing():
     case = home(*every_kind())
-    assert {device.kind for device in case.devices} == set(DEVICE_TYPES)
+    assert {device.kind for device in case.devices} == set(BUILT_IN_TYPES)
     silent, fed, readings = ems.Controller(case, network="lp"), ems.Controller(case, network="lp"), {}
     for hour in range(22, 27):
         answer = fed.step({"time": at(hour), "devices": readings})
