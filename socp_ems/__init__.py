@@ -1,9 +1,96 @@
 """Least-cost schedules for distribution feeders, checked by AC power flow."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from socp_ems.errors import EmsError, InputError, SolverError
+
+if TYPE_CHECKING:
+    from socp_ems import forecasting
+    from socp_ems.case.case import Case
+    from socp_ems.case.uncertainty import Uncertainty
+    from socp_ems.devices import (
+        Appliance,
+        Battery,
+        Boiler,
+        Chp,
+        ChpOutlet,
+        Claim,
+        DemandResponse,
+        Device,
+        ElectricVehicle,
+        FlexibleLoad,
+        GasSupply,
+        Generator,
+        Headroom,
+        HeatLoad,
+        HeatPump,
+        HeatStore,
+        ModelBuilder,
+        Outcome,
+        PumpedTank,
+        SheddableLoad,
+        Solar,
+        ThermalZone,
+        Varies,
+        View,
+        register_device,
+    )
+    from socp_ems.io.cases.builder import load_case
+    from socp_ems.io.series import read_series
+    from socp_ems.io.storage.results import load_result, save_result
+    from socp_ems.live.controller import Controller
+    from socp_ems.results.result import Result
+    from socp_ems.simulation.monte_carlo import monte_carlo
+    from socp_ems.simulation.plan import optimize
+    from socp_ems.simulation.run import simulate
+    from socp_ems.studies.sweeps import sweep
+    from socp_ems.tariffs.tariff import Tariff
+
+__all__ = [
+    "Appliance",
+    "Battery",
+    "Boiler",
+    "Case",
+    "Chp",
+    "ChpOutlet",
+    "Claim",
+    "Controller",
+    "DemandResponse",
+    "Device",
+    "ElectricVehicle",
+    "EmsError",
+    "FlexibleLoad",
+    "GasSupply",
+    "Generator",
+    "Headroom",
+    "HeatLoad",
+    "HeatPump",
+    "HeatStore",
+    "InputError",
+    "ModelBuilder",
+    "Outcome",
+    "PumpedTank",
+    "Result",
+    "SheddableLoad",
+    "Solar",
+    "SolverError",
+    "Tariff",
+    "ThermalZone",
+    "Uncertainty",
+    "Varies",
+    "View",
+    "forecasting",
+    "load_case",
+    "load_result",
+    "monte_carlo",
+    "optimize",
+    "read_series",
+    "register_device",
+    "save_result",
+    "simulate",
+    "sweep",
+]
 
 # Names load on first use: pandapower, scikit-learn and cvxpy take seconds to import.
 _HOMES = {
@@ -13,38 +100,52 @@ _HOMES = {
     "Case": "case.case",
     "Chp": "devices",
     "ChpOutlet": "devices",
+    "Claim": "devices",
+    "Controller": "live.controller",
     "DemandResponse": "devices",
+    "Device": "devices",
     "ElectricVehicle": "devices",
     "FlexibleLoad": "devices",
     "GasSupply": "devices",
     "Generator": "devices",
+    "Headroom": "devices",
     "HeatLoad": "devices",
     "HeatPump": "devices",
     "HeatStore": "devices",
+    "ModelBuilder": "devices",
+    "Outcome": "devices",
     "PumpedTank": "devices",
+    "Result": "results.result",
     "SheddableLoad": "devices",
     "Solar": "devices",
-    "ThermalZone": "devices",
     "Tariff": "tariffs.tariff",
-    "Result": "results.result",
-    "Controller": "live.controller",
+    "ThermalZone": "devices",
     "Uncertainty": "case.uncertainty",
-    "monte_carlo": "simulation.monte_carlo",
+    "Varies": "devices",
+    "View": "devices",
     "load_case": "io.cases.builder",
     "load_result": "io.storage.results",
+    "monte_carlo": "simulation.monte_carlo",
     "optimize": "simulation.plan",
+    "read_series": "io.series",
+    "register_device": "devices",
     "save_result": "io.storage.results",
     "simulate": "simulation.run",
     "sweep": "studies.sweeps",
-    "read_series": "io.series",
 }
 
-__all__ = ["EmsError", "InputError", "SolverError", "forecasting", *_HOMES]
 
-
-def __getattr__(name: str) -> Any:
+def _load(name: str) -> Any:
     if name == "forecasting":
         return import_module("socp_ems.forecasting")
     if name in _HOMES:
         return getattr(import_module(f"socp_ems.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'socp_ems' has no attribute '{name}'")
+
+
+if not TYPE_CHECKING:  # a type checker that saw it would accept any misspelt name
+    __getattr__ = _load
+
+
+def __dir__() -> list[str]:
+    return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})

@@ -30,7 +30,12 @@ LOCK_SECONDS = 120
 class Controller:
     """The controller that `simulate` runs, one step for each call of `step`.
 
-    With a `state` folder, each step is saved there before it is answered, and any process may take the next.
+    Args:
+        case: The site. Its series are the history from which forecasts are learned.
+        state: A folder in which each step is saved before it is answered, so that any process may take the
+            next. If unset, the state is kept in memory.
+        policy, network, forecast, demand_response: As for `simulate`.
+        settings: Keys of a case file's `[run]` table, which replace those of the case.
     """
 
     def __init__(
@@ -56,7 +61,16 @@ class Controller:
         }
 
     def step(self, message: Mapping[str, Any]) -> dict[str, Any]:
-        """The setpoints of the step that holds `message["time"]`. docs/live-control.md lists the keys."""
+        """Decide the step that holds `message["time"]`.
+
+        Args:
+            message: The time, and what the site has measured. docs/live-control.md lists the keys.
+
+        Returns:
+            Plain JSON. `setpoints` holds each device's `p_kw` and `q_kvar`, positive when it feeds the grid,
+            and its readings. They hold from `time` to `until`. `secure`, `causes` and `assumptions` give the
+            verdict, `corrected` says whether the real-time layer acted, and `warnings` what else to look at.
+        """
         with self._threads, self._locked():
             self._load()
             before = self._site.state
