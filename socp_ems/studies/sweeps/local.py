@@ -17,6 +17,7 @@ from socp_ems.studies.sweeps.scenario import Outcome, Scenario, run_scenario
 
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 DIED = "Its worker process died twice. If memory ran out, use fewer workers."
+NOT_SENT = "A worker cannot import a class of this case. Put its module on the path, or use workers=1."
 
 
 def run_locally(
@@ -44,10 +45,16 @@ def run_locally(
                     tried.add(scenario.digest)
                     waiting.append(scenario)
                 else:
-                    yield scenario, Outcome(error=DIED if died else repr(error)) if error else future.result()
+                    yield scenario, Outcome(error=_explain(error)) if error else future.result()
     finally:
         for pool in (*idle, *(pool for _, pool in busy.values())):
             pool.shutdown(kill_workers=True)
+
+
+def _explain(error: BaseException) -> str:
+    if not isinstance(error, BrokenProcessPool):
+        return repr(error)
+    return NOT_SENT if "un-serialize" in str(error) else DIED
 
 
 def _pool() -> Any:

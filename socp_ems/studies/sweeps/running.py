@@ -39,8 +39,19 @@ def sweep(
 ) -> SweepResult:
     """Simulate each combination of the values in `grid`, whose keys are those of a case file, dotted.
 
-    A scenario that fails gets an `error` in the table. With `out`, one that finished is never run again.
-    `progress` is told how many there are and how many are done, and returns what to call after each.
+    Args:
+        case: A built-in case by name, the path of a case file, or a `Case`.
+        grid: The values to try for each key, such as {"devices.b9.power_kw": [100, 200]}.
+        policy, network, forecast, start, days: As for `simulate`, unless the grid varies them.
+        changes: Dotted keys that are set in every scenario.
+        out: A folder for the table. A scenario that has finished there is never run again.
+        workers: How many local processes to use. One for each core if unset; with 1, this process itself.
+        scheduler: The address of a Dask scheduler, to use in place of local processes.
+        progress: Is told how many scenarios there are and how many are done. Returns what to call after each.
+
+    Returns:
+        A result whose `table` has a row for each scenario: its settings and the figures of its summary.
+        A scenario that fails has an `error` there, and does not stop the others.
     """
     if workers is not None and (scheduler is not None or not isinstance(workers, int) or workers < 1):
         raise InputError("workers must be 1 or more, and is for local cores: leave it out with a scheduler.")

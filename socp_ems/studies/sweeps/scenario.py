@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from socp_ems.errors import EmsError, InputError, suggest
 from socp_ems.io.cases.document import Document
 from socp_ems.io.cases.named_files import named_files
+from socp_ems.studies.sweeps.own_devices import fingerprint, named_own_types, own_types_of
 
 if TYPE_CHECKING:
     from socp_ems.case.case import Case
@@ -37,10 +38,14 @@ class PackedCase:
 
     document: Document
     files: dict[str, bytes]
+    own_types: tuple[Any, ...] = ()  # device classes that a worker would not know
 
     def build(self) -> "Case":
+        from socp_ems.devices import register_device
         from socp_ems.io.cases.builder import CaseBuilder
 
+        for cls in self.own_types:
+            register_device(cls)
         with tempfile.TemporaryDirectory() as folder:
             for name, data in self.files.items():
                 (path := Path(folder, name)).parent.mkdir(exist_ok=True)
@@ -112,7 +117,7 @@ def make_scenarios(source: "Document | Case", all_settings: list[dict[str, Any]]
     if not isinstance(source, Document):
         from socp_ems.io.storage.identity import case_identity
 
-        identity = case_identity(source)
+        identity, code = case_identity(source), list(map(fingerprint, own_types_of(source.devices)))
     for settings in all_settings:
         options = {key: value for key, value in settings.items() if key in OPTIONS}
         stored = {"network": "socp"} | options  # stored sweeps have the default under this name
@@ -126,11 +131,12 @@ def make_scenarios(source: "Document | Case", all_settings: list[dict[str, Any]]
             for table, key in named_files(document.keys):
                 if found := read(source.path.parent / table[key]):
                     table[key], files[found[0]] = found
-            case = PackedCase(replace(document, path=Path(source.path.name)), files)
-            yield Scenario(case, options, _digest([document.keys, stored]))
+            own = named_own_types(document.keys)
+            case = PackedCase(replace(document, path=Path(source.path.name)), files, own)
+            yield Scenario(case, options, _digest([document.keys, stored, *map(fingerprint, own)]))
         else:
             case = ChangedCase(source, changes, without)
-            yield Scenario(case, options, _digest([identity, changes, without, stored]))
+            yield Scenario(case, options, _digest([identity, changes, without, stored, *code]))
 
 
 def _read(path: Path) -> tuple[str, bytes] | None:
