@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 
 from socp_ems.devices.base import Carrier, Command, Device, Outcome, Port, Rank, clip
 from socp_ems.devices.builder import ModelBuilder
-from socp_ems.devices.carriers import Network, gas_port, heat_port
+from socp_ems.devices.carriers import CircuitName, gas_port, heat_port
 from socp_ems.devices.thermal.unit import Unit
 from socp_ems.devices.view import View
 from socp_ems.errors import InputError, suggest
@@ -21,7 +21,12 @@ def _shared_ports(chp: str, rank: Rank | None) -> tuple[Port, Port]:
 
 
 class Chp(Unit):
-    """While it runs, P = electric_efficiency gas + electric_offset_kw, and likewise for heat."""
+    """A combined heat and power unit.
+
+    While it runs, P = electric_efficiency gas + electric_offset_kw, and likewise for heat.
+
+    Its readings in a result: `fuel_heat_kw`, and `heat_kw` or, if it is shared, `output_kw`.
+    """
 
     kind: ClassVar[str] = "chp"
     category: ClassVar[str] = "generation"
@@ -34,7 +39,7 @@ class Chp(Unit):
     """The constant of the electric output. Negative for a unit that is less efficient at part load."""
     heat_offset_kw: float = 0.0
     """The constant of the heat output."""
-    heat: Network = "heat"
+    heat: CircuitName = "heat"
     """The heat circuit that it feeds, unless it is shared."""
     gas: str = "gas"
     """The name of its gas supply."""
@@ -107,7 +112,10 @@ class Chp(Unit):
 
 
 class ChpOutlet(Device):
-    """Brings a part of a shared CHP unit's electricity to its bus, and a part of its heat to its circuit."""
+    """Brings a part of a shared CHP unit's electricity to its bus, and a part of its heat to its circuit.
+
+    Its readings in a result: `heat_kw`.
+    """
 
     kind: ClassVar[str] = "chp_outlet"
     category: ClassVar[str] = "generation"
@@ -116,7 +124,7 @@ class ChpOutlet(Device):
     """The name of the shared unit."""
     max_kw: float = Field(gt=0)
     """The most electricity that it carries."""
-    heat: Network = "heat"
+    heat: CircuitName = "heat"
     """The heat circuit that it feeds."""
 
     def check(self, peers: Mapping[str, Device]) -> None:

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from socp_ems.devices.base import Command, Device, Outcome, Port, Rank
 from socp_ems.devices.builder import ModelBuilder
-from socp_ems.devices.carriers import Network, gas_port, heat_port
+from socp_ems.devices.carriers import CircuitName, gas_port, heat_port
 from socp_ems.devices.parameters import PowerLimit, Price
 from socp_ems.devices.thermal.unit import Unit
 from socp_ems.devices.view import View
@@ -16,7 +16,12 @@ LIMIT_PENALTY = 20.0  # times that of a need, which makes it that of a limit of 
 
 
 class GasSupply(Device):
-    """0 <= gas[t] <= limit[t], at a price per kWh."""
+    """A contract for the gas of boilers and CHP units.
+
+    0 <= gas[t] <= limit[t], at a price per kWh.
+
+    Its readings in a result: `gas_kw`.
+    """
 
     kind: ClassVar[str] = "gas_supply"
     category: ClassVar[str] = "generation"
@@ -67,14 +72,19 @@ class GasSupply(Device):
 
 
 class Boiler(Unit):
-    """heat[t] = efficiency gas[t]."""
+    """A gas boiler on a heat circuit.
+
+    heat[t] = efficiency gas[t].
+
+    Its readings in a result: `heat_kw` and `fuel_heat_kw`.
+    """
 
     kind: ClassVar[str] = "boiler"
     category: ClassVar[str] = "generation"
 
     efficiency: float = Field(0.95, gt=0, le=1.11)
     """Heat for each kWh of gas."""
-    heat: Network = "heat"
+    heat: CircuitName = "heat"
     """The heat circuit that it feeds."""
     gas: str = "gas"
     """The name of its gas supply."""

@@ -9,7 +9,8 @@ from pydantic import Field, model_validator
 
 from socp_ems.devices.base import Command, Device, Outcome, Port, Rank, clip
 from socp_ems.devices.builder import ModelBuilder
-from socp_ems.devices.carriers import Network, heat_port
+from socp_ems.devices.carriers import CircuitName, heat_port
+from socp_ems.devices.commands import CAP_KW
 from socp_ems.devices.parameters import AnySignal, Daily, Over, Role, Scaled, Varies, Varying
 from socp_ems.devices.view import State, View
 
@@ -18,10 +19,14 @@ RESERVE_PENALTY = 0.04  # of that of a need: twice the largest price
 
 
 class ThermalZone(Device):
-    """T[t] = a T[t-1] + (1 - a) (outdoor[t] + gain heat[t]), with a = exp(-Δt / τ) and min <= T <= max.
+    """A room or a building with a comfort band, in °C.
+
+    T[t] = a T[t-1] + (1 - a) (outdoor[t] + gain heat[t]), with a = exp(-Δt / τ) and min <= T <= max.
 
     It can only be heated, so warm weather above the band is no fault. Its own thermostat corrects a command
     that would leave the band by more than was planned.
+
+    Its readings in a result: `temperature_c`, and on a heat circuit `heat_kw` and `heat_used_kw`.
     """
 
     kind: ClassVar[str] = "thermal_zone"
@@ -41,7 +46,7 @@ class ThermalZone(Device):
     """The most heat that it takes."""
     initial_c: float = 20.0
     """Its temperature at the start."""
-    heat: Network | None = None
+    heat: CircuitName | None = None
     """Its heat circuit. If unset, it has an electric heater at its bus."""
     cop: float = Field(1.0, gt=0)
     """The heat from that heater for each kWh of electricity."""
@@ -105,12 +110,12 @@ class ThermalZone(Device):
         heat_kw = builder.variable(self.max_heat_kw, 0.0, self.max_heat_kw)
         span = self.gain_c_per_kw * self.max_heat_kw
         temperature = builder.variable(span, high=self._ceiling)
-        settled = builder.given(lambda view: view["outdoor_c"]) + self.gain_c_per_kw * heat_kw
+        steady = builder.given(lambda view: view["outdoor_c"]) + self.gain_c_per_kw * heat_kw
         before = builder.before(temperature, lambda view: view.state["temperature_c"])
         # A degree is worth the heat that it takes to hold it for an hour, and to reach it.
         short = builder.shortfall(span, (1 + self.time_constant_hours) / self.gain_c_per_kw, per_hour=True)
         builder.require(
-            temperature == settled + builder.times(self._kept, before - settled),
+            temperature == steady + builder.times(self._kept, before - steady),
             temperature + short >= builder.given(lambda view: view["min_c"]),
         )
         if self.reserve_share:
@@ -137,7 +142,7 @@ class ThermalZone(Device):
         needed = (least - command.get("short_c", 0.0) - drifted) / lasting_gain
         wanted = -command["heat_kw"] if "heat_kw" in command else max(command["heating_kw"], needed)
         allowed = (max(now.now("max_c"), least) - drifted) / lasting_gain
-        kw = clip(min(wanted, allowed, self.cop * command.get("cap_kw", np.inf)), 0.0, self.max_heat_kw)
+        kw = clip(min(wanted, allowed, self.cop * command.get(CAP_KW, np.inf)), 0.0, self.max_heat_kw)
         state = {"temperature_c": unheated + gain * kw}
         short = least - state["temperature_c"] if now.clock.ends_row[0] else 0.0
         return Outcome(
@@ -150,7 +155,7 @@ class ThermalZone(Device):
 
     def rule(self, now: View, surplus_kw: float) -> Command:
         """Full power while it preheats, and while it is in use and below the middle of its band."""
-        if "heating_kw" in now.state:  # it switches once a row, whatever else changes within it
+        if "heating_kw" in now.state:  # it turns on or off once a row, whatever else changes within it
             return {"heating_kw": now.state["heating_kw"]}
         least, temperature = now.now("min_c"), now.state["temperature_c"]
         preheats = now.now("coming_min_c") > max(least, temperature)
