@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from socp_ems.devices.base import ROUNDING_KW
+from socp_ems.devices.commands import CURTAILED_KW, MISSED_KWH
 from socp_ems.devices.view import State, View, Window
 from socp_ems.formulations.soft_limits import ceiling_of
 from socp_ems.optimization.planner import Schedule
 from socp_ems.optimization.playback import Plan, commands_at, play
-from socp_ems.optimization.robust.planner import CAP_KW, RobustPlanner
+from socp_ems.optimization.robust.planner import HOLD_TO_PLAN_KW, RobustPlanner
 from socp_ems.powerflow.limits import Bounds
 from socp_ems.system.power_system import PowerSystem
 from socp_ems.system.response import DeviceResponse
@@ -20,7 +21,7 @@ KEPT = 0.3  # tolerances: a limit that is passed by less is kept
 NO_FLOW = 1e4  # tolerances, for an interval without a power flow
 BISECTIONS = 10
 AT_END = 1e-4  # of a device's power: nearer than this to an end of its range is the solver's rounding
-CHUNK = 1_000_000  # node x interval entries swept at once
+CHUNK = 1_000_000  # node x interval entries solved at once
 
 
 @dataclass(frozen=True)
@@ -132,17 +133,17 @@ class Rehearsal:
         for name, reach in self._reach(schedule)[0].items():
             planned = commands[name]
             commands[name] = planned | {"p_kw": caps[name]}
-            if "curtailed_kw" in planned:  # without a cap it follows the sun, also beyond its forecast
-                kept = (planned["curtailed_kw"] == CAP_KW) & (reach != 0)  # a robust plan's own cap
+            if CURTAILED_KW in planned:  # without a cap it follows the sun, also beyond its forecast
+                kept = (planned[CURTAILED_KW] == HOLD_TO_PLAN_KW) & (reach != 0)  # a robust plan's own cap
                 caps[name] = np.where(kept, planned["p_kw"], caps[name])
                 capped = (reach != 0) & (freedom < 1)
                 commands[name] = planned | {
                     "p_kw": np.where(capped, caps[name], planned["p_kw"]),
-                    "curtailed_kw": np.where(capped, CAP_KW, planned["curtailed_kw"]),
+                    CURTAILED_KW: np.where(capped, HOLD_TO_PLAN_KW, planned[CURTAILED_KW]),
                 }
         controls, states = self._held(schedule.controls, caps), self._states
         missed = any(
-            parts["missed_kwh"].sum() > ROUNDING_KW for parts in commands.values() if "missed_kwh" in parts
+            parts[MISSED_KWH].sum() > ROUNDING_KW for parts in commands.values() if MISSED_KWH in parts
         )
         by_step = [commands_at(commands, step) for step in range(self._played)]
         for interval in np.flatnonzero(self._step < self._played).tolist():

@@ -3,6 +3,7 @@
 import numpy as np
 
 from socp_ems.case.case import TARIFF
+from socp_ems.devices.commands import CAP_KW, CORRECTED, METER_KW
 from socp_ems.devices.view import View
 from socp_ems.formulations.problem import Scales
 from socp_ems.optimization.least_move import ACTS_ABOVE, secure_controls
@@ -32,8 +33,8 @@ def keep_limits(devices: DeviceResponse, scales: Scales, commands: Commands) -> 
     moved = {names[c][0] for c in np.flatnonzero(moves > 1e-7 * scales.site_kva)} & set(rooms)
     for name in moved:
         setpoints = {power: controls[c] for c, (owner, power) in enumerate(names) if owner == name}
-        if "meter_kw" in commands[name]:  # its PID loop goes on, around the new setpoint
-            setpoints |= {"meter_kw": commands[name]["meter_kw"], "corrected": 1.0}
+        if METER_KW in commands[name]:  # its PID loop goes on, around the new setpoint
+            setpoints |= {METER_KW: commands[name][METER_KW], CORRECTED: 1.0}
         commands[name] = {power: float(value) for power, value in setpoints.items()}
     return float(moves.sum()) if moved else 0.0
 
@@ -51,7 +52,7 @@ def shed_to_contract(devices: DeviceResponse, commands: Commands) -> None:
             over_kw = devices.metered_kw(outcomes) - limit_kw
         if (shed_kw := over_kw[area_of[load.name]]) > tolerance:
             cap_kw = max(-outcomes[load.name].p_kw - shed_kw, 0.0)
-            commands[load.name], outcomes = commands[load.name] | {"cap_kw": float(cap_kw)}, None
+            commands[load.name], outcomes = commands[load.name] | {CAP_KW: float(cap_kw)}, None
 
 
 def balance_meters(

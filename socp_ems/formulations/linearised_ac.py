@@ -1,4 +1,4 @@
-"""The AC flow's sensitivities to each control. They serve the reduced model, integers and real time."""
+"""The AC flow's sensitivities to each control. They serve the linearised model, integers and real time."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from socp_ems.powerflow.limits import Kind
 from socp_ems.powerflow.solver import Flow
 
 NUDGE = 1e-5  # of a control's usual size
-CHUNK = 2_000_000  # node x step x control entries swept at once
+CHUNK = 2_000_000  # node x step x control entries solved at once
 
 
 class LinearisedAc:

@@ -25,7 +25,7 @@ WORSE = 0.5  # of the tolerance: a violation this far above the ceiling is worse
 
 
 class Unavoidable(Exception):
-    """Even the relaxation breaks a limit, so a search should wait until the task has its ceiling."""
+    """Even the relaxation breaks a limit, so a search should wait until the problem has its ceiling."""
 
     def __init__(self, controls: np.ndarray) -> None:
         self.controls = controls

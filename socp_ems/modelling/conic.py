@@ -15,7 +15,7 @@ from socp_ems.modelling.problem import ConicProblem, Entries, Row, SolverResult
 Fixed = dict[int, float]  # columns held at a value
 
 # Scaling is ours and is redone at each solve. Clarabel's would date from the first problem that it saw,
-# and an answer would then depend on what was solved before.
+# and a solution would then depend on what was solved before.
 QUICK = {
     "equilibrate_enable": False,
     "presolve_enable": False,
@@ -92,9 +92,9 @@ class _Loaded:
         with inside("Clarabel"):
             if changes:  # Clarabel panics on an empty update
                 solver.update(**changes)
-            answer = solver.solve()
+            found = solver.solve()
         self.solver = solver
-        return answer
+        return found
 
 
 class ConicSolver:
@@ -119,14 +119,14 @@ class ConicSolver:
             a = Entries(row[a.rows], column[a.columns], a.values)
             p = Entries(column[p.rows], column[p.columns], p.values)
         offset = problem.offset + float(problem.q @ x)
-        answer, row_scale = self._run(
+        found, row_scale = self._run(
             p._replace(values=p.values / cost_scale), problem.q[free] / cost_scale, a, b[kept],
             problem.kinds[kept],
         )  # fmt: skip
-        x[free] = np.fromiter(answer.x, float)
+        x[free] = np.fromiter(found.x, float)
         duals = np.zeros(len(b))
-        duals[kept] = np.fromiter(answer.z, float) * row_scale * cost_scale
-        return SolverResult(x, duals, answer.obj_val * cost_scale + offset, answer.iterations)
+        duals[kept] = np.fromiter(found.z, float) * row_scale * cost_scale
+        return SolverResult(x, duals, found.obj_val * cost_scale + offset, found.iterations)
 
     def _run(
         self, p: Entries, q: np.ndarray, a: Entries, b: np.ndarray, kinds: np.ndarray
@@ -144,15 +144,15 @@ class ConicSolver:
         scale = _row_scale(loaded.a.indices, values, kinds)
         data = {"P": loaded.p.data(p), "q": q, "A": values * scale[loaded.a.indices], "b": b * scale}
         with suppress(SolverError):
-            if (answer := loaded.solve(data, self._options)).status in SOLVED:
-                return answer, scale
+            if (found := loaded.solve(data, self._options)).status in SOLVED:
+                return found, scale
         self.careful_retries += 1
         careful = loaded.build(CAREFUL)
         with inside("Clarabel"):
-            answer = careful.solve()
-        if answer.status not in SOLVED:
-            raise SolverError(f"Clarabel stopped with status {answer.status}, also with careful settings.")
-        return answer, scale
+            found = careful.solve()
+        if found.status not in SOLVED:
+            raise SolverError(f"Clarabel stopped with status {found.status}, also with careful settings.")
+        return found, scale
 
 
 def _row_scale(rows: np.ndarray, values: np.ndarray, kinds: np.ndarray) -> np.ndarray:

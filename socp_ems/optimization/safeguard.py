@@ -1,7 +1,7 @@
 """Stands between the solvers and a plan, where limits cannot all be kept or a search runs out of time.
 
 A plan that breaks a limit is solved again under a ceiling: in each step, no limit may be broken by more than
-doing nothing would break it. The answer is then played through the devices. If it passes the ceiling, or if a
+doing nothing would break it. The solution is then played through the devices. If it passes the ceiling, or if a
 search that was cut short has left a limit or a need, the schedules of the priority rules compete with it.
 """
 
@@ -15,6 +15,7 @@ import numpy as np
 
 from socp_ems.case.case import TARIFF
 from socp_ems.devices.builder import SHORTFALL_PENALTY
+from socp_ems.devices.commands import CAP_KW, MISSED_KWH
 from socp_ems.devices.view import State, View
 from socp_ems.errors import SolverError
 from socp_ems.formulations import soft_limits
@@ -31,7 +32,7 @@ logger = logging.getLogger(__name__)
 
 SAME = 1.01  # violations, or unmet needs, that differ by less than this factor count as equal
 SHED_WEIGHT = 100.0  # shed load and a broken gas limit make a result insecure, so they outweigh other needs
-UNSET = {"cap_kw": 1e9}  # in the steps in which a rule's command lacks the key; zero for other keys
+UNSET = {CAP_KW: 1e9}  # in the steps in which a rule's command lacks the key; zero for other keys
 
 
 class Choice(NamedTuple):
@@ -62,7 +63,7 @@ class Safeguard:
     search: Search
 
     def choose(self, solve: Callable[[Problem, np.ndarray], Solution], guess: np.ndarray) -> Choice:
-        """`solve` takes a task, and controls near its answer."""
+        """`solve` takes a problem, and controls near its solution."""
         solutions, unavoidable, reason = [], False, "the solvers' schedule broke a limit that it need not"
         try:
             solutions.append(first := solve(self.problem, guess))
@@ -184,5 +185,5 @@ def _as_plan(course: Course) -> Plan:
     for step, outcomes in course.outcomes:  # as in a solver's plan, for the notice of an outage
         for name, outcome in outcomes.items():
             if missed := sum(outcome.unmet.get(need, 0.0) for need in ("energy_kwh", "shed_kwh", "request")):
-                plan[name].setdefault("missed_kwh", np.zeros(len(course.commands)))[step] += missed
+                plan[name].setdefault(MISSED_KWH, np.zeros(len(course.commands)))[step] += missed
     return plan

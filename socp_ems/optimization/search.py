@@ -16,7 +16,7 @@ class Statistics:
     solves: int = 0
     iterations: int = 0
     repairs: int = 0
-    unconverged: int = 0  # problems on which the linearised model gave up
+    unconverged: int = 0  # problems on which the linearised model failed or did not converge
     integer_gap: float | None = None  # None without an integer search
 
     def count(self, iterations: int) -> None:

@@ -85,7 +85,7 @@ class Feeder:
             number[list(network.pv_vm)],
             np.array(list(network.pv_vm.values())),
         )
-        # Which of the held nodes let go of their voltage at a limit of reactive power.
+        # Which of the PV buses let go of their voltage at a limit of reactive power.
         self.pv_is_limited = np.array([node in network.limited_gens for node in network.pv_vm], bool)
         self.loop_ends, self.joined = number[loop_ends], number[tree.joins]
         self.island = islands_of(tree, self.slacks)  # by source. Power flows within an island only.

@@ -2,7 +2,7 @@
 
     x = x0 + Z conj(S / V)
 
-x holds V and J, x0 is the state without load, and Z the linear network's answer to the currents that are drawn. Each
+x holds V and J, x0 is the state without load, and Z the linear network's response to the currents that are drawn. Each
 iteration leaves a share of the error that is about the voltage drop.
 """
 

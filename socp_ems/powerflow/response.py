@@ -1,4 +1,4 @@
-"""A linear network's answer to the currents that its nodes draw."""
+"""A linear network's response to the currents that its nodes draw."""
 
 import numpy as np
 from scipy import sparse

@@ -63,7 +63,7 @@ class Terminals:
         return self.at_nodes(scale_parts(demand, self._shares[0] + 2 * self._shares[1] * vm[self.node]))
 
     def reactive_range(self, demand: np.ndarray) -> np.ndarray:
-        """(least, most) x held node x column: the per-unit reactive power that its gens can feed."""
+        """(least, most) x PV bus x column: the per-unit reactive power that its gens can feed."""
         network, base_mva = self._network, self._network.base_kva / 1000
         output_mw = {index: -base_mva * demand[terminal].real for index, terminal in self._gens.items()}
         return node_ranges(network.limited_gens, network.pv_vm, output_mw, demand.shape[1]) / base_mva

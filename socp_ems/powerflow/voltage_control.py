@@ -1,6 +1,6 @@
 """Generators that hold a voltage as far as their reactive power reaches.
 
-At each held node one of three things is true: |V| is at its setpoint, or Q is at its most and |V| is lower, or
+At each PV bus one of three things is true: |V| is at its setpoint, or Q is at its most and |V| is lower, or
 Q is at its least and |V| is higher. `at_limit` calls these 0, 1 and -1.
 """
 
@@ -12,7 +12,7 @@ RELEASE_PU = 1e-12  # a smaller error of voltage is rounding
 
 class VoltageControl:
     def __init__(self, nodes: np.ndarray, vm: np.ndarray, response: np.ndarray) -> None:
-        """`response` (node x held node) is the change of voltage for a unit of current drawn at a held node."""
+        """`response` (node x PV bus) is the change of voltage for a unit of current drawn at a PV bus."""
         self._nodes, self._vm, self._response = nodes, vm, response
 
     def step(

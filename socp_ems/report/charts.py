@@ -113,7 +113,7 @@ def _readings(result: Reportable) -> list[Chart]:
 
 
 def _network(result: Reportable) -> list[Chart]:
-    if len(result.net.bus) < 2:
+    if len(result.tables["vm_pu"].columns) < 2:
         return []
     tables, limits = result.tables, result.tables["limits"]
 
@@ -158,7 +158,7 @@ def _forecasts(result: Reportable) -> list[Chart]:
 
 
 def _model(result: Reportable) -> list[Chart]:
-    if len(result.net.bus) < 2:
+    if len(result.tables["vm_pu"].columns) < 2:
         return []
     validation = result.tables["validation"]
     return [

@@ -4,11 +4,12 @@ import pandas as pd
 
 from socp_ems.case.case import TARIFF
 from socp_ems.devices.calendar import occurrences
+from socp_ems.devices.commands import MISSED_KWH
 from socp_ems.devices.view import View
 from socp_ems.errors import some
 from socp_ems.optimization.planner import Schedule
 
-MISSED_KWH = 1e-3
+ROUNDING_KWH = 1e-3
 
 
 def notice_of(schedule: Schedule) -> str:
@@ -28,7 +29,7 @@ def outage_notice(schedule: Schedule) -> str:
         shed = [
             name
             for name, command in schedule.commands.items()
-            if "missed_kwh" in command and command["missed_kwh"][after].sum() > MISSED_KWH
+            if MISSED_KWH in command and command[MISSED_KWH][after].sum() > ROUNDING_KWH
         ]
         verdict = f"can ride through only by shedding {some(shed)}" if shed else "can ride through"
         if (excess[:, after & (edges[:-1] < outage.end)] > 1).any():

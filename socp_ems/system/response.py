@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from socp_ems.devices.base import Command, Device, Outcome, clip
+from socp_ems.devices.commands import FOLLOW_RULE, METER_KW
 from socp_ems.devices.site import Site
 from socp_ems.devices.view import State, Window
 from socp_ems.system.power_system import PowerSystem
@@ -46,7 +47,7 @@ class DeviceResponse:
     def idle(self) -> Commands:
         """Doing nothing: storage rests, and everything else follows its rule."""
         devices = self.system.case.devices
-        ruled = {device.name: {"follow_rule": 1.0} for device in devices if device.by_rule}
+        ruled = {device.name: {FOLLOW_RULE: 1.0} for device in devices if device.by_rule}
         resting = {
             device.name: {"p_kw" if device.electric else "heat_kw": 0.0}
             for device in devices
@@ -56,13 +57,13 @@ class DeviceResponse:
 
     def respond(self, commands: Commands, tracking: bool = False) -> Outcomes:
         """With `tracking`, PID loops run second by second. They only bring a meter nearer to the plan."""
-        planned = {name: command for name, command in commands.items() if "follow_rule" not in command}
+        planned = {name: command for name, command in commands.items() if FOLLOW_RULE not in command}
         if len(planned) < len(self.system.case.devices):
             commands = self.rules(planned)
         outcomes = self.site.respond(commands)
         if self.system.case.tariff.limits_storage:
             self._keep_contract(commands, outcomes)
-        if tracking and any("meter_kw" in command for command in commands.values()):
+        if tracking and any(METER_KW in command for command in commands.values()):
             self._track_meters(commands, outcomes)
         return outcomes
 
@@ -102,7 +103,7 @@ class DeviceResponse:
     def _track_meters(self, commands: Commands, outcomes: Outcomes) -> None:
         each_second_kw = self.metered_kw(outcomes)[:, None] + ripple_kw(self.system, outcomes, self.now)
         for device in self.system.case.devices:
-            if "meter_kw" in commands[name := device.name]:
+            if METER_KW in commands[name := device.name]:
                 meter_kw, allowed = (
                     each_second_kw[self.system.meters.area_of[name]],
                     self.allowed_kw(device, outcomes),

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from socp_ems.devices.base import ROUNDING_KW, Command, Device, Outcome
+from socp_ems.devices.commands import METER_KW
 from socp_ems.devices.view import View, Window
 from socp_ems.system.power_system import PowerSystem
 
@@ -25,11 +26,11 @@ def track(
     device: Device, command: Command, now: View, planned: Outcome, meter_kw: np.ndarray, range_kw: tuple
 ) -> Outcome:
     """`meter_kw` holds each second with the battery as `planned`, and becomes what the loop makes of it."""
-    errors = meter_kw - command["meter_kw"]
+    errors = meter_kw - command[METER_KW]
     powers, outcome = device.track(command, now, errors, planned.p_kw, range_kw)
     meter_kw -= powers - planned.p_kw
     readings = {
-        "tracking_error_kw": float(np.sqrt(np.mean((meter_kw - command["meter_kw"]) ** 2))),
+        "tracking_error_kw": float(np.sqrt(np.mean((meter_kw - command[METER_KW]) ** 2))),
         "untracked_error_kw": float(np.sqrt(np.mean(errors**2))),
     }
     return replace(outcome, readings=outcome.readings | readings)

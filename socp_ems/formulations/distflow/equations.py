@@ -1,4 +1,4 @@
-"""The DistFlow second-order cone relaxation, written in cvxpy over a skeleton's nodes and all steps.
+"""The DistFlow second-order cone relaxation, written in cvxpy over a reduced network's nodes and all steps.
 
 Each node has v = |V|², l = |J|² and P + jQ = V conj(J), where J arrives from its parent. Every squared
 voltage, squared current and power of the feeder is linear in these four. The one nonconvex equation,
@@ -28,7 +28,7 @@ from socp_ems.system.power_system import PowerSystem
 
 INVENTED_SHARE = 1e-5  # of the site's power: less than this is the solver's rounding
 IDEAL_SHARE = 1e-7  # of its own flow: an edge that loses less, such as a coupler, has no loss to keep l down
-IDEAL_PRICE = 1e-7  # of the task's cost scale: what a unit of l costs there instead
+IDEAL_PRICE = 1e-7  # of the problem's cost scale: what a unit of l costs there instead
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Placed:
     units: np.ndarray
     meter_rows: np.ndarray
     cone_rows: np.ndarray  # (v + l, v - l) x node below the meters x step
-    pv_q: np.ndarray  # the columns of what each held node's gens feed, in its unit of flow
+    pv_q: np.ndarray  # the columns of what each PV bus's gens feed, in its unit of flow
     expansion: Expansion
 
     def put(self, conic: ConicProblem, rows: np.ndarray, nodes: np.ndarray, coefficients: np.ndarray) -> None:
@@ -70,7 +70,7 @@ class DistFlow:
 
     def __init__(self, system: PowerSystem, reduced: ReducedNetwork, scales: Scales, steps: int) -> None:
         self._system, self.reduced, self.feeder = system, reduced, system.feeder
-        feeder, kept, boundary = self.feeder, reduced.nodes, reduced.boundary
+        feeder, kept = self.feeder, reduced.nodes
         size, slacks = len(kept), feeder.slacks
         flow_unit = scales.node_kva[kept] / feeder.base_kva
         units = np.array([np.ones(size), flow_unit**2, flow_unit, flow_unit])
@@ -81,79 +81,118 @@ class DistFlow:
         self.area = feeder.area[kept]
         self._loss_by_area = incidence(self.area[slacks:], slacks) @ sparse.diags(self.loss_kva[:, 0])
 
-        model = Model()
-        powers = model.variable(len(scales.power_kva), steps)
-        state = v, ell, p, q = [model.variable(size, steps) for _ in range(4)]
-        held, always = boundary[feeder.pv_nodes], ~feeder.pv_is_limited
-        pv_q = model.variable(len(held), steps) if len(held) else None
-        if always.any():
-            model.require(v[held[always]] == feeder.pv_vm[always, None] ** 2)
-        meters = p[:slacks] == powers[:slacks]
-        model.require(meters, v[:slacks] == np.abs(feeder.source[:, None]) ** 2, ell[:slacks] == 0)
+        # What each branch asks of the node that it leaves.
+        self._v_above = feeder.from_voltage.squares
+        self._sent = feeder.from_voltage.times_conjugate(feeder.from_current)
+        self._scales, self._steps = scales, steps
+        self._model = model = Model()
+        self._powers = model.variable(len(scales.power_kva), steps)
+        self._state = [model.variable(size, steps) for _ in range(4)]
+        self._gens_q = model.variable(len(feeder.pv_nodes), steps) if len(feeder.pv_nodes) else None
 
-        def linear(coefficients: np.ndarray, rows: np.ndarray, nodes: np.ndarray) -> Expression:
-            scaled = coefficients * units[:, nodes]
-            scaled = np.where(np.abs(scaled) < 1e-13 * np.abs(scaled).max(axis=0, initial=0.0), 0.0, scaled)
-            return sum(
-                sparse.csr_matrix((part, (rows, nodes)), (size, size)) @ variable
-                for part, variable in zip(scaled, state, strict=True)
-            )
-
-        # What each edge asks of the node above it.
-        above = feeder.from_voltage.squares
-        sent = feeder.from_voltage.times_conjugate(feeder.from_current)
-        taken = np.array([-feeder.shunt[kept].conj(), np.zeros(size), np.ones(size), np.full(size, 1j)])
-        nodes, edges, direct = (
-            np.arange(size),
-            reduced.direct - slacks,
-            boundary[reduced.direct],
+        meters, cones = self._meter_power(), self._current_cones()
+        flows = [self._power_balance(np.real), self._power_balance(np.imag), *self._voltage_drop()]
+        model.require(
+            *self._pv_voltage(), meters, *self._source_voltage(), *flows, *cones, *self._loop_voltage()
         )
 
-        def balance(part: Callable[[np.ndarray], np.ndarray]) -> cp.Constraint:
-            demand = model.given(lambda given: part(given.fixed), size, steps)
-            if len(links := np.flatnonzero(part(system.injections.link_parts))):
-                row = slacks + system.injections.link_control[links]
-                controls = sparse.diags(scales.power_kva[row]) @ incidence(row, powers.shape[0]).T @ powers
-                demand += incidence(boundary[system.injections.link_node[links]], size) @ model.times(
-                    lambda given: part(given.weights[links]), controls
-                )
-            if feeder.voltage_dependent:
-                demand += model.times(lambda given: part(given.slope), v)
-            if part is np.imag and pv_q is not None:
-                demand -= sparse.diags(flow_unit) @ incidence(held, size) @ pv_q
-            onward = linear(part(sent[:, edges]), boundary[feeder.from_node[edges]], direct)
-            if not feeder.is_meshed:
-                return linear(part(taken), nodes, nodes) == demand + onward
-            arriving, own = linear(part(taken), feeder.balanced_at, nodes), feeder.balanced_at == nodes
-            return (arriving - demand - onward)[np.flatnonzero(own)] == 0
-
-        equations = [balance(np.real), balance(np.imag)]
-        cones = []
-        if size > slacks:
-            upper = incidence(reduced.parent, size).T @ v
-            equations.append(linear(above[:, edges], direct, direct)[slacks:] == upper)
-            v_, ell_, p_, q_ = (cp.vec(variable[slacks:], order="F") for variable in state)
-            cones.append(cp.SOC(v_ + ell_, cp.vstack([v_ - ell_, 2 * p_, 2 * q_]), axis=0))
-        model.require(*equations, *cones)
-        if feeder.is_meshed:
-            model.require(v[feeder.loop_ends] == v[feeder.joined])
-
         self._program = program = Program(model)
-        self._columns = np.array([program.columns(variable) for variable in state])
-        self._pv_q = np.zeros((0, steps), int) if pv_q is None else program.columns(pv_q)
+        self._columns = np.array([program.columns(variable) for variable in self._state])
+        self._pv_q = np.zeros((0, steps), int) if self._gens_q is None else program.columns(self._gens_q)
         self._meter_rows = program.rows(meters).reshape(steps, slacks).T
         cone_rows = program.rows(cones[0]) if cones else np.zeros(0, int)
         self._cone_rows = cone_rows.reshape(steps, size - slacks, 4).T[:2]
+        self._find_passive_rows(np.vstack([program.rows(flow).reshape(steps, -1).T for flow in flows]))
 
-        # The edges out of passive parts enter the same equations, with numbers that `attach` finds.
-        rows = np.vstack([program.rows(equation).reshape(steps, -1).T for equation in equations])
+    def _meter_power(self) -> cp.Constraint:
+        """P at a source is what its meter bills."""
+        return self._state[2][: self.feeder.slacks] == self._powers[: self.feeder.slacks]
+
+    def _source_voltage(self) -> list[cp.Constraint]:
+        """v = |V_source|². A source has no branch, so its l is not used."""
+        (v, ell, _, _), slacks = self._state, self.feeder.slacks
+        return [v[:slacks] == np.abs(self.feeder.source[:, None]) ** 2, ell[:slacks] == 0]
+
+    def _pv_voltage(self) -> list[cp.Constraint]:
+        """v = V_set² at a PV bus. `gen_limits.py` does this for gens whose reactive power is limited."""
+        feeder, always = self.feeder, ~self.feeder.pv_is_limited
+        nodes = self.reduced.boundary[feeder.pv_nodes[always]]
+        return [self._state[0][nodes] == feeder.pv_vm[always, None] ** 2] if len(nodes) else []
+
+    def _power_balance(self, part: Callable[[np.ndarray], np.ndarray]) -> cp.Constraint:
+        """S that arrives - conj(y_shunt) v = demand + S that leaves by other branches; its real or imaginary `part`."""
+        feeder, reduced, size = self.feeder, self.reduced, len(self.reduced.nodes)
+        nodes, edges = np.arange(size), reduced.direct - feeder.slacks
+        taken = np.array(
+            [-feeder.shunt[reduced.nodes].conj(), np.zeros(size), np.ones(size), np.full(size, 1j)]
+        )
+        left_nodes, lower_nodes = reduced.boundary[feeder.from_node[edges]], reduced.boundary[reduced.direct]
+        demand, leaving = (
+            self._demand(part),
+            self._linear(part(self._sent[:, edges]), left_nodes, lower_nodes),
+        )
+        if not feeder.is_meshed:
+            return self._linear(part(taken), nodes, nodes) == demand + leaving
+        arriving = self._linear(part(taken), feeder.balanced_at, nodes)
+        return (arriving - demand - leaving)[np.flatnonzero(feeder.balanced_at == nodes)] == 0
+
+    def _demand(self, part: Callable[[np.ndarray], np.ndarray]) -> Expression:
+        """fixed + weights x controls + slope x v, less the reactive power of the gens at PV buses."""
+        feeder, model, injections = self.feeder, self._model, self._system.injections
+        boundary, size = self.reduced.boundary, len(self.reduced.nodes)
+        demand = model.given(lambda given: part(given.fixed), size, self._steps)
+        if len(links := np.flatnonzero(part(injections.link_parts))):
+            row, kva = feeder.slacks + injections.link_control[links], self._scales.power_kva
+            controls = sparse.diags(kva[row]) @ incidence(row, len(kva)).T @ self._powers
+            at_links = model.times(lambda given: part(given.weights[links]), controls)
+            demand += incidence(boundary[injections.link_node[links]], size) @ at_links
+        if feeder.voltage_dependent:
+            demand += model.times(lambda given: part(given.slope), self._state[0])
+        if part is np.imag and self._gens_q is not None:
+            demand -= (
+                sparse.diags(self._units[3, :, 0]) @ incidence(boundary[feeder.pv_nodes], size) @ self._gens_q
+            )
+        return demand
+
+    def _voltage_drop(self) -> list[cp.Constraint]:
+        """v_above = |A V + B J|², which for a line without charging is v + 2 (r P + x Q) + |z|² l."""
+        reduced, slacks, size = self.reduced, self.feeder.slacks, len(self.reduced.nodes)
+        if size == slacks:
+            return []
+        lower_nodes = reduced.boundary[reduced.direct]
+        from_below = self._linear(self._v_above[:, reduced.direct - slacks], lower_nodes, lower_nodes)
+        return [from_below[slacks:] == incidence(reduced.parent, size).T @ self._state[0]]
+
+    def _current_cones(self) -> list[cp.Constraint]:
+        """P² + Q² <= v l, as |(v - l, 2P, 2Q)| <= v + l."""
+        if len(self.reduced.nodes) == self.feeder.slacks:
+            return []
+        v, ell, p, q = (cp.vec(variable[self.feeder.slacks :], order="F") for variable in self._state)
+        return [cp.SOC(v + ell, cp.vstack([v - ell, 2 * p, 2 * q]), axis=0)]
+
+    def _loop_voltage(self) -> list[cp.Constraint]:
+        """A loop end has the v of the node that it joins."""
+        v, feeder = self._state[0], self.feeder
+        return [v[feeder.loop_ends] == v[feeder.joined]] if feeder.is_meshed else []
+
+    def _linear(self, coefficients: np.ndarray, rows: np.ndarray, nodes: np.ndarray) -> Expression:
+        """In each of `rows`: coefficients . (the per-unit state of its entry of `nodes`)."""
+        scaled, size = coefficients * self._units[:, nodes, 0], len(self.reduced.nodes)
+        scaled = np.where(np.abs(scaled) < 1e-13 * np.abs(scaled).max(axis=0, initial=0.0), 0.0, scaled)
+        return sum(
+            sparse.csr_matrix((part, (rows, nodes)), (size, size)) @ variable
+            for part, variable in zip(scaled, self._state, strict=True)
+        )
+
+    def _find_passive_rows(self, rows: np.ndarray) -> None:
+        """The branches out of passive parts enter the same equations, with numbers that `attach` finds."""
+        reduced, slacks, size = self.reduced, self.feeder.slacks, len(self.reduced.nodes)
         tops, runs = reduced.tops - slacks, reduced.run_tops - slacks
-        feeding = boundary[feeder.from_node[tops]]
-        self._top_rows = rows[
-            np.concatenate([feeding, size + feeding, 2 * size - slacks + boundary[slacks + runs]])
-        ]
+        feeding, sent = reduced.boundary[self.feeder.from_node[tops]], self._sent[:, tops]
+        drops = 2 * size - slacks + reduced.boundary[slacks + runs]
+        self._top_rows = rows[np.concatenate([feeding, size + feeding, drops])]
         self._tops = slacks + np.concatenate([tops, tops, runs])
-        self._top_terms = np.hstack([-sent[:, tops].real, -sent[:, tops].imag, above[:, runs]])[:, :, None]
+        self._top_terms = np.hstack([-sent.real, -sent.imag, self._v_above[:, runs]])[:, :, None]
 
     @property
     def is_local(self) -> bool:

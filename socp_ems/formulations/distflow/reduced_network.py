@@ -1,7 +1,7 @@
 """The nodes that setpoints reach directly, and the power flow of the passive parts between and below them.
 
 A passive part holds only fixed loads: a lateral, or the run up from one kept node to the next with its own
-laterals. Its power flow is a function of the state of one kept node, its anchor: the node that the lateral
+laterals. Its power flow is a function of the state of one kept node, its boundary node: the node that the lateral
 hangs on, or the lower end of the run. A state is (v, l, P, Q) = (|V|², |J|², V conj(J)), in per unit.
 """
 
@@ -18,9 +18,9 @@ ITERATIONS = 3  # each one leaves a share of the slopes' error that is about the
 
 @dataclass(frozen=True)
 class Expansion:
-    """Every node's state as offset + slopes @ its anchor's state."""
+    """Every node's state as offset + slopes @ its boundary node's state."""
 
-    slopes: np.ndarray  # part x the anchor's part x node x step
+    slopes: np.ndarray  # part x the boundary node's part x node x step
     offset: np.ndarray  # part x node x step
     boundary: np.ndarray
 
@@ -64,12 +64,12 @@ class ReducedNetwork:
         if not self.is_whole:
             edge_rows = np.where(on_run, above, np.where(live[below], -1, below))
             self._response = Response(feeder, edge_rows, self.nodes, self.nodes)
-            # Without load, each node's V and J are fixed multiples of its anchor's V and J.
+            # Without load, each node's V and J are fixed multiples of its boundary node's V and J.
             ones = np.kron(np.eye(2, dtype=complex), kept[:, None])
             self._gains = self._response.factors.solve(ones).T.reshape(2, 2, size, 1)
 
     def identity(self, steps: int) -> Expansion:
-        """For a skeleton that is the whole feeder."""
+        """For a reduced network that is the whole feeder."""
         shape = (4, self.feeder.size, steps)
         slopes = np.broadcast_to(np.eye(4)[:, :, None, None], (4, *shape))
         return Expansion(slopes, np.broadcast_to(0.0, shape), self.boundary)
@@ -77,7 +77,7 @@ class ReducedNetwork:
     def expand(self, demand: np.ndarray, flow: Flow) -> Expansion:
         """Around `flow`, exact to first order.
 
-        The anchor's l carries the curvature: whatever it has above its tangent also flows through the run.
+        The boundary node's l carries the curvature: whatever it has above its tangent also flows through the run.
         """
         voltage, current = flow.voltage, flow.current
         d_voltage, d_current = self._derivatives(demand, flow)
@@ -98,7 +98,7 @@ class ReducedNetwork:
         return Expansion(slopes, state - np.einsum("abnt,bnt->ant", slopes, at_boundary), self.boundary)
 
     def _derivatives(self, demand: np.ndarray, flow: Flow) -> np.ndarray:
-        """Of V and J against the anchor's v, P and Q, with the anchor's angle held: 2 x 3 x node x step."""
+        """Of V and J against the boundary node's v, P and Q, with its angle held: 2 x 3 x node x step."""
         feeder, size, voltage = self.feeder, self.feeder.size, flow.voltage
         at_v, at_j = voltage[self.nodes], flow.current[self.nodes]
         per_p = 1 / at_v.conj()

@@ -13,7 +13,6 @@ from socp_ems.devices.parameters import Role
 from socp_ems.devices.thermal.circuits import following_boiler, heat_loads
 from socp_ems.devices.view import View, Window
 from socp_ems.errors import InputError
-from socp_ems.io.networks.pandapower_net.elements import CONSUMERS
 from socp_ems.network.matrices import incidence
 from socp_ems.powerflow.terminals import Terminals
 from socp_ems.system.power_system import PowerSystem
@@ -82,7 +81,7 @@ class UncertainWindow:
         if uncertainty.uses_forecast and interval is None:
             raise InputError(f'uncertainty: "{FORECAST}" needs a forecaster. Use simulate, or give shares.')
         self._system, self._window, case = system, window, system.case
-        consumes = case.draws.index.get_level_values("table").isin(CONSUMERS)
+        consumes = case.draws.consumes.to_numpy(bool)
         feeds = case.draws.index.get_level_values("table").isin(("sgen", "asymmetric_sgen"))
         roles = np.array([SHARE_OF_ROLE.get(role, "") for role in case.signals.field_roles], object)
         drawn = case.drawn_kva @ window.columns

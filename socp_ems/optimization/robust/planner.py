@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 
 from socp_ems.case.uncertainty import Uncertainty
+from socp_ems.devices.commands import CURTAILED_KW
 from socp_ems.devices.generation.solar import is_capped
 from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import InputError
@@ -25,7 +26,7 @@ FREE_ROUNDS = 5  # after these, a tightening may only grow, which ends any cycle
 COVERED = 0.3  # tolerances
 BISECTIONS = 9
 ROUND_SHARE = 0.5  # of the time that is left, for the integer search of one round
-CAP_KW = 1e9  # a curtailment that tells a plant to give no more than planned
+HOLD_TO_PLAN_KW = 1e9  # a curtailment that tells a plant to give no more than planned
 
 
 class RobustPlanner:
@@ -105,10 +106,10 @@ class RobustPlanner:
             return schedule.tightening[:, step]
         curtailed, caps = {}, {}
         for device in system.case.electric_devices:
-            if "curtailed_kw" in (command := schedule.commands[device.name]):
+            if CURTAILED_KW in (command := schedule.commands[device.name]):
                 sun_kw = device.sun_kw(View(fine, device.name, {}))
                 curtailed[device.name] = sun_kw - controls[system.injections.control_of[device.name, "p_kw"]]
-                caps[device.name] = is_capped(command["p_kw"], command["curtailed_kw"])[step]
+                caps[device.name] = is_capped(command["p_kw"], command[CURTAILED_KW])[step]
         deviations = UncertainWindow(system, self.uncertainty, fine, None).electrical(
             controls, curtailed, caps
         )
@@ -142,7 +143,7 @@ class RobustPlanner:
         rise = share * self._rise(uncertain, schedule, bounds, capped=False)
         needed = ((rise > 0) & (bounds.excess(values + rise) > COVERED)).any(axis=0)
         for name, kw in curtailed.items():
-            schedule.commands[name]["curtailed_kw"] = np.where(needed, CAP_KW, kw)
+            schedule.commands[name][CURTAILED_KW] = np.where(needed, HOLD_TO_PLAN_KW, kw)
 
     def check_budgets(self, window: Window, interval: tuple[np.ndarray, np.ndarray] | None = None) -> None:
         set_, steps = self.uncertainty, len(window)
@@ -195,6 +196,4 @@ def robust_planner(planner: Planner) -> RobustPlanner | None:
 
 
 def _curtailed(schedule: Schedule) -> dict[str, np.ndarray]:
-    return {
-        name: parts["curtailed_kw"] for name, parts in schedule.commands.items() if "curtailed_kw" in parts
-    }
+    return {name: parts[CURTAILED_KW] for name, parts in schedule.commands.items() if CURTAILED_KW in parts}

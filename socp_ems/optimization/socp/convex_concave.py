@@ -25,7 +25,7 @@ class Repair:
         self._below = slice(network.feeder.slacks, None)
         self._area, self._slacks = network.area[self._below], network.feeder.slacks
         self._first = FIRST_WEIGHT * problem.price_scale * network.loss_kva * problem.window.clock.hours
-        if shares is not None and shares.shape != self._first.shape:  # by step, or of another skeleton
+        if shares is not None and shares.shape != self._first.shape:  # by step, or of another reduced network
             shares = np.atleast_2d(shares).max(axis=0)
         self._weights = self._first * (0.0 if shares is None else shares)
         self._slopes = np.zeros((4, *self._first.shape))

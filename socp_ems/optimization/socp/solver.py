@@ -1,4 +1,4 @@
-"""The default network model: the cone relaxation, solved again until the AC flow agrees with it."""
+"""The cone relaxation, solved again until the AC flow agrees with it."""
 
 import logging
 from contextlib import suppress
