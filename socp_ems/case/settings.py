@@ -29,6 +29,8 @@ class Settings(Parameters):
     """How far a plan looks ahead."""
     fine_minutes: int = Field(0, ge=0, le=1440)
     """With decision_minutes: MPC plans this far ahead in steps of that length, and the rest in whole steps."""
+    detail_hours: float | None = Field(None, gt=0)
+    """MPC plans this far ahead in whole steps, and the rest in hours. If unset, 2 with many devices, else all."""
     objective: Literal["cost", "self_reliance", "mix", "worst"] = "cost"
     """Plans minimise cost, the energy through the meters, or a mix of both; `worst` maximises cost."""
     self_reliance_weight: float = Field(0.5, ge=0, le=1)
@@ -64,4 +66,6 @@ class Settings(Parameters):
             raise ValueError("step_minutes must divide a day. Use 5, 15 or 60, say")
         if self.fine_minutes and not self.decision_minutes:
             raise ValueError("fine_minutes needs the length of the fine steps. Set decision_minutes")
+        if self.uncertainty and (self.detail_hours or self.horizon_hours) < self.horizon_hours:
+            raise ValueError("the budgets of an uncertainty set count whole steps. Remove detail_hours")
         return self

@@ -176,6 +176,8 @@ class Signals:
         """Add what is known to change within its steps. A forecast holds for the whole of its step."""
         coarse = self.timeline.edges_of(window.clock)
         edges = self.intervals(coarse, known_only=not window.certain)
+        if (long := np.diff(coarse) > self.timeline.ticks_per_step).any():  # later plans will look into these
+            edges = np.union1d(coarse, edges[edges <= coarse[long.argmax()]])
         if len(edges) == len(coarse):
             return window
         step, columns = np.searchsorted(coarse, edges[:-1], side="right") - 1, self.mean(edges)

@@ -141,6 +141,10 @@ class Timeline:
         usual = 0 if self.ticks_per_decision == self.ticks_per_step else self.fine_steps + 1
         return max(usual, int((np.diff(clock.edges) < self.step_seconds).sum()))
 
+    def is_graded(self, clock: Clock) -> bool:
+        """Whether some of its steps are longer than a whole one."""
+        return bool(np.diff(clock.edges).max() > self.step_seconds)
+
     def steps_within(self, hours: float, short_steps: int) -> int:
         """The most steps of a plan that can start within so many hours."""
         whole = short_steps + math.ceil(3600 * hours / self.step_seconds - 1e-9)

@@ -114,12 +114,16 @@ class ForecastProvider:
             )
         step, into_step = divmod(int(edges[0]), self._per_step)
         lead = edges[:-1] // self._per_step - step  # fine steps share the forecast of their whole step
+        last = (edges[1:] - 1) // self._per_step - step  # a long step takes the mean of those within it
         low, high = mean.copy(), mean.copy()
         for columns, forecaster in self._groups:
             parts = forecaster.forecast(
-                self._history(columns, step), int(lead[-1]) + 1, self._level, known=self._known
+                self._history(columns, step), int(last[-1]) + 1, self._level, known=self._known
             )
-            mean[columns], low[columns], high[columns] = (np.asarray(part)[lead].T for part in parts)
+            mean[columns], low[columns], high[columns] = (
+                np.add.reduceat(np.asarray(part)[: last[-1] + 1], lead).T / (last - lead + 1)
+                for part in parts
+            )
             if len(blank := columns[~np.isfinite(mean + low + high)[columns].all(axis=1)]):
                 raise InputError(
                     f"forecast: {type(forecaster).__name__} gave no number for {signals.labels[blank[0]]} "

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from enum import IntEnum
 from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
-import cvxpy as cp
 import numpy as np
 from pydantic import Field, model_validator
 
@@ -61,6 +60,7 @@ class Device(Parameters):
     kind: ClassVar[str]  # its `type` in a case file
     category: ClassVar[str]  # "storage", "generation" or "load", for totals and plots
     accepts: ClassVar[tuple[str, ...]] = ()  # what a live site may report besides its state and its readings
+    allows_long_steps: ClassVar[bool] = False  # large MPC plans may take its far steps an hour at a time
 
     name: str = Field(min_length=1)
     """Unique in the case."""
@@ -336,8 +336,8 @@ class Inverter(Device):
         elif high:
             q_kvar = builder.variable(high)
         if self.rating_kva is not None:
-            powers = cp.vstack([p_kw, builder.given(0.0) if q_kvar is None else q_kvar])
-            builder.require(cp.SOC(builder.given(self.rating_kva), powers, axis=0))
+            powers = [p_kw, builder.given(0.0) if q_kvar is None else q_kvar]
+            builder.limit_norm(powers, builder.given(self.rating_kva))
         builder.inject(p_kw, q_kvar)
 
     def _headroom(self, low_kw: float, high_kw: float, now: View) -> Headroom:

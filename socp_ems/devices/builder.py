@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 
 import cvxpy as cp
 import numpy as np
-from scipy import sparse
 
 from socp_ems.devices.view import State, View, Window
 from socp_ems.modelling.model import Expression, Model
@@ -60,7 +59,7 @@ class DeviceModel:
     row_seconds: int  # the step of the results
     money: float  # the weight of costs in the objective
     exchange: float  # the weight of each kWh through a meter, in mean prices
-    model: Model = field(default_factory=Model)
+    model: Model
     injections: dict[tuple[str, str], Expression] = field(default_factory=dict)
     binaries: list[cp.Variable] = field(default_factory=list)
     on_off_states: list[cp.Variable] = field(default_factory=list)  # the binaries that far steps may relax
@@ -84,7 +83,9 @@ def once(source: Callable[[View], T]) -> Callable[[View], T]:
 
 
 class ModelBuilder:
-    """One device's part of the model. Expressions are cvxpy vectors with one entry for each step.
+    """One device's part of the model. Expressions are vectors with one entry for each step.
+
+    For a device from outside the package, they are cvxpy's.
 
     The model is compiled once and solved many times. So whatever changes between solves, such as a state or
     a forecast, is given as a `Source`: a function that is called at each solve with that solve's `View`.
@@ -107,13 +108,13 @@ class ModelBuilder:
     def given(self, numbers: Numbers, size: int | None = None) -> Expression:
         """Numbers that may be added to expressions, and multiplied by constants."""
         if not callable(numbers):
-            return cp.Constant(np.broadcast_to(numbers, size or self.steps))
+            return self._model.constant(np.broadcast_to(numbers, size or self.steps))
         return self._model.given(self._bind(numbers), size or self.steps)
 
     def times(self, numbers: Numbers, expression: Expression) -> Expression:
         """An elementwise product. `expression` may not hold another one."""
         if not callable(numbers):
-            return cp.multiply(numbers, expression)
+            return self._model.multiply(numbers, expression)
         return self._model.times(self._bind(numbers), expression)
 
     def energy(self, power: Expression) -> Expression:
@@ -158,7 +159,7 @@ class ModelBuilder:
         lags = min(self._all.steps_within(hours), self.steps)
         step, lag = np.nonzero(np.tri(self.steps, lags, dtype=bool))
         terms = self.times(lambda view: weight(view, step, step - lag), cause[step - lag])
-        return sparse.csr_matrix((np.ones(len(step)), (step, np.arange(len(step))))) @ terms
+        return self._model.sums(step, terms)
 
     def exclusive(
         self, matters: bool = True, surcharge: Source | None = None
@@ -173,11 +174,15 @@ class ModelBuilder:
     def before(self, expression: Expression, initial: Source) -> Expression:
         """`expression` one step earlier, starting from `initial`."""
         first = self.given(initial, size=1)
-        return cp.hstack([first, expression[:-1]]) if self.steps > 1 else first
+        return self._model.join([first, expression[:-1]]) if self.steps > 1 else first
 
     def require(self, *constraints: cp.Constraint) -> None:
         """Linear constraints, or second-order cones."""
         self._model.require(*constraints)
+
+    def limit_norm(self, parts: list[Expression], bound: Expression) -> None:
+        """sqrt(Σ part²) <= bound in each step, such as P and Q within a rating."""
+        self.require(self._model.cones(bound, parts))
 
     def pay(self, price: Numbers, power: Expression) -> None:
         """A price per kWh."""

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import cvxpy as cp
 import numpy as np
 
 from socp_ems.case.case import TARIFF
@@ -21,6 +20,7 @@ from socp_ems.formulations.site_rules import (
     formulate_by_rule,
     limit_storage,
 )
+from socp_ems.modelling.affine import AffineModel
 from socp_ems.modelling.model import Model
 from socp_ems.modelling.problem import ConicProblem
 from socp_ems.modelling.program import Instance, Program
@@ -61,19 +61,23 @@ class Pairs:
 
 class DeviceProgram:
     def __init__(
-        self, system: PowerSystem, scales: Scales, steps: int, short_steps: int, finer: bool
+        self, system: PowerSystem, scales: Scales, steps: int, short_steps: int, even: bool, finer: bool
     ) -> None:
-        """Up to `short_steps` are shorter than a whole one. If `finer`, the intervals of the steps are known."""
+        """Up to `short_steps` are shorter than a whole one, and if `even` all are whole.
+
+        If `finer`, the intervals of the steps are known.
+        """
         case, typical = system.case, scales.typical
         timeline, meters = case.signals.timeline, case.network.sources
         self._system = system
         written = DeviceModel(
             steps,
-            None if short_steps else timeline.step_seconds / 3600,
+            timeline.step_seconds / 3600 if even else None,
             lambda owner, field: abs(float(typical.fields[typical.row_of[owner, field], 0])),
             lambda hours: timeline.steps_within(hours, short_steps),
             timeline.row_seconds,
             *_weights(case.settings),
+            _model_for(case.devices),
         )
         model = written.model
         powers = model.variable(len(scales.power_kva), steps)
@@ -98,7 +102,7 @@ class DeviceProgram:
         for number, control in enumerate(system.injections.controls, start=len(meters)):
             model.require(scales.power_kva[number] * powers[number] == written.injections[control])
         for members in written.pools.values():
-            amount, allowance = (cp.sum(list(part)) for part in zip(*members, strict=True))
+            amount, allowance = (sum(part) for part in zip(*members, strict=True))
             model.require(amount <= allowance, -amount <= allowance)
         close_balances(written, scales.site_kva)
 
@@ -133,6 +137,12 @@ class DeviceProgram:
         )
         pairs = Pairs(self._pair_columns, surcharge, *np.divmod(np.arange(surcharge.shape[1]), len(window)))
         return self.program.instance(situation), pairs.where(surcharge[0] != 0)
+
+
+def _model_for(devices: list[Device]) -> Model:
+    """A user's device may use all of cvxpy."""
+    built_in = all(device.by_rule or is_built_in(type(device).formulate) for device in devices)
+    return AffineModel() if built_in else Model()
 
 
 def _compiled(model: Model, devices: list[Device]) -> Program:

@@ -1,19 +1,18 @@
-"""The AC flow's sensitivities to each control. They serve the linearised model, integers and real time."""
+"""Meters and limits on the linearised AC flow. They serve the linearised model, integers and real time."""
 
 import numpy as np
 
 from socp_ems.formulations import soft_limits
+from socp_ems.formulations.linear_flow import linear_flow
 from socp_ems.formulations.problem import Problem
 from socp_ems.modelling.problem import ConicProblem, Entries, Row
+from socp_ems.powerflow.feeder import Probes
 from socp_ems.powerflow.limits import Kind
 from socp_ems.powerflow.solver import Flow
 
-NUDGE = 1e-5  # of a control's usual size
-CHUNK = 2_000_000  # node x step x control entries solved at once
-
 
 class LinearisedAc:
-    """Around `controls`, whose AC flow is `flow`. Slopes are per unit of each control's column."""
+    """Around `controls`, whose AC flow is `flow`."""
 
     def __init__(
         self,
@@ -25,60 +24,38 @@ class LinearisedAc:
     ) -> None:
         """`chosen` holds the numbers of the limits to linearise.
 
-        With `current_price` (edge x step, per unit of |J|²), also find the curvature of what currents cost.
+        With `current_price` (edge x step, per unit of |J|²), `add_network` must come before meters and limits.
         """
-        system, feeder = problem.system, problem.system.feeder
+        feeder = problem.system.feeder
         self._problem, self._flow, self.chosen = problem, flow, chosen
         self._at = (controls / problem.scales.control_kva[:, None]).T
         self._columns = problem.power_columns[feeder.slacks :].T
-        (steps, width), slacks = self._at.shape, feeder.slacks
-        self._probes = system.limits.probes[self.chosen]
-        self._phasor_slope = np.zeros((len(self.chosen), steps, width), complex)
-        self._supply_slope = np.zeros((slacks, steps, width), complex)
-        self.curvature = np.zeros((steps, width, width))
-
-        demand = problem.injection.demand(controls)
-        nudges = (
-            NUDGE
-            * problem.injection.weights
-            * problem.scales.control_kva[system.injections.link_control, None]
+        # The current of each source comes first, then what each limit reads.
+        self._probes = read = problem.system.limits.probes[chosen]
+        probes = Probes(
+            np.append(np.arange(feeder.slacks), read.node),
+            np.append(np.zeros(feeder.slacks), read.alpha),
+            np.append(np.ones(feeder.slacks), read.beta),
         )
-        stride = max(CHUNK // (feeder.size * (width + 1)), 1)
-        for first in range(0, steps, stride):
-            part = slice(first, min(first + stride, steps))
-            directions = np.zeros((len(demand), part.stop - first, width), complex)
-            directions[system.injections.link_terminal, :, system.injections.link_control] = nudges[:, part]
-            voltage, current = (
-                x / NUDGE for x in system.power_flow.sensitivities(demand, flow, directions, part)
-            )
-            self._phasor_slope[:, part] = self._probes.read(voltage, current)
-            self._supply_slope[:, part] = feeder.source[:, None, None] * current[:slacks].conj()
-            if current_price is not None:
-                weighted = (np.sqrt(2 * current_price[:, part, None]) * current[slacks:]).transpose(1, 0, 2)
-                self.curvature[part] = (weighted.conj().transpose(0, 2, 1) @ weighted).real
-        # A control moves nothing outside its own island.
-        reaches = np.zeros((slacks, width), bool)
-        reaches[feeder.island[feeder.area[system.injections.link_node]], system.injections.link_control] = (
-            True
-        )
-        self._reaches = reaches[feeder.island]
+        self._linear = linear_flow(problem, controls, flow, probes, current_price)
 
-    def _add(
-        self, conic: ConicProblem, b: np.ndarray, slope: np.ndarray, area: np.ndarray, kind: Row | np.ndarray
-    ) -> np.ndarray:
-        """Rows whose slack is b - slope . (controls - at); `slope` has a last axis over controls."""
-        rows = conic.add_rows(b + np.einsum("it...u,tu->it...", slope, self._at), kind)
-        item, control = np.nonzero(self._reaches[area])
-        columns = self._columns.T[control].reshape(len(item), -1 if len(item) else 1, *[1] * (b.ndim - 2))
-        conic.put(rows[item], columns, slope[item, ..., control])
-        return rows
+    def add_network(self, conic: ConicProblem, damping: float) -> None:
+        """The linear flow, and in the cost its curvature and damping x |controls - at|² / 2."""
+        self._linear.attach(conic)
+        self._linear.add_curvature(conic)
+        conic.p.append(Entries.of(self._columns, self._columns, damping))
+        conic.add_cost(self._columns, -damping * self._at)
+        conic.offset += 0.5 * damping * float((self._at**2).sum())
+
+    def curvature_cost(self, x: np.ndarray, damping: float) -> float:
+        move = x[self._columns] - self._at
+        return self._linear.curvature_cost(x) + 0.5 * damping * float((move**2).sum())
 
     def add_meters(self, conic: ConicProblem) -> np.ndarray:
-        """Tie each meter's power to the controls. Returns the rows, in kW."""
+        """Tie each meter's power, Re(conj(V) J), to the controls. Returns the rows, in kW."""
         problem, feeder = self._problem, self._problem.system.feeder
-        slacks = np.arange(feeder.slacks)
-        grid_kw = problem.grid_kw(self._flow)
-        rows = self._add(conic, -grid_kw, feeder.base_kva * self._supply_slope.real, slacks, Row.ZERO)
+        slacks, rows = np.arange(feeder.slacks), conic.add_rows(-problem.grid_kw(self._flow), Row.ZERO)
+        self._linear.put(conic, rows, slacks, feeder.base_kva * feeder.source[:, None].conj())
         conic.put(rows, problem.power_columns[slacks], -problem.scales.power_kva[slacks, None])
         return rows
 
@@ -92,42 +69,24 @@ class LinearisedAc:
         problem, limits, chosen = self._problem, self._problem.system.limits, self.chosen
         if not len(chosen):
             return np.zeros((0, len(self._at)), int)
-        probes, on_meter = self._probes, limits.on_meter[chosen]
-        phasor, area = probes.read(self._flow.voltage, self._flow.current), limits.area[chosen]
-        slope = (self._phasor_slope * (phasor.conj() / np.maximum(np.abs(phasor), 1e-300))[:, :, None]).real
-        slope[on_meter] = (
-            limits.meter_part[chosen][on_meter, None, None] * self._supply_slope[area[on_meter]]
-        ).real
-        slope *= limits.sign[chosen, None, None]
+        feeder, on_meter, area = problem.system.feeder, limits.on_meter[chosen], limits.area[chosen]
+        phasor = self._probes.read(self._flow.voltage, self._flow.current)
+        probe = np.where(on_meter, area, feeder.slacks + np.arange(len(chosen)))
+        along = phasor.conj() / np.maximum(np.abs(phasor), 1e-300)
+        along[on_meter] = (limits.meter_part[chosen] * feeder.source[area]).conj()[on_meter, None]
         target = soft_limits.targets(problem, chosen)[1]
         room = target - back_off - limits.values(self._flow)[chosen]
 
         round_ = (limits.kind[chosen] == Kind.LOADING) & cones
         rows = np.zeros(target.shape, int)
-        rows[~round_] = self._add(conic, room[~round_], slope[~round_], area[~round_], Row.NONNEGATIVE)
+        rows[~round_] = conic.add_rows(room[~round_])
+        self._linear.put(conic, rows[~round_], probe[~round_], (limits.sign[chosen, None] * along)[~round_])
         if round_.any():
-            current, change = phasor[round_], self._phasor_slope[round_]
+            current = phasor[round_]
             b = np.stack([room[round_] + np.abs(current), current.real, current.imag], axis=2)
-            slopes = np.stack([np.zeros(change.shape), -change.real, -change.imag], axis=2)
-            rows[round_] = self._add(
-                conic, b, slopes, area[round_], np.array([Row.HEAD, Row.TAIL, Row.TAIL])
-            )[:, :, 0]
+            cone = conic.add_rows(b, np.array([Row.HEAD, Row.TAIL, Row.TAIL]))
+            for tail, factor in ((1, -1), (2, 1j)):  # the slack gains the real and the imaginary part
+                self._linear.put(conic, cone[:, :, tail], probe[round_], np.full((len(current), 1), factor))
+            rows[round_] = cone[:, :, 0]
         soft_limits.soften(conic, problem, rows, chosen)
         return rows
-
-    def add_curvature(self, conic: ConicProblem, damping: float) -> None:
-        """Add (controls - at)' (curvature + damping) (controls - at) / 2 to the cost."""
-        hessian = self.curvature + damping * np.eye(self._at.shape[1])
-        first, second = np.nonzero(
-            np.triu(self._reaches.T @ self._reaches | np.eye(len(hessian[0]), dtype=bool))
-        )
-        conic.p.append(
-            Entries.of(self._columns[:, first], self._columns[:, second], hessian[:, first, second])
-        )
-        gradient = np.einsum("tuw,tw->tu", hessian, self._at)
-        conic.add_cost(self._columns, -gradient)
-        conic.offset += 0.5 * float((gradient * self._at).sum())
-
-    def curvature_cost(self, x: np.ndarray, damping: float) -> float:
-        move = x[self._columns] - self._at
-        return 0.5 * float(np.einsum("tu,tuw,tw->", move, self.curvature, move) + damping * (move**2).sum())

@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from functools import partial
 
-import cvxpy as cp
-
 from socp_ems.case.case import TARIFF
 from socp_ems.devices.base import Balance, Carrier, Device, Outcome
 from socp_ems.devices.builder import DeviceModel, ModelBuilder, once
@@ -23,7 +21,7 @@ def close_balances(written: DeviceModel, size_kw: float) -> None:
         vented = 0.0
         if balance[0] == Carrier.HEAT:  # a unit that may not stop yet must get rid of its heat
             vented = ModelBuilder(written, TARIFF).shortfall(size_kw, VENTING_PENALTY, per_hour=True)
-        written.model.require(cp.sum(list(terms.values())) == vented)
+        written.model.require(sum(terms.values()) == vented)
 
 
 def limit_storage(written: DeviceModel, system: PowerSystem, meter: int, size_kw: float) -> None:
@@ -47,7 +45,7 @@ def limit_storage(written: DeviceModel, system: PowerSystem, meter: int, size_kw
         return builder.times(lambda view: shares(view)[device.name][meter], p_kw)
 
     def fed(category: str) -> Expression:
-        return cp.sum([builder.given(0.0), *(part(d) for d in devices if d.category == category)])
+        return sum((part(d) for d in devices if d.category == category), builder.given(0.0))
 
     allowed = once(lambda view: system.meters.storage_range_kw(view.window, meter))
     # A device that follows its rule could leave no way to keep them.

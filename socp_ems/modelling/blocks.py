@@ -55,6 +55,7 @@ class BlockSolver:
                     problem.b[rows],
                     problem.kinds[rows],
                     [Entries(column[own_p.rows], column[own_p.columns], own_p.values)],
+                    int((rows < problem.unpriced).sum()),
                 )
                 held = {int(column[c]): value for c, value in fixed.items() if of_column[c] == label}
                 block.last = block.solver.solve(part, cost_scale, held)

@@ -11,6 +11,7 @@ from scipy import sparse
 from socp_ems.errors import SolverError
 from socp_ems.modelling.failures import inside
 from socp_ems.modelling.problem import ConicProblem, Entries, Row, SolverResult
+from socp_ems.modelling.reduction import Reduced
 
 Fixed = dict[int, float]  # columns held at a value
 
@@ -32,6 +33,7 @@ QUICK = {
 }
 FINE = {"tol_gap_abs": 1e-8, "tol_gap_rel": 1e-8}  # about one more iteration, for tighter cones
 CAREFUL = {"max_iter": 400, "max_step_fraction": 0.95}
+PRESOLVE_COLUMNS = 8000  # a smaller problem gains more by keeping its pattern from solve to solve
 SOLVED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
 
 
@@ -105,28 +107,13 @@ class ConicSolver:
 
     def solve(self, problem: ConicProblem, cost_scale: float, fixed: Fixed | None = None) -> SolverResult:
         """`cost_scale` is a typical cost of one unit of a variable."""
-        a, p = Entries.join(problem.a), Entries.join(problem.p)
-        x = np.zeros(len(problem.q))
-        b, kept = problem.b, np.ones(len(problem.b), bool)
-        free = np.ones(len(x), bool)
-        if fixed:
-            x[list(fixed)], free[list(fixed)] = list(fixed.values()), False
-            assert free[p.rows].all() and free[p.columns].all()
-            b = b - np.bincount(a.rows, a.values * x[a.columns], len(b))
-            a = a.where(free[a.columns])
-            kept = (np.bincount(a.rows, minlength=len(b)) > 0) | (problem.kinds >= Row.HEAD)
-            row, column = np.cumsum(kept) - 1, np.cumsum(free) - 1
-            a = Entries(row[a.rows], column[a.columns], a.values)
-            p = Entries(column[p.rows], column[p.columns], p.values)
-        offset = problem.offset + float(problem.q @ x)
-        found, row_scale = self._run(
-            p._replace(values=p.values / cost_scale), problem.q[free] / cost_scale, a, b[kept],
-            problem.kinds[kept],
-        )  # fmt: skip
-        x[free] = np.fromiter(found.x, float)
-        duals = np.zeros(len(b))
-        duals[kept] = np.fromiter(found.z, float) * row_scale * cost_scale
-        return SolverResult(x, duals, found.obj_val * cost_scale + offset, found.iterations)
+        smaller = Reduced(problem, fixed or {}, thorough=len(problem.q) >= PRESOLVE_COLUMNS)
+        p = smaller.p._replace(values=smaller.p.values / cost_scale)
+        found, row_scale = self._run(p, smaller.q / cost_scale, smaller.a, smaller.b, smaller.kinds)
+        x, duals = smaller.expand(np.fromiter(found.x, float), np.fromiter(found.z, float) * row_scale)
+        return SolverResult(
+            x, duals * cost_scale, found.obj_val * cost_scale + smaller.offset, found.iterations
+        )
 
     def _run(
         self, p: Entries, q: np.ndarray, a: Entries, b: np.ndarray, kinds: np.ndarray

@@ -8,6 +8,7 @@ import numpy as np
 
 from socp_ems.modelling.deadline import Deadline
 from socp_ems.modelling.linear import LinearProgram, Point
+from socp_ems.modelling.rounding import least_harm
 
 WHOLE = 1e-6
 MAX_SOLVES = 400
@@ -26,18 +27,9 @@ class Dive:
         np.maximum.at(self._reach, self._entries.col, np.abs(self._entries.data))
 
     def _rounded(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The less harmful whole value of each binary, and whether even that breaks a row."""
-        program, entries, value = self._program, self._entries, x[self._program.binaries]
-        slack, equal = (program.b - program.matrix @ x)[entries.row], program.equal[entries.row]
-        harm = np.zeros((2, len(value)))
-        for whole in (0, 1):
-            change = entries.data * (whole - value)[entries.col]
-            np.maximum.at(harm[whole], entries.col, np.where(equal, np.abs(change), change - slack))
-            harm[whole] = np.maximum(harm[whole], program.cost[program.binaries] * (whole - value))
-        harm[harm < WHOLE] = 0.0
-        fraction = np.abs(value - value.round()) > WHOLE
-        by_harm = fraction & (np.abs(harm[0] - harm[1]) > WHOLE)
-        return np.where(by_harm, harm[1] < harm[0], value > 0.5 - WHOLE) * 1.0, fraction & harm.all(axis=0)
+        program, binaries = self._program, self._program.binaries
+        slack = program.b - program.matrix @ x
+        return least_harm(self._entries, slack, program.equal, program.cost[binaries], x[binaries], WHOLE)
 
     def is_whole(self, point: Point) -> bool:
         return not self._rounded(point.x)[1].any()

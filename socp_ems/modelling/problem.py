@@ -7,6 +7,7 @@ from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 
 class Row(IntEnum):
@@ -56,9 +57,14 @@ class ConicProblem:
     b: np.ndarray
     kinds: np.ndarray
     p: list[Entries] = field(default_factory=list)  # the upper triangle
+    unpriced: int = 0  # the first so many rows need no duals, so a presolve may take them out
 
     def copy(self) -> ConicProblem:
         return replace(self, a=list(self.a), p=list(self.p))
+
+    def matrix(self) -> sparse.csc_matrix:
+        rows, columns, values = Entries.join(self.a)
+        return sparse.csc_matrix((values, (rows, columns)), (len(self.b), len(self.q)))
 
     def add_columns(self, cost: np.ndarray) -> np.ndarray:
         """New variables with these costs. Returns their columns, in the shape of `cost`."""

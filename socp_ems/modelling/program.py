@@ -1,6 +1,5 @@
-"""A `Model` compiled once by cvxpy, from which each step's `ConicProblem` is a few array operations."""
+"""A `Model` compiled once, from which each step's `ConicProblem` is a few array operations."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +7,8 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from socp_ems.errors import InputError
 from socp_ems.modelling.model import Model, Source
-from socp_ems.modelling.problem import ConicProblem, Entries, Row
-
-# cvxpy's names for the cones that a `ConicProblem` cannot hold.
-OTHER_CONES = {"exp": "an exponential", "p3d": "a power", "pnd": "a power", "psd": "a semidefinite"}
+from socp_ems.modelling.problem import ConicProblem, Entries
 
 
 @dataclass(frozen=True)
@@ -35,7 +30,7 @@ class Program:
         # They stay apart, since cvxpy's time for one sum grows with the square of its terms.
         costs = [term == 0 for term in model.costs]
         read = [*outputs.values(), *factors, *costs]
-        matrix, kinds, rows, columns = _compile([*model.constraints, *read], model)
+        matrix, kinds, rows, columns = model.compile([*model.constraints, *read])
 
         variables = sum(variable.size for variable in model.variables)
         self._givens = _Feed(model.givens)
@@ -98,7 +93,9 @@ class Program:
             for (rows, columns, values), weight_of in (self._a, self._cost)
         )
         q = np.bincount(cost.columns, cost.values, self.size).astype(float)
-        problem = ConicProblem(q, float(constant[-1]), [a], -constant[:-1], self._kinds)
+        problem = ConicProblem(
+            q, float(constant[-1]), [a], -constant[:-1], self._kinds, unpriced=len(self._kinds)
+        )
         return Instance(problem, givens, weights)
 
     def outputs(self, instance: Instance, x: np.ndarray) -> dict[Any, np.ndarray]:
@@ -109,54 +106,6 @@ class Program:
             key: values[place].reshape(shape, order="F")
             for key, (place, shape) in self._output_places.items()
         }
-
-
-def _compile(
-    constraints: list[cp.Constraint], model: Model
-) -> tuple[sparse.csr_matrix, np.ndarray, dict[int, np.ndarray], dict[int, np.ndarray]]:
-    """The matrix [A, -b] over [variables, cvxpy's own variables, 1, givens, products], and its labels."""
-    givens = [variable for variable, _ in model.givens]
-    products = [variable for variable, _, _ in model.products]
-    declared = [*model.variables, *givens, *products]
-    problem = cp.Problem(cp.Minimize(0), constraints)
-    if problem.is_mixed_integer():
-        raise InputError(
-            "The model holds an integer variable of cvxpy's own. Use `builder.binary()` instead."
-        )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # advice to vectorise, which matters little for a single compile
-        data = problem.get_problem_data(cp.CLARABEL)[0]
-    compiled, dims, width = data["param_prob"], data["dims"], data["A"].shape[1]
-    if dims.zero + dims.nonneg + sum(dims.soc) != len(data["b"]):
-        cone = next((words for name, words in OTHER_CONES.items() if getattr(dims, name, None)), "an unknown")
-        raise InputError(
-            f"The model holds {cone} cone. Write it with linear constraints and second-order cones only."
-        )
-
-    def place(variables: list[cp.Variable]) -> np.ndarray:
-        """cvxpy drops a variable that nothing uses. It gets the empty column after b."""
-        starts = compiled.var_id_to_col
-        spans = [
-            starts[v.id] + np.arange(v.size) if v.id in starts else np.full(v.size, width + 1)
-            for v in variables
-        ]
-        return np.concatenate([np.zeros(0, int), *spans])
-
-    auxiliary = np.setdiff1d(np.arange(width), place(declared))
-    order = np.concatenate([place(model.variables), auxiliary, [width], place(givens), place(products)])
-    last = np.column_stack([-data["b"], np.zeros(len(data["b"]))])
-    matrix = sparse.hstack([data["A"], last], format="csc")[:, order].tocsr()
-    matrix.eliminate_zeros()
-
-    kinds = np.repeat([Row.ZERO, Row.NONNEGATIVE, Row.TAIL], [dims.zero, dims.nonneg, sum(dims.soc)])
-    kinds[dims.zero + dims.nonneg + np.cumsum([0, *dims.soc])[:-1]] = Row.HEAD
-    return sparse.csr_matrix(matrix), kinds, _spans(compiled.constraints), _spans(model.variables)
-
-
-def _spans(items: list[Any]) -> dict[int, np.ndarray]:
-    """The positions that cvxpy objects take when laid end to end, by id."""
-    ends = np.cumsum([item.size for item in items])
-    return {item.id: np.arange(end - item.size, end) for item, end in zip(items, ends, strict=True)}
 
 
 def _expand(

@@ -21,7 +21,6 @@ from socp_ems.system.power_system import PowerSystem
 
 logger = logging.getLogger(__name__)
 
-MAX_HESSIAN_ENTRIES = 10_000_000  # of the linearised model's Hessian
 MAX_KEPT_SHARE = 0.6  # of the nodes: a larger reduced network saves less than its further solves cost
 QUICK_NODE_STEPS = 1500  # up to this size, a solve of the whole feeder takes less time than compiling twice
 
@@ -111,7 +110,7 @@ def network_solver(
                 builders.insert(0, small)
             elif feeder.size * steps > QUICK_NODE_STEPS or not system.injections.controls:
                 builders.insert(0, lambda: Bounded(small(), whole))
-        if linearised and steps * len(system.injections.controls) ** 2 <= MAX_HESSIAN_ENTRIES:
+        if linearised:
             builders.insert(0, SqpSolver)
         solver = FallbackChain(builders)
     return Multistart(PastTheLimits(solver) if feeder.pv_is_limited.any() else solver)

@@ -25,6 +25,7 @@ from socp_ems.system.power_system import PowerSystem
 
 logger = logging.getLogger(__name__)
 
+NEAR_WHOLE = 1
 MAX_NODE_STEPS = 400_000
 MAX_DEVICE_STEPS = 300_000
 MIN_OBJECTIVE = 0.01  # of the cost of running the whole site at the largest price
@@ -81,18 +82,20 @@ class Planner:
         self.system, self.scales = system, Scales(system, typical)
         self._network, self._thorough = network, thorough
         self._networks: dict[int, NetworkSolver] = {}
-        self._programs: dict[tuple[int, int, bool], DeviceProgram] = {}
+        self._programs: dict[tuple[int, int, bool, bool], DeviceProgram] = {}
 
     def compile(self, window: Window) -> tuple[DeviceProgram, NetworkSolver]:
         """For all windows with steps like these."""
-        steps, short_steps = len(window), self.system.case.signals.timeline.short_steps(window.clock)
+        steps, timeline = len(window), self.system.case.signals.timeline
         if steps not in self._networks:
             self.refuse_too_large(steps)
             linearised = self._network == "reduced"
             self._networks[steps] = network_solver(
                 self.system, self.scales, steps, linearised, self._thorough
             )
-        shape = (steps, short_steps, window.certain and window.intervals is not None)
+        short_steps = timeline.short_steps(window.clock)
+        even = not (short_steps or timeline.is_graded(window.clock))
+        shape = (steps, short_steps, even, window.certain and window.intervals is not None)
         if shape not in self._programs:
             self._programs[shape] = DeviceProgram(self.system, self.scales, *shape)
         return self._programs[shape], self._networks[steps]
@@ -156,6 +159,8 @@ class Planner:
                 np.setdiff1d(binaries, devices.on_off_states[:, far]),
                 pairs.where(~far[pairs.step]),
             )
+        elif case.signals.timeline.is_graded(window.clock):
+            binaries = np.setdiff1d(binaries, devices.on_off_states[:, NEAR_WHOLE:])
         hint: dict[int, float] = {}
         if start.binaries is not None and start.binaries.shape == devices.step_binaries.shape:
             known = start.binaries >= 0
@@ -167,7 +172,8 @@ class Planner:
             # The baseline is a simplex solution, as in the paper: an interior one spreads its charging by chance.
             if (len(binaries) or self._network == "lp") and is_busbar(problem):
                 return solve_busbar(problem, pairs, binaries, effort, hint, search)
-            return MixedIntegerHeuristic(problem, network, pairs, binaries, effort, search).solve(guess, hint)
+            heuristic = MixedIntegerHeuristic(problem, network, pairs, binaries, effort, search)
+            return heuristic.solve(guess, hint, np.isin(binaries, devices.on_off_states).all())
 
         def commands_of(solution: Solution) -> Plan:
             commands: Plan = {name: {} for name in case.device_names}

@@ -70,8 +70,8 @@ class SqpSolver:
             price = np.maximum(current_price(problem, controls, meter_price, limit_price), least_price)
             linear = LinearisedAc(problem, controls, flow, search.working_set.limits, price)
             conic, penalties = problem.conic.copy(), slice(len(problem.conic.q), None)
+            linear.add_network(conic, damping)
             meter_rows, limit_rows = linear.add_meters(conic), linear.add_limits(conic)
-            linear.add_curvature(conic, damping)
             solved = self._solver.solve(conic, problem.cost_scale, fixed)
             search.statistics.count(solved.iterations)
 

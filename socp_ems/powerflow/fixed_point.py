@@ -9,7 +9,7 @@ iteration leaves a share of the error that is about the voltage drop.
 import numpy as np
 
 from socp_ems.powerflow.feeder import Feeder
-from socp_ems.powerflow.response import DENSE_NODES, Response
+from socp_ems.powerflow.response import DENSE_NODES, Response, network_matrix
 from socp_ems.powerflow.solver import MAX_ITERATIONS, TOLERANCE_PU, Flow, PowerFlow
 from socp_ems.powerflow.voltage_control import VoltageControl
 
@@ -20,7 +20,7 @@ class FixedPointFlow(PowerFlow):
     def __init__(self, feeder: Feeder) -> None:
         super().__init__(feeder)
         size, slacks, pv = feeder.size, feeder.slacks, feeder.pv_nodes
-        self._respond = Response(feeder, np.arange(slacks, size), np.arange(slacks), np.zeros(0, int))
+        self._respond = Response(feeder, network_matrix(feeder))
         self._no_load = self._respond.factors.solve(np.pad(feeder.source, (0, 2 * size - slacks)))[:, None]
         unit_currents = np.zeros((size, len(pv)), complex)
         unit_currents[pv, np.arange(len(pv))] = 1

@@ -11,6 +11,7 @@ import numpy as np
 from socp_ems.case.case import Case
 from socp_ems.control import safety_filter
 from socp_ems.control.forecast_provider import Forecast, ForecastProvider
+from socp_ems.control.horizon import detail_steps, rolling_edges
 from socp_ems.control.policies.base import Action, Policy
 from socp_ems.control.policies.memory import Memory
 from socp_ems.control.scheduler import Scheduler
@@ -43,9 +44,8 @@ class PlanningPolicy(Policy):
         self._scales = planner.scales if self.modelled is self.system else Scales(self.system, typical)
         self._scheduler = Scheduler(planner, start, self.rolling)
 
-        edges = self._timeline.horizon(
-            start, self._timeline.horizon_steps, self._timeline.fine_steps * self.rolling
-        )
+        self._detail_steps = detail_steps(case)
+        edges = self._horizon(start)[0]
         planner.refuse_too_large(len(edges) - 1)
         planner.compile(signals.window(edges) if self._is_uncertain else self.forecasts.at(edges).window)
 
@@ -144,9 +144,8 @@ class Mpc(PlanningPolicy):
     rolling = True
 
     def _horizon(self, tick: int) -> tuple[np.ndarray, int]:
-        timeline = self._timeline
-        edges = timeline.horizon(tick, timeline.horizon_steps, timeline.fine_steps)
-        return edges, _next_decision(tick, timeline.ticks_per_decision)
+        edges = rolling_edges(self.case, tick, self._detail_steps)
+        return edges, _next_decision(tick, self._timeline.ticks_per_decision)
 
 
 class DayAhead(PlanningPolicy):

@@ -3,7 +3,6 @@
 import math
 from typing import Annotated, Any, ClassVar, Self
 
-import cvxpy as cp
 import numpy as np
 from pydantic import Field, model_validator
 
@@ -27,6 +26,7 @@ class Generator(Device):
 
     kind: ClassVar[str] = "generator"
     category: ClassVar[str] = "generation"
+    allows_long_steps: ClassVar[bool] = True
 
     max_kw: Annotated[AnySignal, Varies(Role.GENERATION, minimum=-math.inf)]
     """The most that it feeds. A series is forecast."""
@@ -152,7 +152,7 @@ class Generator(Device):
         elif low or high:
             q_kvar = low + (high - low) * builder.variable(1.0, low=0.0, high=1.0)
             if self.rating_kva is not None:
-                builder.require(cp.SOC(builder.given(self.rating_kva), cp.vstack([p_kw, q_kvar]), axis=0))
+                builder.limit_norm([p_kw, q_kvar], builder.given(self.rating_kva))
         if q_kvar is not None:
             if self.capability_curve:
                 keep_within(builder, self.capability_curve, p_kw, q_kvar, self._range)
@@ -187,5 +187,5 @@ class Generator(Device):
 def _pay_square(builder: ModelBuilder, price: float, power: Expression, size: float) -> None:
     if price:
         square = builder.variable(1.0)  # of power / size
-        builder.require(cp.SOC(square + 1, cp.vstack([2 * power / size, square - 1]), axis=0))
+        builder.limit_norm([2 * power / size, square - 1], square + 1)
         builder.pay_on_bound(lambda view: price * size**2 * view.clock.hours, square)

@@ -31,6 +31,7 @@ class Solar(Inverter):
 
     kind: ClassVar[str] = "solar"
     category: ClassVar[str] = "generation"
+    allows_long_steps: ClassVar[bool] = True
 
     available_kw: Annotated[AnySignal, Varies(Role.SOLAR, minimum=0.0)]
     """What it would give without curtailment."""

@@ -53,6 +53,7 @@ class Charger(Device):
     """
 
     category: ClassVar[str] = "load"
+    allows_long_steps: ClassVar[bool] = True
 
     max_kw: float = Field(gt=0)
     """The most that it draws."""

@@ -3,7 +3,6 @@
 import math
 from typing import ClassVar, Literal
 
-import cvxpy as cp
 import numpy as np
 from pydantic import Field
 
@@ -12,6 +11,7 @@ from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.parameters import Price, Schedule
 from socp_ems.devices.view import State, View
 from socp_ems.errors import InputError, suggest
+from socp_ems.modelling.model import Expression
 
 FORMS = ("instant", "cumulative")
 # Under a forecast, a plan uses this share of the tolerance. The rest absorbs the error of the last steps.
@@ -32,6 +32,7 @@ class DemandResponse(Device):
 
     kind: ClassVar[str] = "demand_response"
     category: ClassVar[str] = "load"
+    allows_long_steps: ClassVar[bool] = True
 
     loads: str | list[int] = "*"
     """Its rows of `net.load`: their indices, or a pattern for their name or type."""
@@ -126,7 +127,7 @@ def _closes(view: View) -> np.ndarray:
     return np.append(view.clock.ends_day[:-1], True)
 
 
-def _daily_total(builder: ModelBuilder, size: float, increment: cp.Expression, state: str) -> cp.Expression:
+def _daily_total(builder: ModelBuilder, size: float, increment: Expression, state: str) -> Expression:
     """A running sum that starts from the state, and from zero after each midnight."""
     total = builder.variable(size)
     carried = builder.times(

@@ -19,6 +19,7 @@ class SheddableLoad(Device):
 
     kind: ClassVar[str] = "sheddable_load"
     category: ClassVar[str] = "load"
+    allows_long_steps: ClassVar[bool] = True
 
     demand_kw: Annotated[AnySignal, Varies(Role.LOAD, minimum=0.0)]
     """What it draws unless it is shed. A series is forecast."""

@@ -22,6 +22,7 @@ class Battery(Store, Inverter):
     """
 
     kind: ClassVar[str] = "battery"
+    allows_long_steps: ClassVar[bool] = True
 
     balances_meter: bool = False
     """Whether, in real time under MPC, it stops its meter from importing or exporting where the plan did not."""

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from socp_ems.powerflow.feeder import Feeder
-from socp_ems.powerflow.response import Response
+from socp_ems.powerflow.response import Response, network_matrix
 from socp_ems.powerflow.solver import Flow
 
 ITERATIONS = 3  # each one leaves a share of the slopes' error that is about the part's voltage drop
@@ -63,7 +63,7 @@ class ReducedNetwork:
 
         if not self.is_whole:
             edge_rows = np.where(on_run, above, np.where(live[below], -1, below))
-            self._response = Response(feeder, edge_rows, self.nodes, self.nodes)
+            self._response = Response(feeder, network_matrix(feeder, edge_rows, self.nodes, self.nodes))
             # Without load, each node's V and J are fixed multiples of its boundary node's V and J.
             ones = np.kron(np.eye(2, dtype=complex), kept[:, None])
             self._gains = self._response.factors.solve(ones).T.reshape(2, 2, size, 1)

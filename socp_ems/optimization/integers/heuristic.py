@@ -5,6 +5,7 @@ its AC flow is the next point of linearisation.
 """
 
 import logging
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,7 +17,8 @@ from socp_ems.formulations.linearised_ac import LinearisedAc
 from socp_ems.formulations.problem import Problem, Solution
 from socp_ems.modelling.deadline import OutOfTime
 from socp_ems.modelling.integer import Effort, IntegerSolution, solve_integer
-from socp_ems.modelling.problem import ConicProblem
+from socp_ems.modelling.problem import ConicProblem, Row
+from socp_ems.modelling.rounding import least_harm
 from socp_ems.optimization.search import NetworkSolver, Search
 
 logger = logging.getLogger(__name__)
@@ -24,6 +26,8 @@ logger = logging.getLogger(__name__)
 UNDECIDED = -1
 MAX_DIVES = 12
 MAX_ROUNDS = 6
+ROUNDING = 1e-4  # kW or less: a row that is broken by no more counts as kept
+ROUNDING_SHARE = 0.25  # of the allowed gap
 # A search for better directions is optional, so it is kept small.
 MAX_DIRECTIONS = 600
 DIRECTION_NODES = 100
@@ -41,8 +45,8 @@ class MixedIntegerHeuristic:
     effort: Effort
     search: Search
 
-    def solve(self, guess: np.ndarray, hint: dict[int, float]) -> Solution:
-        """`hint` holds likely values of binaries."""
+    def solve(self, guess: np.ndarray, hint: dict[int, float], on_off_only: bool = False) -> Solution:
+        """`hint` holds likely values of binaries. If they are `on_off_only`, rounding is tried before a search."""
         feeder = self.problem.system.feeder
         undecided = np.full(len(self.pairs.group), UNDECIDED)
         if len(self.binaries):
@@ -59,7 +63,8 @@ class MixedIntegerHeuristic:
         if len(self.binaries) or overlapping.any():
             soft_limits.refuse_unavoidable(self.problem, controls)
         if len(self.binaries):
-            solution = self._branch_and_bound(None, controls, contested, hint)
+            rounded = self._round(relaxed) if on_off_only else None
+            solution = rounded or self._branch_and_bound(None, controls, contested, hint)
         elif overlapping.any():
             solution = self._dive({}, undecided, relaxed)
             loss = solution.objective - relaxed.objective
@@ -71,6 +76,37 @@ class MixedIntegerHeuristic:
         else:
             return relaxed
         return replace(solution, bound=relaxed.bound)
+
+    def _round(self, relaxed: Solution) -> Solution | None:
+        """The relaxation with whole binaries, or None if that loses more than a small share of the allowed gap.
+
+        In a fleet, most units are off or above their minimum, and others can make up for the few that are not.
+        """
+        conic, binaries = self.problem.conic, self.binaries
+        matrix, x = conic.matrix(), relaxed.x.copy()
+        slack, equal = conic.b - matrix @ x[: len(conic.q)], conic.kinds != Row.NONNEGATIVE
+        columns = matrix[:, binaries]
+        whole, stuck = least_harm(columns.tocoo(), slack, equal, conic.q[binaries], x[binaries], ROUNDING)
+        change, x[binaries] = columns @ (whole - x[binaries]), whole
+        harm = np.where(equal, np.abs(change), change - np.maximum(slack, 0.0))
+        if not (stuck.any() or harm.max() > ROUNDING or self.pairs.overlap(x).any()):
+            logger.info("The relaxation keeps every minimum power, so no integer search is needed.")
+            self.search.statistics.integer_gap = 0.0
+            return replace(relaxed, x=x)
+        size = max(abs(relaxed.objective), self.effort.least_objective)
+        undecided = np.full(len(self.pairs.group), UNDECIDED)
+        # Switching off may miss a deadline, which switching on does not.
+        for values in np.unique([whole, np.maximum(whole, stuck)], axis=0):
+            logger.info("Rounding %d on/off states.", stuck.sum())
+            fixed = dict(zip(binaries.tolist(), values.tolist(), strict=True))
+            with suppress(SolverError):
+                held = self._hold(fixed, undecided, self.problem.powers(x)[1])
+                solution = self._dive(fixed, undecided, held)
+                gap = max(solution.objective - relaxed.objective, 0.0) / size
+                if solution.converged and gap <= ROUNDING_SHARE * self.effort.gap:
+                    self.search.statistics.integer_gap = gap
+                    return solution
+        return None
 
     def _net_direction(self, x: np.ndarray) -> np.ndarray:
         return np.argmax(x[self.pairs.columns] * np.nan_to_num(self.pairs.surcharge, nan=1.0), axis=0)

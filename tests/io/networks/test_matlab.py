@@ -119,6 +119,6 @@ def test_what_might_change_a_table_is_refused_by_line(tmp_path, statement):
 
 
 def test_a_script_cannot_run_for_long(monkeypatch):
-    monkeypatch.setattr("socp_ems.io.matlab_script.MAX_TOKENS", 10_000)
+    monkeypatch.setattr("socp_ems.io.networks.matlab.script.MAX_TOKENS", 10_000)
     with pytest.raises(InputError, match="limit"):
         read_script("for i = 1:1e4, for k = 1:1e4, end, end")
