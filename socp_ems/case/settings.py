@@ -45,6 +45,10 @@ class Settings(Parameters):
     """Run each day on which margins or corrections acted again without them, to find what they cost."""
     uncertainty: Uncertainty | None = None
     """Plan for every error in this set, in place of margins. A case file gives it as `[uncertainty]`."""
+    restarts: int | None = Field(None, ge=0)
+    """The most further starts of a plan whose optimum may be local. If unset, all, but none in a large plan."""
+    lower_bound: bool | None = None
+    """Whether a single plan spends solves on its bound and last 0.001% of cost. If unset, not on a large net."""
     integer_seconds: float = Field(10, gt=0)
     """The time limit of all integer searches of one plan."""
     integer_gap: float = Field(1e-3, ge=0)

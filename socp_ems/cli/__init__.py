@@ -1,5 +1,7 @@
 """The `socp-ems` command. Commands import what is slow only when they run, so that `--help` is quick."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -31,6 +33,9 @@ for command in (run, cases, compare, forecast, init, check, report, step, sweep)
 def main() -> None:
     # The matrices here are small: further BLAS threads only spin, and take the cores from other runs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Imports make a million lasting objects. Searching them for garbage took a quarter of a short command.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     # Windows writes redirected output in a code page that lacks most letters. JSON is ASCII, and needs none.
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

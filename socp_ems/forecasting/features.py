@@ -89,10 +89,8 @@ class _View:
 
     def carried(self, shape: np.ndarray, hours: float) -> np.ndarray:
         """Like `projected`, but with fading weights, so that the last daylight speaks through the night."""
-        from scipy.signal import lfilter
-
         keep = np.exp(-self.day.step_hours / hours)
-        sums = lfilter([1 - keep], [1, -keep], np.array([self.day.deviation * shape, shape**2]), axis=1)
+        sums = np.array([_faded(values, keep) for values in (self.day.deviation * shape, shape**2)])
         rows = self.day.per_day
         sums[:, rows:] -= keep**rows * sums[:, :-rows]  # A live forecast sees the deviations of one day.
         share = self.at_issue(sums[0]) / (self.at_issue(sums[1]) + 1e-4 * self.scale**2)
@@ -137,3 +135,10 @@ def _solar_inputs(view: _View) -> tuple[list[np.ndarray], list[np.ndarray], np.n
     signals = [view.departure(day.recent_days), now, clearing]
     signals += [last_light * same_daylight, last_light * ~same_daylight]
     return signals, [same_daylight], 0.9 * now + 0.1 * clearing + 0.22 * last_light
+
+
+def _faded(values: np.ndarray, keep: float) -> np.ndarray:
+    """y[t] = keep y[t-1] + (1 - keep) values[t] down each column, as a bidiagonal system."""
+    from scipy.linalg.lapack import dtbtrs  # far quicker to import than scipy.signal
+
+    return dtbtrs(np.full((2, len(values)), -keep), (1 - keep) * values, uplo="L", diag="U")[0]

@@ -42,17 +42,15 @@ def fit_kernel_ridge(
     `caution` multiplies the margin by which a lighter penalty must win.
     """
     from scipy.linalg import cho_factor, cho_solve
-    from sklearn.kernel_approximation import Nystroem
 
     signals = len(evidence)
     stretch = np.where(np.arange(inputs.shape[1]) < signals, _SIGNAL_WEIGHT, 1.0)
     stretch *= np.sqrt(_GAMMA / (stretch**2).sum())
-    nystroem = Nystroem(gamma=1.0, n_components=min(_LANDMARKS, len(inputs)), random_state=0)
-    nystroem.fit(inputs * stretch)
-    count = len(nystroem.components_)
-    design = np.hstack([_gaussian(inputs * stretch, nystroem.components_), inputs[:, :signals]])
+    landmarks = (inputs * stretch)[np.random.RandomState(0).permutation(len(inputs))[:_LANDMARKS]]
+    count = len(landmarks)
+    design = np.hstack([_gaussian(inputs * stretch, landmarks), inputs[:, :signals]])
     # With this penalty the weights are those of ridge regression on Nyström's features.
-    gram = _gaussian(nystroem.components_, nystroem.components_) + 1e-6 * np.eye(count)
+    gram = _gaussian(landmarks, landmarks) + 1e-6 * np.eye(count)
 
     per_day = len(outputs) / days
     linear_penalty = np.diag(np.r_[np.zeros(count), _LINEAR_PENALTY * per_day / evidence])
@@ -76,7 +74,7 @@ def fit_kernel_ridge(
     best = int(np.argmin(losses * (1 + caution * _HANDICAPS)))
     solution = solve(all_squares, all_moments, _PENALTIES[best])
     slopes = np.r_[solution[count:], np.zeros(inputs.shape[1] - signals)]
-    return KernelModel(stretch, nystroem.components_, solution[:count], slopes), held_out[best]
+    return KernelModel(stretch, landmarks, solution[:count], slopes), held_out[best]
 
 
 def _gaussian(points: np.ndarray, landmarks: np.ndarray) -> np.ndarray:

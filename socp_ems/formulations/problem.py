@@ -54,7 +54,7 @@ class Problem:
     price_scale: float
     thorough: bool = False  # a single plan, not one of many in a loop: worth a lower bound and further solves
     rolling: bool = False  # it will be made again after its first step
-    restarts: bool = False  # whether to look for a better local optimum than the nearest
+    restarts: int = 0  # the most further starts, in search of a better local optimum than the nearest
     # The columns of each step's share of protection, and what full protection takes from each limit.
     chosen_protection: tuple[np.ndarray, np.ndarray] | None = None
     ceiling: np.ndarray | None = (

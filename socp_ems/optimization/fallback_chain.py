@@ -57,6 +57,8 @@ class Bounded:
         prices = current_price(problem, controls, solution.meter_price, solution.limit_price)
         if solution.bound == solution.objective and (prices >= -flat_current_price(problem, MIN_PRICE)).all():
             return solution
+        if not problem.thorough:
+            return replace(solution, bound=-np.inf)
         try:
             return replace(solution, bound=self.whole().bound(problem, fixed, controls, search))
         except SolverError:

@@ -34,7 +34,7 @@ class Multistart:
         if not problem.restarts or first.objective - first.bound <= problem.negligible(first.objective):
             return first
         logger.info("The optimum may be local. Trying further starts.")
-        starts = _Starts(problem, descend, first)
+        starts = _Starts(problem, descend, first, problem.restarts)
         # What one kind of start finds can give the other new ground.
         for turn, try_starts in enumerate(
             (starts.from_reactive_ends, starts.from_even_charging) * MAX_ROUNDS
@@ -52,6 +52,7 @@ class _Starts:
     problem: Problem
     descend: Callable[[np.ndarray], Solution]  # from these controls
     best: Solution
+    left: int  # starts
 
     @property
     def least_gain(self) -> float:
@@ -94,6 +95,9 @@ class _Starts:
                 self._start(np.where(steps, controls[:, steps].mean(axis=1, keepdims=True), controls))
 
     def _start(self, controls: np.ndarray) -> Solution:
+        if not self.left:
+            return self.best
+        self.left -= 1
         solution = self.descend(controls)
         self.best = min(
             self.best, solution, key=lambda solution: (not solution.converged, solution.objective)

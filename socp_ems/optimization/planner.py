@@ -25,9 +25,11 @@ from socp_ems.system.power_system import PowerSystem
 
 logger = logging.getLogger(__name__)
 
-NEAR_WHOLE = 1
 MAX_NODE_STEPS = 400_000
 MAX_DEVICE_STEPS = 300_000
+# Beyond these sizes, further solves take minutes and gain thousandths of a percent.
+THOROUGH_NODE_STEPS, RESTART_CONTROL_STEPS = 30_000, 4_000
+ALL_RESTARTS = 100  # more than the multistart knows
 MIN_OBJECTIVE = 0.01  # of the cost of running the whole site at the largest price
 NEAR = 20  # tolerances: a limit this close stays in the next problem
 
@@ -117,6 +119,15 @@ class Planner:
                     f"{most:,}. Raise step_minutes, lower horizon_hours, or take one feeder at a time."
                 )
 
+    def _effort(self, steps: int) -> tuple[int, bool]:
+        """The most further starts, and whether to be thorough. The settings say, or else the size."""
+        system, settings = self.system, self.system.case.settings
+        small_network = system.feeder.size * steps <= THOROUGH_NODE_STEPS
+        few_controls = len(system.injections.controls) * steps <= RESTART_CONTROL_STEPS
+        restarts = ALL_RESTARTS * (small_network and few_controls)
+        thorough = small_network if settings.lower_bound is None else settings.lower_bound
+        return restarts if settings.restarts is None else settings.restarts, thorough and self._thorough
+
     def plan(
         self,
         window: Window,
@@ -138,10 +149,11 @@ class Planner:
         injection, price_scale = system.injections.at(window), case.price_scale(window)
         instance, pairs = devices.instance(window, states, injection, price_scale)
         # A rolling plan hands its local optimum on, so one search a day reaches every step.
-        restarts = not rolling or start.controls is None or bool(window.clock.hour_of_day[0] == 0)
+        searches = not rolling or start.controls is None or window.clock.hour_of_day[0] == 0
+        restarts, thorough = self._effort(len(window))
         problem = Problem(
             instance.problem, devices.power_columns, system, self.scales, window, injection,
-            bounds or system.bounds(window), margin, price_scale, self._thorough, rolling, restarts,
+            bounds or system.bounds(window), margin, price_scale, thorough, rolling, restarts if searches else 0,
         )  # fmt: skip
         problem = extend(problem, devices) if extend else problem
         guess = start.controls
@@ -160,7 +172,9 @@ class Planner:
                 pairs.where(~far[pairs.step]),
             )
         elif case.signals.timeline.is_graded(window.clock):
-            binaries = np.setdiff1d(binaries, devices.on_off_states[:, NEAR_WHOLE:])
+            binaries = np.setdiff1d(
+                binaries, devices.on_off_states[:, 1:]
+            )  # only the first step is carried out
         hint: dict[int, float] = {}
         if start.binaries is not None and start.binaries.shape == devices.step_binaries.shape:
             known = start.binaries >= 0

@@ -79,7 +79,7 @@ class Safeguard:
         self.problem = soft_limits.with_ceiling(self.problem, self._idle.controls)
         if not self.search.timed_out:
             try:
-                solutions.insert(0, solve(replace(self.problem, restarts=False), guess))
+                solutions.insert(0, solve(replace(self.problem, restarts=0), guess))
             except OutOfTime:
                 self.search.timed_out = True
             except SolverError as error:

@@ -124,9 +124,7 @@ class MixedIntegerHeuristic:
         conic.add_cost(columns[~held], surcharge[~held])
         fixed = fixed | dict.fromkeys(columns[held].tolist(), 0.0)
         # The guess comes from the relaxation, which has had its further starts.
-        return self.network.solve(
-            replace(self.problem, conic=conic, restarts=False), fixed, guess, self.search
-        )
+        return self.network.solve(replace(self.problem, conic=conic, restarts=0), fixed, guess, self.search)
 
     def _dive(self, fixed: dict[int, float], direction: np.ndarray, solution: Solution) -> Solution:
         """Give each overlapping pair the direction of its net flow, until none overlaps."""

@@ -131,7 +131,9 @@ class SocpSolver:
                 best = replace(last.solution, converged=True)
             stalls = stalls + 1 if gain <= problem.negligible(objective) else 0
             # A loop goes on from here at its next step, so it may stop once the flows hardly leave the tangent.
-            remaining = min(objective - bound, np.inf if problem.thorough else repair.charged(last.state))
+            remaining = min(
+                objective - bound, repair.charged(last.state) if problem.window.is_of_a_run else np.inf
+            )
             if stalls > problem.thorough or remaining <= problem.negligible(objective):
                 break
         assert last is not None
