@@ -1,13 +1,14 @@
 """Our warm MPC step against other ways to solve the same day."""
 
 import statistics
+from dataclasses import replace
 
 import pytest
 
 import socp_ems as ems
 from benchmarks.peers.days import european_lv_day, reference_day
 from benchmarks.peers.ipopt import IpoptPeer
-from benchmarks.peers.plain_cvxpy import solve_plain_cvxpy
+from benchmarks.peers.plain_cvxpy import CvxpyPeer, solve_plain_cvxpy
 from benchmarks.peers.runopp import solve_runopp
 from benchmarks.timing import WarmStep, speedup, timed
 
@@ -29,12 +30,23 @@ def test_against_plain_cvxpy(benchmark, day, network, rounds, least):
 
 
 @pytest.mark.parametrize("network", ["socp", "reduced"])
-def test_against_ipopt(benchmark, network):
+def test_against_cvxpy_with_parameters(benchmark, network):
     day = reference_day("plain")
     ours = WarmStep(day.case(), network)
-    ratio, theirs = speedup(benchmark, ours, IpoptPeer(day).solve, 10)
+    ratio, theirs = speedup(benchmark, ours, CvxpyPeer(day).solve, 30)
     assert ours.cost == pytest.approx(theirs.cost, rel=1e-4)
     assert ratio >= 5
+
+
+@pytest.mark.parametrize(("warm", "least"), [(False, 5), (True, 3)], ids=["cold", "warm"])
+@pytest.mark.parametrize("network", ["socp", "reduced"])
+def test_against_ipopt(benchmark, network, warm, least):
+    """A warm start comes from the same day with 2% more load."""
+    day = reference_day("plain")
+    ours, near = WarmStep(day.case(), network), replace(day, load_p_mw=1.02 * day.load_p_mw)
+    ratio, theirs = speedup(benchmark, ours, IpoptPeer(day, near if warm else None).solve, 10)
+    assert ours.cost == pytest.approx(theirs.cost, rel=1e-4)
+    assert ratio >= least
 
 
 def test_the_steps_of_a_closed_loop_against_ipopt(benchmark):

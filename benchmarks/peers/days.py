@@ -1,7 +1,7 @@
 """Days to optimise: a net with its loads, prices and devices, in plain pandas and dicts."""
 
 import zlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -66,7 +66,8 @@ _REFERENCE_SITES = {
 class Day:
     """Frames are time x element index and replace the net's column, so its `scaling` still applies.
 
-    Prices are per kWh. The device dicts hold the keywords of `ems.Battery` and `ems.Solar`.
+    Prices are per kWh. The device dicts hold the keywords of `ems.Battery`, `ems.Solar` and
+    `ems.ElectricVehicle`.
     """
 
     name: str
@@ -79,6 +80,7 @@ class Day:
     batteries: list[dict[str, Any]]
     solar: list[dict[str, Any]]
     sgen_p_mw: pd.DataFrame | None = None
+    vehicles: list[dict[str, Any]] = field(default_factory=list)
 
     @property
     def step_hours(self) -> float:
@@ -86,7 +88,20 @@ class Day:
 
     @property
     def devices(self) -> list[dict[str, Any]]:
-        return self.batteries + self.solar
+        return self.batteries + self.solar + self.vehicles
+
+    def charging(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each vehicle's most kW in each step, and the sum of kW over the steps that its one visit needs.
+
+        The visit runs over midnight, and must lie within the day. Peers know no minimum power.
+        """
+        clock, most, needed = self.index.strftime("%H:%M"), [], []
+        for vehicle in self.vehicles:
+            (visit,) = vehicle["requests"]
+            most.append(vehicle["max_kw"] * ((clock >= visit["start"]) | (clock < visit["end"])))
+            kwh = (visit["soc_target"] - visit["soc_arrival"]) * vehicle["capacity_kwh"]
+            needed.append(kwh / vehicle["charge_efficiency"] / self.step_hours)
+        return np.reshape(most, (-1, len(clock))), np.array(needed)
 
     @property
     def profiles(self) -> dict[tuple[str, str], pd.DataFrame]:
@@ -114,7 +129,8 @@ class Day:
             self.profiles,
             tariff=ems.Tariff(buy=pd.Series(self.buy, self.index), sell=pd.Series(self.sell, self.index)),
             devices=[ems.Battery(**battery) for battery in self.batteries]
-            + [ems.Solar(**plant) for plant in self.solar],
+            + [ems.Solar(**plant) for plant in self.solar]
+            + [ems.ElectricVehicle(**vehicle) for vehicle in self.vehicles],
         )
 
 
@@ -253,7 +269,7 @@ def _standard_day(
     index = pd.date_range(START, periods=steps, freq=pd.Timedelta(days=1) / steps)
     hour = _hours(index)
     load_share = 0.6 + 0.3 * np.exp(-((hour - 19) ** 2) / 8)
-    buy = np.select([hour < 8, (hour >= 16) & (hour < 21)], [0.12, 0.35], 0.20)
+    buy = time_of_use_price(hour)
     return Day(
         name=name,
         net=net,
@@ -265,6 +281,10 @@ def _standard_day(
         batteries=[_battery(bus, kw) for bus, kw in battery_kw.items()],
         solar=[_solar(bus, kwp, index) for bus, kwp in solar_kwp.items()],
     )
+
+
+def time_of_use_price(hour: np.ndarray) -> np.ndarray:
+    return np.select([hour < 8, (hour >= 16) & (hour < 21)], [0.12, 0.35], 0.20)
 
 
 def _battery(bus: int, power_kw: float) -> dict[str, Any]:

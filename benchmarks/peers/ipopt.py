@@ -15,18 +15,22 @@ OPTIONS = {
     "expand": True,
     "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-7, "mu_strategy": "adaptive", "max_iter": 500},
 }
+WARM = {"warm_start_init_point": "yes", "warm_start_bound_push": 1e-6, "warm_start_mult_bound_push": 1e-6}
 
 
 class IpoptPeer:
-    """Builds the problem once. Each `solve` starts afresh from a power flow with idle devices."""
+    """Builds the problem once. Each `solve` starts afresh from a power flow with idle devices.
 
-    def __init__(self, day: Day) -> None:
+    With `near`, it starts from that day's optimum and multipliers, as MPC would from those of its last step.
+    """
+
+    def __init__(self, day: Day, near: Day | None = None) -> None:
         self._day = day
         self._problem = problem = _Problem(len(day.index))
         battery_p, wear = self._add_batteries()
         available = np.reshape([plant["available_kw"] for plant in day.solar], (-1, len(day.index)))
         solar_p = problem.variable("solar", len(day.solar), 0, available / day.arrays.base_kw, 0)
-        p = ca.vertcat(battery_p, solar_p)
+        p = ca.vertcat(battery_p, solar_p, self._add_vehicles())
         q = self._add_inverters(p)
         bills = self._add_network(p, q)
 
@@ -35,9 +39,15 @@ class IpoptPeer:
         self._cost_unit = typical_price * day.arrays.base_kw * day.step_hours
         x = ca.veccat(*problem.variables.values())
         nlp = {"x": x, "f": (bills + wear) / typical_price, "g": ca.veccat(*problem.constraints)}
-        self._solver = ca.nlpsol("ac", "ipopt", nlp, OPTIONS)
+        self._solver = ca.nlpsol(
+            "ac", "ipopt", nlp, OPTIONS | {"ipopt": OPTIONS["ipopt"] | (WARM if near else {})}
+        )
         self._setpoints = ca.Function("setpoints", [x], [p, q])
         self._arguments = {key: np.concatenate(parts) for key, parts in problem.arguments.items()}
+        if near:
+            before = IpoptPeer(near)
+            answer = before._solver(**before._arguments)
+            self._arguments |= {f"{key}0": answer[key] for key in ("x", "lam_x", "lam_g")}
 
     def solve(self) -> Schedule:
         """Where a battery charges and discharges at once, forbid the lesser of the two and solve again.
@@ -82,6 +92,16 @@ class IpoptPeer:
         power = each("power_kw") / day.arrays.base_kw
         wear = _total(_diagonal(power * each("wear_per_kwh")) @ (charge + discharge))
         return _diagonal(power) @ (discharge - charge), wear
+
+    def _add_vehicles(self) -> ca.MX:
+        """Return their power. A running sum holds what each has drawn, as a share of its need."""
+        problem, (most, needed) = self._problem, self._day.charging()
+        share = problem.variable("vehicle", len(needed), 0, most / needed[:, None], 0)
+        drawn = problem.variable(
+            "drawn", len(needed), np.arange(problem.steps) == problem.steps - 1, np.inf, 0
+        )
+        problem.constrain(drawn - ca.horzcat(ca.DM.zeros(len(needed), 1), drawn[:, :-1]) - share, 0, 0)
+        return -_diagonal(needed / self._day.arrays.base_kw) @ share
 
     def _add_inverters(self, p: ca.MX) -> ca.MX:
         """Return every device's reactive power, which is zero without a rating."""

@@ -1,4 +1,6 @@
-"""The baseline: the DistFlow SOCP in vectorised cvxpy, rebuilt at each call, with Clarabel's defaults."""
+"""The baseline: the DistFlow SOCP in vectorised cvxpy, with Clarabel's defaults."""
+
+from collections.abc import Callable
 
 import cvxpy as cp
 import numpy as np
@@ -12,19 +14,41 @@ def solve_plain_cvxpy(day: Day) -> Schedule:
 
     The net is converted when `day.arrays` is first read: read it before timing this.
     """
-    p, q, wear, device_constraints = _devices(day)
-    bought, network_constraints = _network(day, p, q)
-    bills = cp.sum(cp.maximum(cp.multiply(day.buy[None], bought), cp.multiply(day.sell[None], bought)))
-    problem = cp.Problem(cp.Minimize(bills + wear), device_constraints + network_constraints)
-    # Broadcasting is supported by this backend only; naming it spares a warning.
-    problem.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND)
-    success = problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
-    p_kw, q_kvar = (setpoint_frame(day, x.value if success else np.full(x.shape, np.nan)) for x in (p, q))
-    cost = float(problem.value) * day.arrays.base_kw * day.step_hours
-    return Schedule(cost, p_kw, q_kvar, success, problem.solver_stats.num_iters)
+    return CvxpyPeer(day, parameters=False).solve()
 
 
-def _devices(day: Day) -> tuple[cp.Expression, cp.Expression, cp.Expression, list[cp.Constraint]]:
+class CvxpyPeer:
+    """With `parameters`, what changes from step to step is a `cp.Parameter`, and only the first solve compiles."""
+
+    def __init__(self, day: Day, parameters: bool = True) -> None:
+        def given(numbers: np.ndarray) -> cp.Expression | np.ndarray:
+            return cp.Parameter(numbers.shape, value=numbers) if parameters else numbers
+
+        self._day = day
+        self._p, self._q, wear, device_constraints = _devices(day, given)
+        bought, network_constraints = _network(day, self._p, self._q, given)
+        bills = cp.sum(
+            cp.maximum(*(cp.multiply(given(price[None]), bought) for price in (day.buy, day.sell)))
+        )
+        self._problem = cp.Problem(cp.Minimize(bills + wear), device_constraints + network_constraints)
+
+    def solve(self) -> Schedule:
+        day, problem = self._day, self._problem
+        for parameter in problem.parameters():
+            parameter.value = parameter.value
+        # Broadcasting is supported by this backend only; naming it spares a warning.
+        problem.solve(solver=cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND, enforce_dpp=True)
+        success = problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
+        p_kw, q_kvar = (
+            setpoint_frame(day, x.value if success else np.full(x.shape, np.nan)) for x in (self._p, self._q)
+        )
+        cost = float(problem.value) * day.arrays.base_kw * day.step_hours
+        return Schedule(cost, p_kw, q_kvar, success, problem.solver_stats.num_iters)
+
+
+def _devices(
+    day: Day, given: Callable
+) -> tuple[cp.Expression, cp.Expression, cp.Expression, list[cp.Constraint]]:
     """Return P and Q as device x step, the batteries' wear, and the devices' constraints."""
     base_kw, steps = day.arrays.base_kw, len(day.index)
     powers, constraints, wear = [], [], cp.Constant(0)
@@ -36,7 +60,7 @@ def _devices(day: Day) -> tuple[cp.Expression, cp.Expression, cp.Expression, lis
         charge, discharge = (cp.Variable((len(day.batteries), steps), nonneg=True) for _ in range(2))
         stored = cp.multiply(each("charge_efficiency"), charge) - discharge / each("discharge_efficiency")
         soc_per_step = base_kw * day.step_hours / each("capacity_kwh")
-        soc = each("soc_initial") + cp.multiply(soc_per_step, cp.cumsum(stored, axis=1))
+        soc = given(each("soc_initial")) + cp.multiply(soc_per_step, cp.cumsum(stored, axis=1))
         constraints += [
             charge + discharge <= each("power_kw") / base_kw,
             soc >= each("soc_min"),
@@ -47,8 +71,13 @@ def _devices(day: Day) -> tuple[cp.Expression, cp.Expression, cp.Expression, lis
         wear = cp.sum(cp.multiply(each("wear_per_kwh"), charge + discharge))
     if day.solar:
         solar = cp.Variable((len(day.solar), steps), nonneg=True)
-        constraints.append(solar <= np.array([plant["available_kw"] for plant in day.solar]) / base_kw)
+        constraints.append(solar <= given(np.array([plant["available_kw"] for plant in day.solar]) / base_kw))
         powers.append(solar)
+    if day.vehicles:
+        most, needed = (part / base_kw for part in day.charging())
+        charging = cp.Variable(most.shape, nonneg=True)
+        constraints += [charging <= given(most), cp.sum(charging, axis=1) >= given(needed)]
+        powers.append(-charging)
     p, q = cp.vstack(powers), cp.Constant(np.zeros((len(day.devices), steps)))
 
     rating = np.array([device.get("rating_kva") or 0.0 for device in day.devices]) / base_kw
@@ -60,7 +89,9 @@ def _devices(day: Day) -> tuple[cp.Expression, cp.Expression, cp.Expression, lis
     return p, q, wear, constraints
 
 
-def _network(day: Day, p: cp.Expression, q: cp.Expression) -> tuple[cp.Variable, list[cp.Constraint]]:
+def _network(
+    day: Day, p: cp.Expression, q: cp.Expression, given: Callable
+) -> tuple[cp.Variable, list[cp.Constraint]]:
     """Return the meters' power and the branch-flow constraints, which hold whichever way a branch points."""
     net, steps = day.arrays, len(day.index)
     r, x = net.impedance.real[:, None], net.impedance.imag[:, None]
@@ -77,9 +108,9 @@ def _network(day: Day, p: cp.Expression, q: cp.Expression) -> tuple[cp.Variable,
     shunt = (net.node_shunt + leaving @ (net.shunt_from / net.ratio**2) + entering @ net.shunt_to)[:, None]
     constraints = [
         entering @ arriving_p - leaving @ flow_p + at_devices @ p + at_meters @ bought_p
-        == net.demand.real + cp.multiply(shunt.real, v),
+        == given(net.demand.real) + cp.multiply(shunt.real, v),
         entering @ arriving_q - leaving @ flow_q + at_devices @ q + at_meters @ bought_q
-        == net.demand.imag - cp.multiply(shunt.imag, v),
+        == given(net.demand.imag) - cp.multiply(shunt.imag, v),
         v_to == v_from - drop,
         _cones(current_squared + v_from, 2 * flow_p, 2 * flow_q, current_squared - v_from),
         v[net.meters] == np.abs(net.voltage[net.meters, None]) ** 2,

@@ -187,7 +187,7 @@ class Planner:
             if (len(binaries) or self._network == "lp") and is_busbar(problem):
                 return solve_busbar(problem, pairs, binaries, effort, hint, search)
             heuristic = MixedIntegerHeuristic(problem, network, pairs, binaries, effort, search)
-            return heuristic.solve(guess, hint, np.isin(binaries, devices.on_off_states).all())
+            return heuristic.solve(guess, hint, bool(np.isin(binaries, devices.on_off_states).all()))
 
         def commands_of(solution: Solution) -> Plan:
             commands: Plan = {name: {} for name in case.device_names}
