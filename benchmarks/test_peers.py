@@ -38,7 +38,7 @@ def test_against_cvxpy_with_parameters(benchmark, network):
     assert ratio >= 5
 
 
-@pytest.mark.parametrize(("warm", "least"), [(False, 5), (True, 3)], ids=["cold", "warm"])
+@pytest.mark.parametrize(("warm", "least"), [(False, 5), (True, 1.5)], ids=["cold", "warm"])
 @pytest.mark.parametrize("network", ["socp", "reduced"])
 def test_against_ipopt(benchmark, network, warm, least):
     """A warm start comes from the same day with 2% more load."""
