@@ -89,3 +89,20 @@ def test_a_fleet_needs_no_integer_search_where_rounding_loses_nothing(monkeypatc
     monkeypatch.setattr(heuristic, "solve_integer", None)
     rounded = ems.optimize(case)
     assert rounded.secure and rounded.cost <= searched.cost * (1 + 1e-4)
+
+
+@pytest.mark.parametrize("settings", [{"step_minutes": 30}, {"decision_minutes": 5, "fine_minutes": 15}])
+def test_a_graded_horizon_goes_with_finer_data_and_decisions(settings):
+    case = case_of(2, 2, max_i_ka=0.04, horizon_hours=5, start=INDEX[96], days=1 / 12, **settings)
+    graded, whole = (ems.simulate(case, forecast="persistence", detail_hours=hours) for hours in (1, 5))
+    assert graded.secure and not graded.summary["fallback_steps"]
+    assert graded.summary["adjusted_cost"] == pytest.approx(whole.summary["adjusted_cost"], rel=0.02)
+
+
+def test_live_control_with_a_graded_horizon_survives_a_restart(tmp_path):
+    case = case_of(2, 2, horizon_hours=5, detail_hours=1)
+    run = ems.simulate(case, forecast="perfect", start=INDEX[96], days=1 / 48)
+    for time in INDEX[96:98]:
+        answer = ems.Controller(case, tmp_path, forecast="perfect").step({"time": time.isoformat()})
+        setpoints = {name: own["p_kw"] for name, own in answer["setpoints"].items()}
+        assert setpoints == pytest.approx(run.p_kw.loc[time].to_dict(), abs=0.01)
