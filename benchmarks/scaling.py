@@ -11,7 +11,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from benchmarks.peers.days import synthetic_day
-from benchmarks.timing import WarmStep
+from benchmarks.timing import WarmStep, timed
+from socp_ems.control.policies import make_policy
 from socp_ems.optimization import fallback_chain
 
 BASE = {"buses": 100, "steps": 24, "batteries": 4}
@@ -19,7 +20,7 @@ SIZES = {"buses": (10, 30, 100, 300), "steps": (24, 48, 96), "batteries": (2, 10
 LARGE_SIZES = {
     "buses": (*SIZES["buses"], 1000, 2500, 5000),
     "steps": (*SIZES["steps"], 144, 288),
-    "batteries": (*SIZES["batteries"], 150, 500),
+    "batteries": (*SIZES["batteries"], 150, 500, 1000),
 }
 MODELS = {"passive parts replaced": False, "whole feeder": True}
 
@@ -48,6 +49,7 @@ def measure(size, whole):
     if whole:  # as with a device or a responsive load at every bus
         fallback_chain.MAX_KEPT_SHARE = 0.0
     case = synthetic_day(**size).case()
+    compile_seconds = timed(lambda: make_policy(case, "mpc", None, "perfect", 0))[0]
     before, step, seconds = restart_peak_mb(), WarmStep(case), []
     while len(seconds) < 5 and sum(seconds) < 2:
         step.prepare()
@@ -56,6 +58,7 @@ def measure(size, whole):
     return {
         "seconds": median,
         "memory_mb": peak_mb() - before,
+        "compile_seconds": compile_seconds,
         "solves": work.solves,
         "iterations": work.iterations,
         "seconds_per_iteration": median / work.iterations,

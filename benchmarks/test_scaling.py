@@ -27,12 +27,19 @@ def plan_simbench_rural(negative):
         day.buy[11:15] = day.sell[11:15] = -0.05
         day = with_every_device_rated(day)
     seconds, plan = timed(lambda: ems.optimize(day.case()))
-    return {"seconds": round(seconds, 1), "peak_mb": round(peak_mb()), "secure": plan.secure}
+    return {
+        "seconds": round(seconds, 1),
+        "peak_mb": round(peak_mb()),
+        "secure": plan.secure,
+        "cost": round(plan.cost, 2),
+    }
 
 
 @pytest.mark.large
-@pytest.mark.parametrize("negative", [False, True], ids=["plain", "negative-price"])
-def test_simbench_rural_with_100_batteries(benchmark, negative):
+def test_simbench_rural_with_100_batteries(benchmark):
     pytest.importorskip("simbench")
-    benchmark.extra_info |= benchmark.pedantic(in_own_process, (plan_simbench_rural, negative), rounds=1)
-    assert benchmark.extra_info["secure"] and benchmark.extra_info["peak_mb"] < 4000
+    plain = benchmark.pedantic(in_own_process, (plan_simbench_rural, False), rounds=1)
+    negative = in_own_process(plan_simbench_rural, True)
+    benchmark.extra_info |= {"plain": plain, "negative_price": negative}
+    assert all(plan["secure"] and plan["peak_mb"] < 4000 for plan in (plain, negative))
+    assert negative["seconds"] <= 4 * plain["seconds"]
