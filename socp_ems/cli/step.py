@@ -15,6 +15,7 @@ from socp_ems.cli.options import (
     SetOption,
     VerboseOption,
 )
+from socp_ems.cli.quick_import import import_for_control
 from socp_ems.errors import InputError
 from socp_ems.io.cases.document import parse_assignments, read_document
 
@@ -36,7 +37,7 @@ def step(
 ) -> None:
     """Control a real site: read measurements and prices as JSON, and print the next setpoints."""
     document, content = read_document(case).changed(parse_assignments(assignments or [])), _read(message)
-    _import_pandapower_alone()
+    import_for_control()
 
     from socp_ems.io.cases.builder import CaseBuilder
     from socp_ems.live.controller import Controller
@@ -46,17 +47,6 @@ def step(
     for warning in answer["warnings"]:
         typer.echo(f"Warning: {warning}", err=True)
     raise typer.Exit(0 if answer["secure"] else 3)
-
-
-def _import_pandapower_alone() -> None:
-    """pandapower imports its optional libraries for plots and workbooks if it finds them. It needs none here."""
-    hidden = [name for name in ("matplotlib", "plotly", "openpyxl") if name not in sys.modules]
-    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
-    try:
-        import socp_ems.io.networks  # noqa: F401
-    finally:
-        for name in hidden:
-            del sys.modules[name]
 
 
 def _read(path: Path | None) -> Any:
