@@ -76,6 +76,7 @@ class Reduced:
             self._kept &= live
 
         column = np.cumsum(free) - 1
+        # The fixed columns add P x to the cost of the others. `p` holds the upper triangle of P.
         mixed = np.where(p.rows == p.columns, 0.5, 1.0) * p.values
         slope = np.bincount(p.rows, mixed * x[p.columns], len(x)) + np.bincount(
             p.columns, mixed * x[p.rows], len(x)

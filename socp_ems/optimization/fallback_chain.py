@@ -77,11 +77,11 @@ class Meshed:
             logger.info("The start has no power flow. The cone relaxation gives another.")
             guess = problem.powers(self.relaxation().relax(problem, fixed, guess, search).x)[1]
         solution = self.model.solve(problem, fixed, guess, search)
+        if not len(guess):  # there is nothing to choose
+            return replace(solution, bound=solution.objective)
         if search.has_bound or not problem.thorough:
             return solution
         search.has_bound = True
-        if not len(guess):  # there is nothing to choose
-            return replace(solution, bound=solution.objective)
         # The limits that only the relaxation breaks would slow the further solves.
         apart = replace(search, working_set=WorkingSet(search.working_set.limits))
         with suppress(SolverError):

@@ -172,9 +172,8 @@ class Planner:
                 pairs.where(~far[pairs.step]),
             )
         elif case.signals.timeline.is_graded(window.clock):
-            binaries = np.setdiff1d(
-                binaries, devices.on_off_states[:, 1:]
-            )  # only the first step is carried out
+            # Only the first step is carried out.
+            binaries = np.setdiff1d(binaries, devices.on_off_states[:, 1:])
         hint: dict[int, float] = {}
         if start.binaries is not None and start.binaries.shape == devices.step_binaries.shape:
             known = start.binaries >= 0

@@ -1,6 +1,6 @@
 """`network="reduced"`: sequential quadratic programming on the linearised AC model.
 
-Each round solves a small QP in the device variables and checks it by the AC flow. Its Hessian is the curvature of
+Each round solves a QP and checks it by the AC flow. Its Hessian is the curvature of
 the priced losses. Where a round makes things worse, a growing proximal term shortens the steps that follow. The
 result is a local optimum, without a lower bound.
 """

@@ -64,7 +64,7 @@ def _lower_bound(policy: OpenLoop, edges: np.ndarray, schedule: Schedule, cost: 
     case, scheduler = policy.case, policy.scheduler
     window, planned_cost = case.signals.window(edges, end=edges[-1]), cost
     if (fine := case.signals.with_intervals(window)).intervals is not None:
-        if schedule.search.timed_out or not _means_relax(case, fine):
+        if schedule.search.timed_out or not (schedule.problem.thorough and _means_relax(case, fine)):
             return None
         try:
             schedule = (scheduler.robust or scheduler.planner).plan(

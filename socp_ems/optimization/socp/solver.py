@@ -131,9 +131,8 @@ class SocpSolver:
                 best = replace(last.solution, converged=True)
             stalls = stalls + 1 if gain <= problem.negligible(objective) else 0
             # A loop goes on from here at its next step, so it may stop once the flows hardly leave the tangent.
-            remaining = min(
-                objective - bound, repair.charged(last.state) if problem.window.is_of_a_run else np.inf
-            )
+            off_tangent = repair.charged(last.state) if problem.window.is_of_a_run else np.inf
+            remaining = min(objective - bound, off_tangent)
             if stalls > problem.thorough or remaining <= problem.negligible(objective):
                 break
         assert last is not None
