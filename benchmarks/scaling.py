@@ -48,7 +48,7 @@ def in_own_process(function, *arguments):
 def measure(size, whole):
     if whole:  # as with a device or a responsive load at every bus
         fallback_chain.MAX_KEPT_SHARE = 0.0
-    case = synthetic_day(**size).case()
+    case = synthetic_day(**size).case().replace(detail_hours=24)
     compile_seconds = timed(lambda: make_policy(case, "mpc", None, "perfect", 0))[0]
     before, step, seconds = restart_peak_mb(), WarmStep(case), []
     while len(seconds) < 5 and sum(seconds) < 2:
