@@ -33,7 +33,7 @@ for command in (run, cases, compare, forecast, init, check, report, step, sweep)
 def main() -> None:
     # The matrices here are small: further BLAS threads only spin, and take the cores from other runs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    # Imports make a million lasting objects. Searching them for garbage took a quarter of a short command.
+    # Imports make many lasting objects. Searching them for garbage would take a quarter of a short command.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     # Windows writes redirected output in a code page that lacks most letters. JSON is ASCII, and needs none.

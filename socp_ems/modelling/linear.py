@@ -97,11 +97,8 @@ class LinearProgram:
 
 def _linear_rows(problem: ConicProblem) -> tuple[Entries, np.ndarray, np.ndarray, np.ndarray]:
     """The entries and right sides of linear rows, which are equalities, and the row that each was, or -1."""
-    kinds, entries = problem.kinds, Entries.join(problem.a)
-    entries = entries.where(entries.values != 0)
-    matrix = sparse.csr_matrix(
-        (entries.values, (entries.rows, entries.columns)), (len(kinds), len(problem.q))
-    )
+    kinds, matrix = problem.kinds, problem.matrix().tocsr()
+    matrix.eliminate_zeros()
     linear, heads = np.flatnonzero(kinds < Row.HEAD), np.flatnonzero(kinds == Row.HEAD)
     starts = np.flatnonzero(kinds != Row.TAIL)
     if (np.diff(starts, append=len(kinds))[kinds[starts] == Row.HEAD] != 3).any():

@@ -2,14 +2,12 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
 
 import socp_ems as ems
 from benchmarks.peers.days import reference_day, with_every_device_rated
 from socp_ems.control.policies import make_policy
 from socp_ems.formulations import devices
 from socp_ems.modelling.model import Model
-from socp_ems.modelling.problem import Entries
 
 CASES = ["cigre18", "cigre18-flex", "houses", "marina", "multicarrier", "prosumer", "rated"]
 
@@ -23,13 +21,12 @@ def numbers(case):
     instance, pairs = compiled.instance(
         window, case.initial_states(), policy.system.injections.at(window), 0.3
     )
-    problem, entries = instance.problem, Entries.join(instance.problem.a)
+    problem = instance.problem
     x = np.random.default_rng(0).uniform(size=len(problem.q))
-    a = sparse.csr_matrix((entries.values, (entries.rows, entries.columns)), (len(problem.b), len(x)))
     outputs = compiled.program.outputs(instance, x).values()
     return [
         problem.kinds,
-        a @ x,
+        problem.matrix() @ x,
         problem.b,
         problem.q,
         problem.offset,
