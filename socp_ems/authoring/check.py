@@ -10,6 +10,7 @@ from socp_ems.authoring.case_warnings import case_warnings
 from socp_ems.authoring.series_warnings import series_warnings
 from socp_ems.case.assumptions import assumptions_of
 from socp_ems.case.case import Case
+from socp_ems.control.horizon import horizon_notes
 from socp_ems.errors import InputError, some
 from socp_ems.io.cases.builder import CaseBuilder
 from socp_ems.io.cases.document import Document
@@ -174,6 +175,7 @@ def _check_run(case: Case, findings: Findings) -> None:
         f"{(end - first) // timeline.ticks_per_row:,} steps of {timeline.row_seconds / 60:g} minutes "
         f"from {timeline.times[first]:{STAMP}} to {timeline.times[end]:{STAMP}} ({timeline.tz}).",
         f"Devices: {', '.join(f'{count} {kind}' for kind, count in kinds.items()) or 'none'}.",
+        *horizon_notes(case),
     ]
     findings.read["assumptions"] = assumptions_of(case)
     history_days = (first - signals.history_start) / timeline.ticks_per_day

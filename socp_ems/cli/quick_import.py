@@ -5,21 +5,19 @@ from contextlib import suppress
 from importlib import import_module
 from types import ModuleType
 
-# pandapower imports these whenever it finds them, and a controller uses none.
-OPTIONAL = ("matplotlib", "plotly", "openpyxl")
+# cvxpy and pandapower import these whenever they find them, and a controller uses none.
+OPTIONAL = ("osqp", "scs", "matplotlib", "plotly", "openpyxl")
 UNUSED = ("pandapower.estimation", "pandapower.grid_equivalents", "pandapower.shortcircuit")
 
 
 def import_for_control() -> None:
-    """Import pandapower without those modules. They can still be imported afterwards."""
-    # pydantic looks through all loaded modules for the devices' docstrings, so they come first.
-    import_module("socp_ems.devices")
+    """Import cvxpy and pandapower without those modules. They can still be imported afterwards."""
     stand_ins = dict.fromkeys(OPTIONAL) | {name: ModuleType(name) for name in UNUSED}
     stand_ins = {name: module for name, module in stand_ins.items() if name not in sys.modules}
     sys.modules.update(stand_ins)  # type: ignore[arg-type]
     try:
         with suppress(ImportError):  # a version that needs one of them is imported in full later
-            import_module("socp_ems.io.networks")
+            import_module("socp_ems.case.case")
     finally:
         for name in stand_ins:
             del sys.modules[name]

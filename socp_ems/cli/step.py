@@ -36,7 +36,9 @@ def step(
     verbose: VerboseOption = 0,
 ) -> None:
     """Control a real site: read measurements and prices as JSON, and print the next setpoints."""
-    document, content = read_document(case).changed(parse_assignments(assignments or [])), _read(message)
+    # The controller works on step means, and would otherwise build the case a second time.
+    changes = parse_assignments(assignments or []) | {"run.step_means": True}
+    document, content = read_document(case).changed(changes), _read(message)
     import_for_control()
 
     from socp_ems.io.cases.builder import CaseBuilder

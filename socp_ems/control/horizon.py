@@ -23,6 +23,17 @@ def detail_steps(case: Case) -> int:
     return timeline.horizon_steps - per_hour * max((timeline.horizon_steps - near) // per_hour, 0)
 
 
+def horizon_notes(case: Case) -> list[str]:
+    """A sentence, if the horizon is graded."""
+    timeline, steps = case.signals.timeline, detail_steps(case)
+    if steps == timeline.horizon_steps:
+        return []
+    return [
+        f"MPC plans the next {steps * timeline.step_seconds / 3600:g} hours in whole steps, and the rest in hours. "
+        "Set detail_hours to change that."
+    ]
+
+
 def _suits_grading(case: Case) -> bool:
     """An hour's mean hides the peaks that bands and demand charges bill, and the starts of appliances."""
     planned, tariff = [device for device in case.devices if not device.by_rule], case.tariff

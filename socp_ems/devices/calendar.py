@@ -9,8 +9,9 @@ from itertools import pairwise
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, WithJsonSchema, model_validator
+from pydantic import ConfigDict, Field, PlainValidator, WithJsonSchema, model_validator
 
+from socp_ems.devices.field_docs import Documented
 from socp_ems.devices.view import Clock, View
 
 DAY = 86_400
@@ -41,10 +42,10 @@ def _moment(value: Any) -> dt.time | dt.datetime:
 Moment = Annotated[Any, PlainValidator(_moment), WithJsonSchema({"type": "string"})]
 
 
-class Period(BaseModel):
+class Period(Documented):
     """Two times of day recur, and run over midnight if the end is not later. Two dates happen once."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     start: Moment = dt.time()
     """Like "17:00", or a date and time."""

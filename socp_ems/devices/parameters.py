@@ -25,6 +25,7 @@ from pydantic._internal._model_construction import ModelMetaclass
 from pydantic.fields import FieldInfo
 
 from socp_ems.devices.calendar import Setting, clock_edges, clock_hour
+from socp_ems.devices.field_docs import Documented
 from socp_ems.errors import InputError, suggest
 
 ARGUMENTS = "\n\nArgs:\n"  # starts the list of parameters in a docstring
@@ -260,14 +261,14 @@ class _ExplainErrors(ModelMetaclass):
             raise InputError(f"{label}: {' '.join(explain(error, model))}") from None
 
 
-class Parameters(BaseModel, metaclass=_ExplainErrors):
+class Parameters(Documented, metaclass=_ExplainErrors):
     """Immutable values, checked when they are made."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, use_attribute_docstrings=True)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
     @classmethod
     def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
-        """Python drops the docstrings of fields, so `help` would show none of them."""
+        """List the fields in its docstring, for `help`."""
         super().__pydantic_init_subclass__(**keywords)
         if cls.__doc__ and "Args:" not in cls.__doc__ and cls.model_fields:
             lines = (_describe(name, field) for name, field in cls.model_fields.items())

@@ -31,9 +31,10 @@ class Samples:
         """The forecasts whose errors set the intervals: not those of a solar day lost to snow or a fault."""
         if not day.solar:
             return np.ones(self.lead.shape, dtype=bool)
-        from scipy.ndimage import maximum_filter1d
-
-        return maximum_filter1d(day.actual > 0, day.per_day, axis=0)[self.target, self.column]
+        sunny_before = np.pad(np.cumsum(day.actual > 0, axis=0), ((1, 0), (0, 0)))
+        first = self.target - day.per_day // 2  # of the day around the target
+        start, end = (np.clip(row, 0, len(day.actual)) for row in (first, first + day.per_day))
+        return sunny_before[end, self.column] > sunny_before[start, self.column]
 
 
 def next_steps(day: TypicalDay) -> Samples:

@@ -6,6 +6,7 @@ import pandas as pd
 
 from socp_ems.case.assumptions import assumptions_of, notes_of
 from socp_ems.case.case import Case
+from socp_ems.control.horizon import horizon_notes
 from socp_ems.devices.loads.demand_response import form_of
 from socp_ems.devices.view import State
 from socp_ems.results.result import Result
@@ -39,7 +40,7 @@ def assemble(
     first = timeline.tick_of(steps.index[0])
     short_kwh = float(unmet.amount[unmet.need == "energy_kwh"].sum())
     left = stored_energy(case, first, first + len(steps) * timeline.ticks_per_row, states, short_kwh)
-    said = _notes_of_run(case, steps)
+    said = _notes_of_run(case, steps) + (horizon_notes(case) if facts["policy"] == "mpc" else [])
     facts = {
         "case": case.name,
         **facts,

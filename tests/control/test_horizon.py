@@ -1,5 +1,7 @@
 """Large MPC plans take their far steps an hour at a time, and fleets are rounded without a search."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ import socp_ems as ems
 from socp_ems.control.forecast_provider import ForecastProvider
 from socp_ems.control.horizon import detail_steps, rolling_edges
 from socp_ems.optimization.integers import heuristic
+from socp_ems.simulation.run import Run
 from tests.building import line_net
 
 INDEX = pd.date_range("2025-10-24", periods=96 * 4, freq="15min", tz="Europe/Berlin")  # the clocks go back
@@ -96,6 +99,8 @@ def test_a_graded_horizon_goes_with_finer_data_and_decisions(settings):
     case = case_of(2, 2, max_i_ka=0.04, horizon_hours=5, start=INDEX[96], days=1 / 12, **settings)
     graded, whole = (ems.simulate(case, forecast="persistence", detail_hours=hours) for hours in (1, 5))
     assert graded.secure and not graded.summary["fallback_steps"]
+    said = [any("detail_hours" in line for line in run.summary["assumptions"]) for run in (graded, whole)]
+    assert said == [True, False]
     assert graded.summary["adjusted_cost"] == pytest.approx(whole.summary["adjusted_cost"], rel=0.02)
 
 
@@ -106,3 +111,13 @@ def test_live_control_with_a_graded_horizon_survives_a_restart(tmp_path):
         answer = ems.Controller(case, tmp_path, forecast="perfect").step({"time": time.isoformat()})
         setpoints = {name: own["p_kw"] for name, own in answer["setpoints"].items()}
         assert setpoints == pytest.approx(run.p_kw.loc[time].to_dict(), abs=0.01)
+
+
+def test_a_graded_run_goes_on_from_its_saved_state():
+    case = case_of(2, 1, horizon_hours=5, detail_hours=1, start=INDEX[92], days=1 / 12)
+    whole, resumed = (Run(case, "mpc", None, "perfect") for _ in range(2))
+    whole.run_day()
+    resumed.restore(json.loads(json.dumps(whole.state())), list(whole.days))
+    for run in (whole, resumed):
+        run.run_day()
+    pd.testing.assert_frame_equal(resumed.result().p_kw, whole.result().p_kw)

@@ -2,10 +2,11 @@
 
 from typing import Any, Literal
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import Field, model_validator
 
 from socp_ems.case.settings import Settings
 from socp_ems.case.uncertainty import Uncertainty
+from socp_ems.devices.field_docs import Documented
 from socp_ems.devices.parameters import AnySignal, Parameters
 from socp_ems.io.series.dates import FIRST_YEAR, LAST_YEAR
 from socp_ems.io.series.settings import ReadSettings
@@ -27,10 +28,8 @@ class NetworkTable(Parameters):
     """Replaces the loading limit of every line and transformer."""
 
 
-class SeriesTable(ReadSettings):
+class SeriesTable(ReadSettings, Documented):
     """A series file."""
-
-    model_config = ConfigDict(use_attribute_docstrings=True)
 
     file: str
     """A CSV, Excel or Parquet file, relative to the case file."""

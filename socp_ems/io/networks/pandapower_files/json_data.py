@@ -72,6 +72,12 @@ def _decode_entry(key: str, value: Any) -> Any:
         return _decode(value, f"table `{key[:60]}`")
 
 
+def _is_no_result(key: str, value: Any) -> bool:
+    """Most tables of a net are empty ones for results, which every new net has anyway."""
+    text = value.get("_object") if key.startswith("res_") and isinstance(value, dict) else None
+    return isinstance(text, str) and text.endswith('"index":[],"data":[]}')
+
+
 def _decode(value: Any, where: str = "a table") -> Any:
     """Turn pandapower's tagged JSON into tables and plain values. The tags are compared, never imported."""
     if isinstance(value, list):
@@ -79,7 +85,7 @@ def _decode(value: Any, where: str = "a table") -> Any:
     if not isinstance(value, dict):
         return value
     if "_module" not in value or "_class" not in value:
-        return {key: _decode_entry(key, item) for key, item in value.items()}
+        return {key: _decode_entry(key, item) for key, item in value.items() if not _is_no_result(key, item)}
     package, kind, content = (
         str(value["_module"]).split(".")[0],
         str(value["_class"]),
