@@ -114,11 +114,22 @@ def baran_wu() -> pp.pandapowerNet:
     return net
 
 
+def oberrhein() -> pp.pandapowerNet:
+    """pandapower's mv_oberrhein with its PV in service and its taps at neutral, and between 0.95 and 1.05 pu."""
+    net = pn.mv_oberrhein()
+    net.name, net.sgen["scaling"], net.line["geo"] = "oberrhein", 1.0, None
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.95, 1.05
+    net.trafo["tap_pos"], net.std_types = 0.0, {kind: {} for kind in net.std_types}
+    pp.reset_results(net)
+    return net
+
+
 if __name__ == "__main__":
     for net in (
         feeder("mg10", MG10, {5: 42.5, 7: 61.2}, {2: 12.75, 6: 30, 8: 40, 9: 12.75}),
         feeder("cigre18", CIGRE18, {2: 60, 17: 100}),
         feeder("ieee33", IEEE33, {18: 80, 22: 60, 25: 60, 33: 80}),
         baran_wu(),
+        oberrhein(),
     ):
         pp.to_json(net, str(Path(__file__).parent / f"{net.name}.json"))

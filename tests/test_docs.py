@@ -9,7 +9,7 @@ import pytest
 import socp_ems as ems
 from socp_ems.case.settings import Settings
 from socp_ems.io.cases.document import builtin_cases
-from socp_ems.io.cases.schema import ElementsTable, NetworkTable, ScenarioTable, SeriesTable
+from socp_ems.io.cases.schema import ElementsTable, InvertersTable, NetworkTable, ScenarioTable, SeriesTable
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -42,7 +42,18 @@ def test_the_case_file_example_runs(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "table", [Settings, NetworkTable, ElementsTable, ScenarioTable, SeriesTable, ems.Uncertainty]
+    "table",
+    [
+        Settings,
+        NetworkTable,
+        ElementsTable,
+        ScenarioTable,
+        SeriesTable,
+        ems.Uncertainty,
+        InvertersTable,
+        ems.TapChanger,
+        ems.Capacitor,
+    ],
 )
 def test_every_key_is_in_the_manual(table):
     manual = "".join(page.read_text(encoding="utf-8") for page in PAGES)

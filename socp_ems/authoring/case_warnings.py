@@ -27,6 +27,7 @@ def case_warnings(case: Case, first: int, end: int) -> Iterator[str]:
     yield from _loads(case, load_kw)
     yield from _elements_against_ratings(system, window, edges)
     yield from _devices(system, window, float(np.abs(load_kw).max()))
+    yield from _bands(case)
     yield from _prices(View(window, TARIFF, {}))
     yield from _sun(case)
 
@@ -84,6 +85,19 @@ def _devices(system: PowerSystem, window: Window, peak_load_kw: float) -> Iterat
         elif 0 < size < mean_load_kw / (5 * FAR_OFF):
             yield f"{start}, beside a peak load of {peak_load_kw:,.0f} kW. Check both units: W, kW or MW."
         yield from (f"devices.{device.name} {warning}" for warning in device.warnings())
+
+
+def _bands(case: Case) -> Iterator[str]:
+    for device in case.positioned:
+        band = case.network.adjustables[device.name].band
+        if device.by_rule and np.isinf(band.high) and np.ptp(device.position_range):
+            yield f"{device.name} measures the voltage of a source, so it never moves. Check its side or measured_bus."
+        if device.by_rule and (width := band.high - band.low) < band.step:
+            size, unit = (case.network.base_kva, "kvar") if band.reactive else (1.0, "pu")
+            yield (
+                f"{device.name} has a band of {size * width:.4g} {unit}, and one move changes {size * band.step:.4g}. "
+                "It will hunt. Widen the band."
+            )
 
 
 def _prices(tariff: View) -> Iterator[str]:

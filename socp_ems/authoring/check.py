@@ -23,6 +23,7 @@ from socp_ems.optimization.network_models import choose_model
 from socp_ems.simulation.run import run_span
 
 MIN_HISTORY_DAYS = 3
+MAX_LISTED = 8
 MODELS = {"socp": "the SOCP", "reduced": "the linearised AC model"}
 STAMP = "%Y-%m-%d %H:%M"
 
@@ -167,6 +168,14 @@ def _coverage_problems(builder: CaseBuilder) -> Iterator[str]:
             )
 
 
+def _positions(case: Case) -> Iterator[str]:
+    for device in case.positioned[:MAX_LISTED]:
+        (table, elements), (low, high) = device.elements, device.position_range
+        who = "its own rule" if device.by_rule else "plans"
+        span = f"between {low} and {high}, from {device.position}"
+        yield f"{device.name} moves {table} {some(elements)} {span}, by {who}."
+
+
 def _check_run(case: Case, findings: Findings) -> None:
     signals, timeline = case.signals, case.signals.timeline
     first, end = run_span(case)
@@ -175,6 +184,7 @@ def _check_run(case: Case, findings: Findings) -> None:
         f"{(end - first) // timeline.ticks_per_row:,} steps of {timeline.row_seconds / 60:g} minutes "
         f"from {timeline.times[first]:{STAMP}} to {timeline.times[end]:{STAMP}} ({timeline.tz}).",
         f"Devices: {', '.join(f'{count} {kind}' for kind, count in kinds.items()) or 'none'}.",
+        *_positions(case),
         *horizon_notes(case),
     ]
     findings.read["assumptions"] = assumptions_of(case)

@@ -33,13 +33,19 @@ def assumptions_of(case: Case, live: bool = False) -> list[str]:
             f"Nothing changes within {_in_words(timeline.tick_seconds)}, the finest resolution of the inputs."
         )
     if len(network.branches):
+        taps = "Taps that no device moves" if case.positioned else "Taps"
         lines.append(
-            "Taps, switches and the grid's voltage stay as in the net. Power is balanced unless given by phase."
+            f"{taps}, switches and the grid's voltage stay as in the net. "
+            "Power is balanced unless given by phase."
         )
         if count := int(network.supplied_buses.isin(network.default_limits).sum()):
             lines.append(
                 f"Voltage limits that the net leaves out, at {count} of its buses, are 0.9 and 1.1 pu."
             )
+    if case.positioned or network.curves:
+        lines.append(
+            "Tap changers, banks and inverter curves settle at once: the voltage before that is not judged."
+        )
     if case.tariff.outages:
         lines.append("In an outage, the site keeps the voltage and the frequency at its meter.")
     return [*lines, *(case.notes if live else notes_of(case))]

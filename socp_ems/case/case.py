@@ -18,9 +18,12 @@ from socp_ems.case.selection import select_rows
 from socp_ems.case.settings import Settings
 from socp_ems.case.signals import Key, Signals
 from socp_ems.case.unserved import UNSERVED, DarkLoads
+from socp_ems.case.voltage_control import with_voltage_control
 from socp_ems.devices import Device
 from socp_ems.devices.calendar import Event, announcements
 from socp_ems.devices.carriers import check_connections, members_of
+from socp_ems.devices.grid.positioned import positioned_of
+from socp_ems.devices.hybrid import hybrids_of
 from socp_ems.devices.parameters import Role, Scaled, Signal, Varying, to_signal
 from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import InputError, some
@@ -82,7 +85,10 @@ class Case:
             raise InputError(
                 f"The device name {some(map(repr, twins))} is taken. Give each device its own name."
             )
+        self._own_devices = {device.name for device in contents.devices}
+        self.devices, self.network = with_voltage_control(self.devices, contents, settings)
         check_connections(self.devices)
+        self.positioned, self.hybrids = positioned_of(self.devices), hybrids_of(self.devices)
         self.balances = members_of(self.devices)
         self.electric_devices = [device for device in self.devices if device.electric]
         if not isinstance(tariff := tariff or contents.tariff, Tariff):
@@ -120,7 +126,8 @@ class Case:
         """Build a case from a pandapower net, radial or meshed.
 
         Args:
-            net: It is copied, never modified. Its storage and its controllable sgens and loads become devices.
+            net: It is copied, never modified. Its storage, its controllable sgens and loads, and its tap, shunt
+                and DER controllers become devices.
             profiles: For keys such as `("load", "p_mw")` or `("sgen", "q_mvar")`, a table of time x element
                 index, in MW or Mvar. Elements without a profile keep their value in the net. Without
                 `profiles`, a SimBench net follows its own.
@@ -172,7 +179,7 @@ class Case:
             return self
         given = old.devices
         if devices is not None:
-            given = [device for device in devices if getattr(device, "name", None) not in self.origins]
+            given = [device for device in devices if getattr(device, "name", None) not in self._own_devices]
         return self.rebuilt(tariff=tariff or old.tariff, devices=given, settings=new)
 
     def rebuilt(self, **changes: Any) -> Case:

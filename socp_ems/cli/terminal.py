@@ -85,6 +85,8 @@ def _rows(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if s["max_loading_percent"] is not None:
         yield "Voltage", f"{s['vm_min_pu']:.4f} to {s['vm_max_pu']:.4f} pu"
         yield "Worst loading", f"{s['max_loading_percent']:.1f}%"
+    if moves := s.get("position_moves"):
+        yield "Taps and banks", f"{moves:,} move{'s' * (moves > 1)}"
     if s["payment_change"] or s["load_energy_change_percent"]:
         energy = f"load energy {s['load_energy_change_percent']:+.3f}%"
         yield "Demand response", f"{energy}, users' payment {s['payment_change']:+,.2f}"

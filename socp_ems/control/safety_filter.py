@@ -3,34 +3,56 @@
 import numpy as np
 
 from socp_ems.case.case import TARIFF
-from socp_ems.devices.commands import CAP_KW, CORRECTED, METER_KW
+from socp_ems.devices.commands import CAP_KW, CORRECTED, METER_KW, POSITION
 from socp_ems.devices.view import View
 from socp_ems.formulations.problem import Scales
-from socp_ems.optimization.least_move import ACTS_ABOVE, secure_controls
+from socp_ems.optimization.least_move import secure_controls
+from socp_ems.optimization.positions.present_step import excess_of, secure_positions
 from socp_ems.powerflow.limits import METER_TOLERANCE_KW, METER_TOLERANCE_SHARE
 from socp_ems.system.response import Commands, DeviceResponse
 
 ROUNDING_SHARE = 1e-5  # of the site's power
+MAX_ANSWERS = 3
 
 
 def keep_limits(devices: DeviceResponse, scales: Scales, commands: Commands) -> float:
-    """Move `commands` as little as it takes to keep the limits. Returns the sum of the moves in kW and kvar."""
-    system, now, names = devices.system, devices.now, devices.system.injections.controls
-    planned = devices.controls(devices.respond(commands, tracking=True))
-    flow = system.power_flow.solve(system.injections.at(now).demand(planned[:, None]), tolerance=1e-8)
-    excess = system.bounds(now).excess(system.limits.values(flow))[system.limits.controllable]
-    if flow.solved.all() and excess.max(initial=0.0) <= ACTS_ABOVE:
-        return 0.0
+    """Move `commands` as little as it takes to keep the limits.
+
+    Returns the sum of the moves in kW and kvar, with 1 for each position.
+    """
+    moved = 0.0
+    # A regulator may answer a correction, or no longer make the move that the correction counted on.
+    for _ in range(MAX_ANSWERS if devices.system.regulators else 1):
+        planned = devices.controls(devices.respond(commands, tracking=True))
+        if not excess_of(devices, planned[:, None])[0] or not (
+            moves := _correct(devices, scales, commands, planned)
+        ):
+            break
+        moved += moves
+    return moved
+
+
+def _correct(devices: DeviceResponse, scales: Scales, commands: Commands, planned: np.ndarray) -> float:
+    system, names, views = devices.system, devices.system.injections.controls, devices.site.views
     rooms = {
         device.name: room
         for device in system.case.devices
-        if (room := device.headroom(devices.site.views[device.name])) is not None
+        if (room := device.headroom(views[device.name])) is not None
     }
-    if not rooms:
-        return 0.0
-    controls = secure_controls(devices, scales, planned, rooms)
-    moves = np.abs(controls - planned)
-    moved = {names[c][0] for c in np.flatnonzero(moves > 1e-7 * scales.site_kva)} & set(rooms)
+    commanded = [device for device in system.case.positioned if POSITION in commands[device.name]]
+    movable = [device for device in commanded if not device.moves_once]
+    controls = secure_positions(
+        devices,
+        planned,
+        movable,
+        lambda start: secure_controls(devices, scales, start, rooms) if rooms else start,
+    )
+    moves, free = np.abs(controls - planned), {*rooms, *(device.name for device in movable)}
+    moved = {names[c][0] for c in np.flatnonzero(moves > min(1e-7 * scales.site_kva, 0.5))} & free
+    for (
+        hybrid
+    ) in system.case.hybrids:  # under its old command, the battery would give back what the cap saves
+        moved |= {hybrid.battery.name} if hybrid.solar.name in moved else set()
     for name in moved:
         setpoints = {power: controls[c] for c, (owner, power) in enumerate(names) if owner == name}
         if METER_KW in commands[name]:  # its PID loop goes on, around the new setpoint

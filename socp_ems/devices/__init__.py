@@ -5,6 +5,8 @@ from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.claims import Claim
 from socp_ems.devices.generation.generator import Generator
 from socp_ems.devices.generation.solar import Solar
+from socp_ems.devices.grid.capacitor import Capacitor
+from socp_ems.devices.grid.tap_changer import TapChanger
 from socp_ems.devices.loads.appliance import Appliance
 from socp_ems.devices.loads.demand_response import DemandResponse
 from socp_ems.devices.loads.flexible_load import FlexibleLoad
@@ -28,6 +30,7 @@ __all__ = [
     "BUILT_IN_TYPES",
     "Battery",
     "Boiler",
+    "Capacitor",
     "Chp",
     "ChpOutlet",
     "Claim",
@@ -47,6 +50,7 @@ __all__ = [
     "PumpedTank",
     "SheddableLoad",
     "Solar",
+    "TapChanger",
     "ThermalZone",
     "Varies",
     "View",

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from enum import IntEnum
-from typing import Annotated, Any, ClassVar, NamedTuple, Self
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.calendar import Event
@@ -21,7 +22,6 @@ from socp_ems.devices.probing import probed_cap_range_kw, probed_headroom, probe
 from socp_ems.devices.registry import check_labels, is_built_in, register_device
 from socp_ems.devices.view import Clock, State, View
 from socp_ems.errors import InputError
-from socp_ems.modelling.model import Expression
 
 Priority = Annotated[int, Field(ge=1, le=10)]
 Setpoint = Annotated[AnySignal, Varies(Role.GENERATION, minimum=-math.inf)]
@@ -128,6 +128,11 @@ class Device(Parameters):
     def controls(self) -> tuple[str, ...]:
         """The setpoints through which it acts on the network, as keys of its command and fields of its outcome."""
         return (P_KW, Q_KVAR) if self.gives_reactive_power else (P_KW,)
+
+    @property
+    def shared_inverter(self) -> tuple[str, float] | None:
+        """If a solar array lies behind its inverter too: the name of that, and the rating in kVA."""
+        return None
 
     @property
     def scaled_loads(self) -> str | list[int] | None:
@@ -267,6 +272,14 @@ class Device(Parameters):
         """The least and the most that it can feed in each step, if `p_kw` in its command acts as a cap."""
         return probed_cap_range_kw(self, view) if self._is_probed else None
 
+    def kvar_range(self, view: View, p_kw: np.ndarray) -> tuple[Any, Any] | None:
+        """The least and the most reactive power at this P in each step, if plans choose it and that is known."""
+        return None
+
+    def held_to(self, outcome: Outcome, p_kw: float, q_kvar: float, now: View) -> Outcome:
+        """`outcome` with the powers that its inverter's curves have left of it."""
+        return replace(outcome, p_kw=p_kw, q_kvar=q_kvar)
+
     def stored_kwh(self, start: View, end: View) -> float:
         """How much more energy it holds at the `end` of a run than it was given at the `start`."""
         return 0.0
@@ -278,74 +291,6 @@ class Device(Parameters):
     def swing_kw(self, expected: View, other: View) -> Any:
         """How much more it would feed in each step, were its varying values those of `other`."""
         return probed_swing_kw(self, expected, other) if self._is_probed else 0.0
-
-
-class Inverter(Device):
-    """With a rating S, it keeps P² + Q² <= S². It gives reactive power only with a rating, a range or a setpoint."""
-
-    rating_kva: float | None = Field(None, gt=0)
-    """The inverter's rating. Set it to get reactive power."""
-    min_kvar: float | None = None
-    """The least reactive power that it feeds. If unset, what its rating allows; without one it absorbs none."""
-    max_kvar: float | None = None
-    """The most reactive power that it feeds, likewise."""
-    q_kvar: Setpoint = None
-    """Reactive power that it always feeds, in place of a range."""
-
-    @model_validator(mode="after")
-    def _check_reactive_range(self) -> Self:
-        if self.min_kvar is not None and self.max_kvar is not None and self.min_kvar > self.max_kvar:
-            raise ValueError("min_kvar is above max_kvar. Swap them")
-        if self.q_kvar is not None and self._has_range:
-            raise ValueError("both q_kvar and a range of kvar are given. Keep one")
-        if self.rating_kva is not None and abs(clip(0.0, *self._range_kvar)) >= self.rating_kva:
-            raise ValueError("the range of kvar lies outside rating_kva. Raise the rating")
-        return self
-
-    @property
-    def gives_reactive_power(self) -> bool:
-        return self.q_kvar is not None or any(self._range_kvar)
-
-    @property
-    def _has_range(self) -> bool:
-        return self.min_kvar is not None or self.max_kvar is not None
-
-    @property
-    def _range_kvar(self) -> tuple[float, float]:
-        kva = self.rating_kva or 0.0
-        low = min(-kva, self.max_kvar or 0.0) if self.min_kvar is None else self.min_kvar
-        return low, max(kva, low) if self.max_kvar is None else self.max_kvar
-
-    def _least_kvar(self, view: View) -> Any:
-        """The reactive power nearest to zero that it may feed in each step."""
-        if self.q_kvar is None:
-            return clip(0.0, *self._range_kvar)
-        kva = self.rating_kva or math.inf
-        return np.clip(view["q_kvar"], -kva, kva)
-
-    def _most_kw(self, view: View) -> Any:
-        """What its rating leaves beside that."""
-        return spare(self.rating_kva, self._least_kvar(view))
-
-    def _inject(self, builder: ModelBuilder, p_kw: Expression) -> None:
-        q_kvar, (low, high) = None, self._range_kvar
-        if self.q_kvar is not None:
-            q_kvar = builder.given(self._least_kvar)
-        elif self._has_range and (low or high):
-            q_kvar = low + (high - low) * builder.variable(1.0, low=0.0, high=1.0)
-        elif high:
-            q_kvar = builder.variable(high)
-        if self.rating_kva is not None:
-            powers = [p_kw, builder.given(0.0) if q_kvar is None else q_kvar]
-            builder.limit_norm(powers, builder.given(self.rating_kva))
-        builder.inject(p_kw, q_kvar)
-
-    def _headroom(self, low_kw: float, high_kw: float, now: View) -> Headroom:
-        kvar = self._range_kvar if self.q_kvar is None else (float(self._least_kvar(now)[0]),) * 2
-        if (kva := self.rating_kva) is None:
-            return Headroom((low_kw, high_kw), kvar)
-        most = math.sqrt(kva**2 - clip(0.0, *kvar) ** 2)
-        return Headroom((clip(low_kw, -most, most), clip(high_kw, -most, most)), kvar, kva)
 
 
 def clip(value: float, low: float, high: float) -> float:

@@ -8,6 +8,7 @@ Command = dict[str, float]
 # The setpoints. Positive power feeds the grid.
 P_KW = "p_kw"
 Q_KVAR = "q_kvar"  # only with `gives_reactive_power`
+POSITION = "position"  # of a tap changer or a capacitor bank, which has neither of those
 
 # The engine adds these, so no device may declare them.
 FOLLOW_RULE = "follow_rule"  # stands in for the command of its `rule`, which is what `step` then receives
@@ -18,6 +19,7 @@ RESERVED = (FOLLOW_RULE, CAP_KW, METER_KW, CORRECTED)
 
 # A device adds these, and the engine knows what they mean.
 BY_RULE = "by_rule"  # a store's rule gave the command, so it has no target for the end of the day
+AUTOMATIC = "automatic"  # in place of POSITION: its own controller acts
 CURTAILED_KW = "curtailed_kw"  # with `can_curtail`: planned curtailment. Above zero, P_KW is a cap
 MISSED_KWH = "missed_kwh"  # the need that the plan leaves unmet, for the notice of an outage
 HEAT_KW = "heat_kw"  # feed so much to its heat circuit. The plant overwrites it to close that balance

@@ -32,7 +32,7 @@ def check_labels(cls: "type[Device]") -> None:
         raise InputError(
             f'{cls.__name__} has no `kind`, its type in a case file. Add a line like kind = "my_device".'
         )
-    if category not in CATEGORIES:
+    if category not in CATEGORIES and not (category == "network" and hasattr(cls, "position_range")):
         problem = "has no `category`" if category is None else f"has the unknown `category` {category!r}"
         raise InputError(f"{cls.__name__} {problem}. Set it to one of {some(map(repr, CATEGORIES))}.")
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from socp_ems.devices.base import Command, Device, Outcome
 from socp_ems.devices.carriers import Members, settle
+from socp_ems.devices.hybrid import hybrids_of
 from socp_ems.devices.view import State, View, Window
 
-RULE_ORDER = {"load": 0, "generation": 1, "storage": 2}
+RULE_ORDER = {"load": 0, "generation": 1, "storage": 2, "network": 3}
 
 
 class Site:
@@ -25,6 +26,8 @@ class Site:
     def respond(self, commands: Mapping[str, Command]) -> dict[str, Outcome]:
         outcomes = {device.name: self.step(device, commands[device.name]) for device in self._devices}
         settle(self._balances, commands, outcomes, self.step)
+        for hybrid in hybrids_of(self._devices):
+            hybrid.share_rating(commands, outcomes, self.step, self.views[hybrid.battery.name])
         return outcomes
 
     def rules(

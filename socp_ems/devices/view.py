@@ -77,11 +77,15 @@ class Window:
         return replace(self.intervals, columns=self.columns[:, step], fields=self.fields[:, step])
 
     def step(self, number: int) -> "Window":
-        one = slice(number, number + 1)
-        arrays: dict[str, Any] = {k: v[one] for k, v in vars(self.clock).items() if isinstance(v, np.ndarray)}
+        return self.in_steps(slice(number, number + 1))
+
+    def in_steps(self, steps: slice | np.ndarray) -> "Window":
+        arrays: dict[str, Any] = {
+            k: v[steps] for k, v in vars(self.clock).items() if isinstance(v, np.ndarray)
+        }
         return Window(
-            replace(self.clock, **arrays), self.columns[:, one], self.fields[:, one], self.row_of,
-            self.certain, self.day_ends[one], self.known_at,
+            replace(self.clock, **arrays), self.columns[:, steps], self.fields[:, steps], self.row_of,
+            self.certain, self.day_ends[steps], self.known_at,
         )  # fmt: skip
 
 

@@ -9,7 +9,7 @@ from socp_ems.case.settings import Settings
 from socp_ems.devices.base import Device
 from socp_ems.devices.builder import DeviceModel, ModelBuilder, Situation
 from socp_ems.devices.checked_builder import formulate
-from socp_ems.devices.commands import METER_KW
+from socp_ems.devices.commands import METER_KW, POSITION
 from socp_ems.devices.registry import is_built_in
 from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import InputError, some
@@ -18,7 +18,9 @@ from socp_ems.formulations.site_rules import (
     close_balances,
     expected_by_rule,
     formulate_by_rule,
+    hold_position,
     limit_storage,
+    share_ratings,
 )
 from socp_ems.modelling.affine import AffineModel
 from socp_ems.modelling.model import Model
@@ -76,7 +78,7 @@ class DeviceProgram:
             lambda owner, field: abs(float(typical.fields[typical.row_of[owner, field], 0])),
             lambda hours: timeline.steps_within(hours, short_steps),
             timeline.row_seconds,
-            *_weights(case.settings),
+            *objective_weights(case.settings),
             _model_for(case.devices),
         )
         model = written.model
@@ -88,6 +90,11 @@ class DeviceProgram:
             )
         for device in case.devices:
             builder = ModelBuilder(written, device.name)
+            if POSITION in device.controls:
+                hold_position(
+                    builder, device, powers[len(meters) + system.injections.control_of[device.name, POSITION]]
+                )
+                continue
             if device.by_rule:
                 formulate_by_rule(builder, device)
                 continue
@@ -100,7 +107,9 @@ class DeviceProgram:
         for number in range(len(meters)):
             limit_storage(written, system, number, scales.power_kva[number])
         for number, control in enumerate(system.injections.controls, start=len(meters)):
-            model.require(scales.power_kva[number] * powers[number] == written.injections[control])
+            if control[1] != POSITION:
+                model.require(scales.power_kva[number] * powers[number] == written.injections[control])
+        share_ratings(written, case.hybrids)
         for members in written.pools.values():
             amount, allowance = (sum(part) for part in zip(*members, strict=True))
             model.require(amount <= allowance, -amount <= allowance)
@@ -153,7 +162,7 @@ def _compiled(model: Model, devices: list[Device]) -> Program:
         raise InputError(f"`formulate` of {some(own)}: {error}") from None
 
 
-def _weights(settings: Settings) -> tuple[float, float]:
+def objective_weights(settings: Settings) -> tuple[float, float]:
     """Of costs, and of the energy through the meters."""
     if settings.objective == "worst":
         return -1.0, 0.0

@@ -10,8 +10,7 @@ import numpy as np
 
 from socp_ems.formulations.problem import Problem
 from socp_ems.modelling.problem import ConicProblem, Entries, Row
-from socp_ems.network.voltage_dependence import scale_parts
-from socp_ems.powerflow.feeder import Probes
+from socp_ems.powerflow.probes import Probes
 from socp_ems.powerflow.response import network_matrix
 from socp_ems.powerflow.solver import Flow
 
@@ -69,7 +68,7 @@ class DenseFlow:
             directions[injections.link_terminal, :, injections.link_control] = nudges[:, part]
             changes = system.power_flow.sensitivities(demand, flow, directions, part)
             voltage, current = (change / NUDGE for change in changes)
-            self._slope[:, part] = probes.read(voltage, current)
+            self._slope[:, part] = probes.in_columns(part).read(voltage, current)
             if price is not None:
                 weighted = (np.sqrt(2 * price[:, part, None]) * current[slacks:]).transpose(1, 0, 2)
                 self._hessian[part] = (weighted.conj().transpose(0, 2, 1) @ weighted).real
@@ -122,9 +121,12 @@ class SparseFlow:
         feeder, voltage = self._feeder, self._flow.voltage
         shape = (2, 2 * feeder.size, voltage.shape[1])  # (real, imaginary) x (V, then J, of each node) x step
         self._columns, rows = conic.add_columns(np.zeros(shape)), conic.add_rows(np.zeros(shape), Row.ZERO)
-        matrix = network_matrix(feeder).tocoo()
+        matrix, setting = network_matrix(feeder).tocoo(), self._flow.setting
+        changes = setting and feeder.changes(setting)
         for part_rows, part in zip(rows, (1, -1j), strict=True):  # Im z = Re(-j z)
             self._put(conic, part_rows[matrix.row], matrix.col, part * matrix.data[:, None])
+            if changes:
+                self._put(conic, part_rows[changes.rows], changes.columns, part * changes.values)
             # The power that each node draws enters its balance as -conj(S / V).
             self._add_demand(conic, part_rows[feeder.size :], -np.conj(part) / voltage)
         if len(feeder.pv_nodes):
@@ -140,11 +142,15 @@ class SparseFlow:
     def _add_demand(self, conic: ConicProblem, rows: np.ndarray, factor: np.ndarray) -> None:
         """Add Re(factor (ΔS - S ΔV / V)) at each node, but for Δq."""
         problem, terminals, voltage = self._problem, self._feeder.terminals, self._flow.voltage
-        injections, weights, vm = problem.system.injections, problem.injection.weights, np.abs(voltage)
+        injections, vm, demand = (
+            problem.system.injections,
+            np.abs(voltage),
+            problem.injection.demand(self._controls),
+        )
+        weights = problem.injection.weights_at(demand, vm)
         on_voltage = -factor * self._flow.drawn / voltage
         if self._feeder.voltage_dependent:
-            weights = scale_parts(weights, terminals.factor(vm)[injections.link_terminal])
-            slope = terminals.slope(problem.injection.demand(self._controls), vm)
+            slope = terminals.slope(demand, vm)
             on_voltage += (factor * slope).real * voltage.conj() / vm
         self._put(conic, rows, np.arange(len(voltage)), on_voltage)
 
@@ -163,9 +169,9 @@ class SparseFlow:
         self._put(conic, rows, nodes, holds * voltage.conj())
 
     def put(self, conic: ConicProblem, rows: np.ndarray, probes: np.ndarray, factor: np.ndarray) -> None:
-        chosen = self._probes[probes]
-        self._put(conic, rows, chosen.node, factor * chosen.alpha[:, None])
-        self._put(conic, rows, self._feeder.size + chosen.node, factor * chosen.beta[:, None])
+        chosen = self._probes[probes].by_column
+        self._put(conic, rows, chosen.node, factor * chosen.alpha)
+        self._put(conic, rows, self._feeder.size + chosen.node, factor * chosen.beta)
 
     @property
     def _edge_currents(self) -> np.ndarray:

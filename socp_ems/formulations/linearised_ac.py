@@ -6,8 +6,8 @@ from socp_ems.formulations import soft_limits
 from socp_ems.formulations.linear_flow import linear_flow
 from socp_ems.formulations.problem import Problem
 from socp_ems.modelling.problem import ConicProblem, Entries, Row
-from socp_ems.powerflow.feeder import Probes
 from socp_ems.powerflow.limits import Kind
+from socp_ems.powerflow.probes import Probes
 from socp_ems.powerflow.solver import Flow
 
 
@@ -31,11 +31,12 @@ class LinearisedAc:
         self._at = (controls / problem.scales.control_kva[:, None]).T
         self._columns = problem.power_columns[feeder.slacks :].T
         # The current of each source comes first, then what each limit reads.
-        self._probes = read = problem.system.limits.probes[chosen]
+        self._probes = read = problem.system.limits.probes_at(flow.setting)[chosen]
+        at_sources = np.zeros((feeder.slacks, *read.alpha.shape[1:]))
         probes = Probes(
             np.append(np.arange(feeder.slacks), read.node),
-            np.append(np.zeros(feeder.slacks), read.alpha),
-            np.append(np.ones(feeder.slacks), read.beta),
+            np.concatenate([at_sources, read.alpha]),
+            np.concatenate([at_sources + 1, read.beta]),
         )
         self._linear = linear_flow(problem, controls, flow, probes, current_price)
 

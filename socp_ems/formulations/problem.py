@@ -1,14 +1,16 @@
 """The problem of one horizon, and its solution."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from socp_ems.devices.view import Window
+from socp_ems.formulations.travel import Travel
 from socp_ems.modelling.problem import ConicProblem
 from socp_ems.powerflow.limits import Bounds
+from socp_ems.powerflow.regulation import Setting
 from socp_ems.powerflow.solver import Flow
 from socp_ems.system.injections import Injection
 from socp_ems.system.power_system import PowerSystem
@@ -26,6 +28,8 @@ class Scales:
         own += system.injections.link_nodes @ (
             np.abs(injection.weights[:, 0]) * control_kva[system.injections.link_control]
         )
+        if feeder.regulation:
+            np.add.at(own, feeder.regulation.nodes, feeder.regulation.largest_shunt)
         own[feeder.from_node] += np.abs(feeder.from_current.alpha)
         node_kva = feeder.base_kva * feeder.downstream_sum(own)
         self.site_kva = float(node_kva[: feeder.slacks].sum()) or 1.0
@@ -34,6 +38,7 @@ class Scales:
         least = np.where(feeder.downstream_sum(unknown.astype(float)) > 0, 0.3, 1e-4) * self.site_kva
         self.node_kva = np.maximum(node_kva, least)
         self.control_kva = np.maximum(control_kva, 1e-3 * self.site_kva)
+        self.control_kva[system.injections.position_controls] = 1.0
         self.power_kva = np.concatenate([self.node_kva[: feeder.slacks], self.control_kva])
         self.limit_kva = system.limits.kva_per_unit(self.node_kva)
         self.typical = typical
@@ -60,6 +65,7 @@ class Problem:
     ceiling: np.ndarray | None = (
         None  # limit x step, where limits cannot all be kept: the most that each may be
     )
+    travel: Travel | None = None  # if the network has tap changers or capacitor banks that move
     _last_flow: list[Any] = field(default_factory=list)  # a cache, which changes no result
 
     @property
@@ -78,7 +84,33 @@ class Problem:
     def powers(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The meters' kW and the controls in a solution."""
         powers, slacks = x[self.power_columns] * self.scales.power_kva[:, None], self.system.feeder.slacks
+        if len(own := self.system.injections.position_controls):
+            pinned = self.injection.pinned
+            powers[slacks + own] = np.rint(powers[slacks + own]) + 0.0 if pinned is None else pinned
         return powers[:slacks], powers[slacks:]
+
+    def pinned(self, controls: np.ndarray) -> "Problem":
+        """With the positions of these controls, whatever the controls of its solutions say."""
+        if not self.travel:
+            return self
+        injection = replace(self.injection, pinned=controls[self.system.injections.position_controls])
+        return replace(self, injection=injection, _last_flow=[])
+
+    @property
+    def setting(self) -> Setting | None:
+        """That of its pinned positions."""
+        regulation, pinned = self.system.feeder.regulation, self.injection.pinned
+        return (
+            regulation.at(pinned - regulation.initial[:, None]) if regulation and pinned is not None else None
+        )
+
+    def with_positions(self, x: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        """The cone program holds each position where it starts, and nothing in it depends on that."""
+        x = x.copy()
+        x[self.power_columns[self.system.feeder.slacks + self.system.injections.position_controls]] = (
+            positions
+        )
+        return x
 
     def grid_kw(self, flow: Flow) -> np.ndarray:
         return flow.supplied(self.system.feeder.slacks).real * self.system.feeder.base_kva
@@ -112,3 +144,8 @@ class Solution:
     limit_price: np.ndarray  # limit x step, per unit of the limit
     predict: Callable[[slice], Prediction]
     converged: bool = True  # the model and the AC flow agree
+
+
+def rank(solution: Solution) -> tuple[bool, float]:
+    """The lowest is best."""
+    return not solution.converged, solution.objective

@@ -7,7 +7,8 @@ from socp_ems.case.case import TARIFF
 from socp_ems.devices.base import Balance, Carrier, Device, Outcome
 from socp_ems.devices.builder import DeviceModel, ModelBuilder, once
 from socp_ems.devices.carriers import members_of
-from socp_ems.devices.commands import FOLLOW_RULE
+from socp_ems.devices.commands import FOLLOW_RULE, P_KW, POSITION, Q_KVAR
+from socp_ems.devices.hybrid import Hybrid
 from socp_ems.devices.site import Site
 from socp_ems.devices.view import State, Window
 from socp_ems.modelling.model import Expression
@@ -60,6 +61,22 @@ def limit_storage(written: DeviceModel, system: PowerSystem, meter: int, size_kw
         )
 
 
+def share_ratings(written: DeviceModel, hybrids: list[Hybrid]) -> None:
+    """(P_battery + P_solar)² + Q² <= S². Those that follow their rules keep it by themselves."""
+    for hybrid in hybrids:
+        if not hybrid.battery.by_rule:
+            builder, powers = ModelBuilder(written, name := hybrid.battery.name), written.injections
+            p_kw = powers[name, P_KW] + powers[hybrid.solar.name, P_KW]
+            q_kvar = powers.get((name, Q_KVAR), builder.given(0.0))
+            builder.limit_norm([p_kw, q_kvar], builder.given(hybrid.rating_kva))
+
+
+def hold_position(builder: ModelBuilder, device: Device, position: Expression) -> None:
+    """A position stays where it starts, until `optimization/positions` writes another into the solution."""
+    builder.require(position == builder.given(lambda view: view.state[POSITION]))
+    builder.command(*((FOLLOW_RULE, builder.given(1.0)) if device.by_rule else (POSITION, position)))
+
+
 def formulate_by_rule(builder: ModelBuilder, device: Device) -> None:
     """The plan takes as given what `expected_by_rule` has put into the device's state."""
 
@@ -84,7 +101,7 @@ def expected_by_rule(system: PowerSystem, window: Window, states: dict[str, Stat
     A rule that looks at other devices sees them follow theirs.
     """
     devices = system.case.devices
-    if not (ruled := [device for device in devices if device.by_rule]):
+    if not (ruled := [device for device in devices if device.by_rule and POSITION not in device.controls]):
         return {}
     acting = devices if any(device.ports or device.category == "storage" for device in ruled) else ruled
     balances, surplus_kw = members_of(acting), -system.meters.fixed_kw(window)

@@ -86,18 +86,40 @@ def penalty(problem: Problem, values: np.ndarray) -> float:
     chosen = problem.system.limits.controllable & ~(excess(problem, values) <= 0).all(axis=1)
     if not chosen.any():
         return 0.0
-    over = values[chosen] - problem.bounds.bound[chosen]
-    rounding = BROKEN * problem.bounds.tolerance[chosen]
-    charged = VIOLATION_PENALTY * np.maximum(over - rounding, 0.0)
-    peaks = 0.0
+    cost = float(charges(problem, values, slice(None), chosen).sum())
     if problem.ceiling is not None:
-        peaks = (
-            PEAK_HOURS * problem.price_scale * float(problem.scales.limit_kva[chosen] @ charged.max(axis=1))
+        peaks = _beyond(problem, values, problem.bounds.bound, slice(None), chosen).max(axis=1)
+        cost += (
+            VIOLATION_PENALTY
+            * PEAK_HOURS
+            * problem.price_scale
+            * float(problem.scales.limit_kva[chosen] @ peaks)
         )
-        charged += WORSENING_PENALTY * np.maximum(values[chosen] - problem.ceiling[chosen] - rounding, 0.0)
+    return cost
+
+
+def charges(
+    problem: Problem, values: np.ndarray, steps: np.ndarray | slice, chosen: np.ndarray | None = None
+) -> np.ndarray:
+    """`penalty` without its peaks, for each column of `values`. Each lies in its entry of `steps`."""
+    chosen = problem.system.limits.controllable if chosen is None else chosen
+    charged = VIOLATION_PENALTY * _beyond(problem, values, problem.bounds.bound, steps, chosen)
+    if problem.ceiling is not None:
+        charged += WORSENING_PENALTY * _beyond(problem, values, problem.ceiling, steps, chosen)
     if problem.margin is not None:
-        charged += MARGIN_PENALTY * np.clip(over + problem.margin[chosen], 0.0, problem.margin[chosen])
-    return peaks + float((charged * penalty_per_unit(problem, chosen)).sum())
+        over, margin = (
+            values[chosen] - problem.bounds.bound[chosen][:, steps],
+            problem.margin[chosen][:, steps],
+        )
+        charged += MARGIN_PENALTY * np.clip(over + margin, 0.0, margin)
+    return (charged * penalty_per_unit(problem, chosen)[:, steps]).sum(axis=0)
+
+
+def _beyond(
+    problem: Problem, values: np.ndarray, bound: np.ndarray, steps: np.ndarray | slice, chosen: np.ndarray
+) -> np.ndarray:
+    allowed = bound[chosen] + BROKEN * problem.bounds.tolerance[chosen]
+    return np.maximum(values[chosen] - allowed[:, steps], 0.0)
 
 
 def targets(problem: Problem, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

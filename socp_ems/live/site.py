@@ -19,7 +19,7 @@ from socp_ems.live import measurements
 from socp_ems.live.device_reports import measured_states
 from socp_ems.live.message import Message
 from socp_ems.live.state import LiveState
-from socp_ems.results.summary import causes
+from socp_ems.results.summary import HUNTING, causes
 from socp_ems.simulation.audit import step_violations
 from socp_ems.simulation.plant import Interval, advance
 from socp_ems.system.response import DeviceResponse
@@ -242,9 +242,7 @@ def _has_power_flow(policy: LivePolicy, now: Window) -> bool:
     """With every device idle."""
     system = policy.system
     return bool(
-        system.power_flow.solve(
-            system.injections.at(now).demand(np.zeros((len(system.injections.controls), 1)))
-        ).solved.all()
+        system.power_flow.solve(system.injections.at(now).demand(system.injections.idle(1))).solved.all()
     )
 
 
@@ -296,6 +294,11 @@ def _answer(
     reasons = _broken_limits(policy, now, happened) + message.discarded[:MAX_WARNINGS]
     warnings = [f"There is no new plan. It fell back to the {action.fallback}"] if action.fallback else []
     warnings += message.warnings
+    warnings += [
+        f"{d.name} hunts. {HUNTING}"
+        for d in policy.case.positioned
+        if happened.outcomes[d.name].readings["hunting"]
+    ]
     warnings += [f"{name}: {need} is not met." for name, outcome in outcomes for need in outcome.unmet]
     return {
         "time": times[tick].isoformat(),

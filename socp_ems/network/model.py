@@ -7,12 +7,14 @@ one, and a bus that no source reaches has none.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
+from socp_ems.network.adjustable import Adjustable
 from socp_ems.network.gens import Gen
+from socp_ems.network.inverter_curves import InverterCurves
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,9 @@ class Network:
     default_limits: list[int]  # the buses whose file leaves out a voltage limit
     loop: str = ""  # if it is meshed: sentences on one of its loops, and how to open that
     reactive: bool = True
+    # By the name of a device of the case. The simpler models below have neither.
+    adjustables: dict[str, Adjustable] = field(default_factory=dict)
+    curves: dict[str, InverterCurves] = field(default_factory=dict)
 
     @property
     def supplied_buses(self) -> pd.Index:
@@ -86,6 +91,8 @@ class Network:
             voltage_shares=self.voltage_shares[:0],
             pv_vm={},
             limited_gens={},
+            adjustables={},
+            curves={},
             sources=[replace(source, node=node) for node, source in enumerate(self.sources)],
             branches=self.branches[:0],
             ends=self.ends[:0],
@@ -106,6 +113,8 @@ class Network:
             shunt=self.shunt.real.astype(complex),
             pv_vm={},
             limited_gens={},
+            adjustables={},
+            curves={},
             sources=[replace(source, q_range_kvar=(-np.inf, np.inf)) for source in self.sources],
             admittance=(conductance[:, None, None] * shape).astype(complex),
             reactive=False,

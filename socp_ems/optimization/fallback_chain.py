@@ -9,10 +9,12 @@ from functools import cache, partial
 import numpy as np
 
 from socp_ems.errors import SolverError
+from socp_ems.formulations.distflow.positions import can_relax
 from socp_ems.formulations.distflow.reduced_network import ReducedNetwork
 from socp_ems.formulations.prices import MIN_PRICE, current_price, flat_current_price
 from socp_ems.formulations.problem import Problem, Scales, Solution
 from socp_ems.optimization.multistart import Multistart, PastTheLimits
+from socp_ems.optimization.positions.search import PositionSearch
 from socp_ems.optimization.search import NetworkSolver, Search
 from socp_ems.optimization.socp.solver import SocpSolver
 from socp_ems.optimization.sqp import SqpSolver
@@ -105,7 +107,7 @@ def network_solver(
         solver = Meshed(SqpSolver(is_last=True), whole)
     else:
         builders: list[Callable[[], NetworkSolver]] = [whole]
-        reduced = ReducedNetwork(feeder, system.injections.link_node)
+        reduced = ReducedNetwork(feeder, np.append(system.injections.link_node, feeder.regulated_nodes))
         if len(reduced.nodes) <= MAX_KEPT_SHARE * feeder.size:
             small = partial(SocpSolver, system, reduced, scales, steps, thorough)
             if not thorough:
@@ -114,5 +116,11 @@ def network_solver(
                 builders.insert(0, lambda: Bounded(small(), whole))
         if linearised:
             builders.insert(0, SqpSolver)
+        if feeder.network.curves:  # if none converges, its best round stands
+            builders.append(partial(SqpSolver, is_last=True))
         solver = FallbackChain(builders)
-    return Multistart(PastTheLimits(solver) if feeder.pv_is_limited.any() else solver)
+    solver = Multistart(PastTheLimits(solver) if feeder.pv_is_limited.any() else solver)
+    if not feeder.regulation:
+        return solver
+    has_bound = can_relax(feeder) and not feeder.network.curves and (feeder.is_meshed or not linearised)
+    return PositionSearch(solver, whole if has_bound else None)

@@ -144,4 +144,9 @@ def _least_move(
             if room.kva is not None:
                 rows = conic.add_rows(np.array([room.kva, 0, 0]), np.array([Row.HEAD, Row.TAIL, Row.TAIL]))
                 conic.put(rows[1:], columns[control - 1 : control + 1], unit[control - 1 : control + 1])
+    for hybrid in system.case.hybrids:
+        rows = conic.add_rows(np.array([hybrid.rating_kva, 0, 0]), np.array([Row.HEAD, Row.TAIL, Row.TAIL]))
+        for control, (name, power) in enumerate(system.injections.controls):
+            if name in (hybrid.battery.name, hybrid.solar.name):
+                conic.put(rows[[1 if power == "p_kw" else 2]], columns[control], unit[control])
     return conic

@@ -10,7 +10,7 @@ import numpy as np
 
 from socp_ems.errors import SolverError
 from socp_ems.formulations.prices import binds
-from socp_ems.formulations.problem import Problem, Solution
+from socp_ems.formulations.problem import Problem, Solution, rank
 from socp_ems.network.matrices import incidence
 from socp_ems.optimization.search import NetworkSolver, Search
 from socp_ems.powerflow.limits import Kind
@@ -99,9 +99,7 @@ class _Starts:
             return self.best
         self.left -= 1
         solution = self.descend(controls)
-        self.best = min(
-            self.best, solution, key=lambda solution: (not solution.converged, solution.objective)
-        )
+        self.best = min(self.best, solution, key=rank)
         return solution
 
     def _borrow_steps(self, other: Solution, earning: np.ndarray) -> None:
@@ -159,5 +157,5 @@ class PastTheLimits:
             with suppress(SolverError):
                 start = np.where(push != 0, push * problem.scales.control_kva[:, None], others)
                 solution = self.model.solve(problem, fixed, start, search)
-                best = min(best, solution, key=lambda solution: (not solution.converged, solution.objective))
+                best = min(best, solution, key=rank)
         return replace(best, bound=first.bound)

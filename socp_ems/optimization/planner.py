@@ -2,15 +2,16 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from socp_ems.devices.view import State, Window
 from socp_ems.errors import InputError
 from socp_ems.formulations import soft_limits
-from socp_ems.formulations.devices import DeviceProgram
+from socp_ems.formulations.devices import DeviceProgram, objective_weights
 from socp_ems.formulations.problem import Problem, Scales, Solution
+from socp_ems.formulations.travel import Travel
 from socp_ems.modelling.deadline import Deadline
 from socp_ems.modelling.integer import Effort
 from socp_ems.optimization.fallback_chain import network_solver
@@ -155,10 +156,15 @@ class Planner:
             instance.problem, devices.power_columns, system, self.scales, window, injection,
             bounds or system.bounds(window), margin, price_scale, thorough, rolling, restarts if searches else 0,
         )  # fmt: skip
+        if system.feeder.regulation:
+            money = objective_weights(case.settings)[0]
+            problem = replace(problem, travel=Travel.of(case.positioned, window, states, money))
         problem = extend(problem, devices) if extend else problem
         guess = start.controls
         if guess is None:
-            guess = np.zeros((len(system.injections.controls), len(window)))
+            guess = system.injections.idle(len(window))
+            if problem.travel:
+                guess[system.injections.position_controls] = problem.travel.resting
         settings, binaries = case.settings, devices.binaries
         search = Search(WorkingSet(start.working_set), start.repair_shares)
         least = MIN_OBJECTIVE * problem.cost_scale * window.clock.hours.sum() / window.clock.hours.max()

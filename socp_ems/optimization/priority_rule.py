@@ -149,9 +149,7 @@ class _Rule:
 
     def _values(self, steps: np.ndarray, controls: np.ndarray) -> np.ndarray:
         """Limit x column, where each column of `controls` has its step. Infinite without a power flow."""
-        whole = self._problem.injection
-        injection = replace(whole, fixed=whole.fixed[:, steps], weights=whole.weights[:, steps])
-        flow = self._system.power_flow.solve(injection.demand(controls))
+        flow = self._system.power_flow.solve(self._problem.injection.in_steps(steps).demand(controls))
         return np.where(flow.solved, self._system.limits.values(flow), np.inf)
 
     def _ceiling(self, steps: np.ndarray, controls: np.ndarray) -> np.ndarray:

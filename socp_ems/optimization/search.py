@@ -30,6 +30,7 @@ class Search:
     working_set: WorkingSet
     repair_shares: np.ndarray | None = None  # the weights of the last convex-concave repair, to start from
     has_bound: bool = False  # the lower bound has been sought
+    has_positions: bool = False  # those of taps and banks have been searched for
     used_integers: bool = False
     timed_out: bool = False  # an integer search was cut short by its time limit
     statistics: Statistics = field(default_factory=Statistics)

@@ -18,6 +18,7 @@ from socp_ems.formulations.linearised_ac import LinearisedAc
 from socp_ems.formulations.prices import current_price, flat_current_price
 from socp_ems.formulations.problem import Prediction, Problem, Solution
 from socp_ems.modelling.conic import ConicSolver
+from socp_ems.optimization.move_limits import MoveLimits
 from socp_ems.optimization.search import Search
 from socp_ems.powerflow.feeder import Feeder
 from socp_ems.powerflow.solver import Flow
@@ -63,7 +64,7 @@ class SqpSolver:
         flow = problem.flow(controls)
         direction = np.where(problem.grid_kw(flow) > 0, 1.0, -1.0)
         meter_price, least_price = direction * bill(direction), flat_current_price(problem, MIN_LOSS_PRICE)
-        damping, last_merit = 0.0, np.inf
+        damping, last_merit, moves = 0.0, np.inf, MoveLimits()
         for attempt in range(MAX_LAST_ROUNDS if self._is_last else MAX_ROUNDS):
             if not flow.solved.all():
                 raise SolverError("The AC power flow has no solution near the schedule.")
@@ -72,14 +73,16 @@ class SqpSolver:
             conic, penalties = problem.conic.copy(), slice(len(problem.conic.q), None)
             linear.add_network(conic, damping)
             meter_rows, limit_rows = linear.add_meters(conic), linear.add_limits(conic)
+            moves.restrict(conic, problem, controls)
             solved = self._solver.solve(conic, problem.cost_scale, fixed)
             search.statistics.count(solved.iterations)
 
             x, meter_price, limit_price = solved.x, solved.duals[meter_rows], limit_price.copy()
             limit_price[linear.chosen] = solved.duals[limit_rows]
             before, (predicted_kw, controls) = controls, problem.powers(x)
-            flow = problem.flow(controls)
+            flow, moves = problem.flow(controls), moves.after(problem, before, controls)
             if self._is_last and not flow.solved.all():
+                moves = MoveLimits()
                 controls, flow = _step_back(problem, before, controls)
                 search.working_set.add_violated(problem, system.limits.values(flow), every=False)
                 damping, last_merit = max(5 * damping, FIRST_DAMPING * problem.cost_scale), np.inf
@@ -146,5 +149,6 @@ def _step_back(problem: Problem, before: np.ndarray, controls: np.ndarray) -> tu
 def predict_as_flow(feeder: Feeder, flow: Flow, steps: slice) -> Prediction:
     """This model relaxes nothing, and its voltages and currents are those of its last AC flow."""
     voltage, current = flow.voltage[:, steps], flow.current[:, steps]
-    sizes = (np.abs(probes.read(voltage, current)) for probes in (feeder.bus_voltage, feeder.end_loading))
+    loading = feeder.loading_at(flow.setting).in_columns(steps)
+    sizes = (np.abs(probes.read(voltage, current)) for probes in (feeder.bus_voltage, loading))
     return Prediction(next(sizes), next(sizes), np.zeros(voltage.shape[1]))

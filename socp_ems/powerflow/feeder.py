@@ -9,7 +9,6 @@ chains therefore need no nodes of their own, yet keep their results and limits.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -19,46 +18,9 @@ from scipy.sparse.linalg import splu
 
 from socp_ems.network.model import Network
 from socp_ems.network.spanning_tree import SpanningTree, islands_of, spanning_tree
+from socp_ems.powerflow.probes import Probes
+from socp_ems.powerflow.regulation import Changes, Regulation, Setting, chain_matrices
 from socp_ems.powerflow.terminals import Terminals
-
-
-@dataclass(frozen=True)
-class Probes:
-    """Phasors alpha V + beta J, each at one node."""
-
-    node: np.ndarray
-    alpha: np.ndarray
-    beta: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.node)
-
-    def __getitem__(self, keep: np.ndarray) -> "Probes":
-        return Probes(self.node[keep], self.alpha[keep], self.beta[keep])
-
-    def read(self, voltage: np.ndarray, current: np.ndarray) -> np.ndarray:
-        along = (slice(None),) + (None,) * (voltage.ndim - 1)
-        return self.alpha[along] * voltage[self.node] + self.beta[along] * current[self.node]
-
-    def times_conjugate(self, other: "Probes") -> np.ndarray:
-        """This phasor times the conjugate of `other`, as coefficients of |V|², |J|², P and Q."""
-        on_power, on_conjugate = self.alpha * other.beta.conj(), self.beta * other.alpha.conj()
-        return np.array(
-            [
-                self.alpha * other.alpha.conj(),
-                self.beta * other.beta.conj(),
-                on_power + on_conjugate,
-                1j * (on_power - on_conjugate),
-            ]
-        )
-
-    @cached_property
-    def squares(self) -> np.ndarray:
-        return self.times_conjugate(self).real
-
-    def sizes(self, state: np.ndarray) -> np.ndarray:
-        """From (|V|², |J|², P, Q) x node x step."""
-        return np.sqrt(np.maximum(np.einsum("kp,kpt->pt", self.squares, state[:, self.node]), 0.0))
 
 
 class Feeder:
@@ -71,6 +33,9 @@ class Feeder:
         active = np.zeros(len(tree.parent), bool)
         active[network.buses.node[list(active_buses)]] = True
         active[[*network.pv_vm, *tree.order[: self.slacks]]] = True
+        for device in network.adjustables.values():
+            active[[device.node, device.band.node]] = True
+            active[network.ends[[*device.branches, *(branch for branch, _ in device.band.ends)]]] = True
         loop_ends = np.arange(len(network.shunt), len(tree.parent))
         active[loop_ends] = active[tree.joins] = True
         child, oriented, chain, shunt = _two_ports(network, tree)
@@ -79,7 +44,7 @@ class Feeder:
         nodes = tree.order[kept[tree.order]]
         number = np.full(len(kept), -1)
         number[nodes] = np.arange(len(nodes))
-        self.area_of_network_node = tree.area
+        self.of_network_node, self.area_of_network_node = number, tree.area
         self.size, self.area, self.shunt = len(nodes), tree.area[nodes], shunt[nodes]
         self.pv_nodes, self.pv_vm = (
             number[list(network.pv_vm)],
@@ -128,10 +93,59 @@ class Feeder:
             ratings.max_loading_percent.to_numpy(),
         )
 
+        self.regulation = None
+        if network.adjustables:
+            rated = (branch, end, ratings.percent_per_pu.to_numpy())
+            self.regulation = Regulation(network, number, np.where(looped, -1, number[child]), forward, rated)
+
         links = sparse.csr_matrix(
             (np.ones(len(children)), (self.from_node, children)), (self.size, self.size)
         )
         self._gather = splu((sparse.identity(self.size) - links).tocsc())
+
+    def setting(self, demand: np.ndarray) -> Setting | None:
+        """At the positions that a demand holds. None if no device has one."""
+        return self.regulation.at(demand[self.terminals.positions].real) if self.regulation else None
+
+    def loading_at(self, setting: Setting | None) -> Probes:
+        """`end_loading` in the columns of this setting."""
+        if not (self.regulation and setting):
+            return self.end_loading
+        return self.regulation.with_loading(self.end_loading, np.arange(len(self.end_loading)), setting)
+
+    def edge_probes(self, setting: Setting) -> tuple[Probes, Probes]:
+        """`from_voltage` and `from_current` of the regulated edges, in the columns of this setting."""
+        assert self.regulation
+        (a, b), (c, d) = np.moveaxis(setting.chain, 0, 2)
+        return Probes(self.regulation.edges, a, b), Probes(self.regulation.edges, c, d)
+
+    def changes(self, setting: Setting) -> Changes:
+        """What a setting adds to the `network_matrix`."""
+        assert self.regulation
+        edges, shunts, size = self.regulation.edges, self.regulation.nodes, self.size
+        balance = size + self.from_node[edges - self.slacks]
+        (up_v, up_j), own = self.edge_probes(setting), edges - self.slacks
+        blocks = [
+            (edges, edges, up_v.alpha - self.from_voltage.alpha[own, None]),
+            (edges, size + edges, up_v.beta - self.from_voltage.beta[own, None]),
+            (balance, edges, self.from_current.alpha[own, None] - up_j.alpha),
+            (balance, size + edges, self.from_current.beta[own, None] - up_j.beta),
+            (size + shunts, shunts, -setting.shunt),
+        ]
+        return Changes(*(np.concatenate(part) for part in zip(*blocks, strict=True)))
+
+    @property
+    def regulated_nodes(self) -> np.ndarray:
+        """Those whose equations a position changes."""
+        if not self.regulation:
+            return np.zeros(0, int)
+        edges = self.regulation.edges
+        return np.concatenate([edges, self.from_node[edges - self.slacks], self.regulation.nodes])
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether each source supplies just the sum of the demand: there is no branch, and nothing follows voltage."""
+        return self.size == self.slacks and not (self.voltage_dependent or self.regulation)
 
     @property
     def is_meshed(self) -> bool:
@@ -163,6 +177,8 @@ class Feeder:
         """Roughly the most power that flows to each node without any load."""
         leaks = np.abs(self.shunt) + np.pad(np.abs(self.from_current.alpha), (self.slacks, 0))
         leaks[self.pv_nodes] += 0.01 / max(np.abs(self.impedance).sum(), 1e-3)  # to hold their voltage
+        if self.regulation:
+            np.add.at(leaks, self.regulation.nodes, self.regulation.largest_shunt)
         return leaks
 
     @cached_property
@@ -183,9 +199,12 @@ class Feeder:
         power = across / (self.path_impedance[ends] + self.path_impedance[joined])
         return np.bincount(self.island[self.area[ends]], power, self.slacks)[self.island]
 
-    def shunt_power(self, voltage: np.ndarray, current: np.ndarray) -> np.ndarray:
+    def shunt_power(self, voltage: np.ndarray, current: np.ndarray, setting: Setting | None) -> np.ndarray:
         """The active power of shunts and wards in each column, which is load and not loss."""
-        return self._shunt_conductance @ np.abs(self._shunt_voltage.read(voltage, current)) ** 2
+        power = self._shunt_conductance @ np.abs(self._shunt_voltage.read(voltage, current)) ** 2
+        if self.regulation and setting:
+            power += (setting.shunt.real * np.abs(voltage[self.regulation.nodes]) ** 2).sum(axis=0)
+        return power
 
 
 def _two_ports(network: Network, tree: SpanningTree) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -202,10 +221,7 @@ def _two_ports(network: Network, tree: SpanningTree) -> tuple[np.ndarray, np.nda
 
     chain = np.tile(np.eye(2, dtype=complex), (len(shunt), 1, 1))
     below = tree.parent >= 0
-    (upper, across), (back, lower) = total[below].transpose(1, 2, 0)
-    leak = across - upper * lower / back
-    leak[np.abs(leak) < 1e-14 * np.abs(across)] = 0  # rounding, on a branch without charging
-    chain[below] = np.array([[-lower / back, -1 / back], [leak, -upper / back]]).transpose(2, 0, 1)
+    chain[below] = chain_matrices(total[below])
     return child, oriented, chain, shunt
 
 

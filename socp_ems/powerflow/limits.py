@@ -6,7 +6,9 @@ from enum import IntEnum
 import numpy as np
 import pandas as pd
 
-from socp_ems.powerflow.feeder import Feeder, Probes
+from socp_ems.powerflow.feeder import Feeder
+from socp_ems.powerflow.probes import Probes
+from socp_ems.powerflow.regulation import Setting
 from socp_ems.powerflow.solver import Flow
 
 
@@ -69,6 +71,7 @@ class Limits:
         self.probes = Probes(
             *(np.concatenate([getattr(g[0], part) for g in groups]) for part in ("node", "alpha", "beta"))
         )[keep]
+        self._rated = np.where(kinds == Kind.LOADING, np.arange(len(kinds)) - 2 * len(voltage), -1)[keep]
         self.sign, self.area = SIGNS[self.kind], feeder.area[self.probes.node]
         self._stated = self.sign * stated[keep]
         self._contracted = [np.flatnonzero(self.kind == kind) for kind in (Kind.MAX_P, Kind.MIN_P)]
@@ -83,15 +86,31 @@ class Limits:
     def __len__(self) -> int:
         return len(self.kind)
 
+    def probes_at(self, setting: Setting | None) -> Probes:
+        """`probes` in the columns of this setting."""
+        regulation = self.feeder.regulation
+        return (
+            regulation.with_loading(self.probes, self._rated, setting)
+            if regulation and setting
+            else self.probes
+        )
+
+    def _probes_of(self, flow: Flow, chosen: np.ndarray, columns: np.ndarray) -> Probes:
+        """One for each pair of a limit and a column."""
+        if not flow.setting:
+            return self.probes[chosen]
+        probes = self.probes_at(flow.setting)
+        return Probes(probes.node[chosen], probes.alpha[chosen, columns], probes.beta[chosen, columns])
+
     def values(self, flow: Flow) -> np.ndarray:
         """Limit x column, signed like `bound`."""
-        sizes = np.abs(self.probes.read(flow.voltage, flow.current))
+        sizes = np.abs(self.probes_at(flow.setting).read(flow.voltage, flow.current))
         return self._signed(sizes, flow.supplied(self.feeder.slacks))
 
-    def values_of_state(self, state: np.ndarray) -> np.ndarray:
+    def values_of_state(self, state: np.ndarray, setting: Setting | None) -> np.ndarray:
         """As `values`, from (|V|², |J|², P, Q) x node x step."""
         _, _, p, q = state[:, : self.feeder.slacks]
-        return self._signed(self.probes.sizes(state), p + 1j * q)
+        return self._signed(self.probes_at(setting).sizes(state), p + 1j * q)
 
     def _signed(self, sizes: np.ndarray, supplied: np.ndarray) -> np.ndarray:
         meters = self.on_meter
@@ -100,7 +119,7 @@ class Limits:
 
     def values_at(self, flow: Flow, chosen: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """`values` for pairs of a limit and a column."""
-        probes = self.probes[chosen]
+        probes = self._probes_of(flow, chosen, columns)
         voltage, current = flow.voltage[probes.node, columns], flow.current[probes.node, columns]
         power = (self.meter_part[chosen] * voltage * current.conj()).real
         size = np.abs(probes.alpha * voltage + probes.beta * current)
@@ -110,7 +129,8 @@ class Limits:
         self, flow: Flow, chosen: np.ndarray, columns: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """Of the weighted sum of `values_at` in each column, for `PowerFlow.adjoint`."""
-        size, probes, signed = self.feeder.size, self.probes[chosen], self.sign[chosen] * weights
+        size, signed = self.feeder.size, self.sign[chosen] * weights
+        probes = self._probes_of(flow, chosen, columns)
         voltage, current = flow.voltage[probes.node, columns], flow.current[probes.node, columns]
         phasor = probes.alpha * voltage + probes.beta * current
         along = signed * phasor.conj() / np.maximum(np.abs(phasor), 1e-300)

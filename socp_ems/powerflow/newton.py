@@ -1,4 +1,4 @@
-"""The power flow of a meshed network with PV buses, by Newton's method in polar form.
+"""The power flow of a meshed network with PV buses, or of one with inverter curves, by Newton's method in polar form.
 
     V conj(Y V) + S(|V|) = 0
 
@@ -6,15 +6,21 @@ The unknowns of a column are the angle and then the size of V at each node. An u
 has a row of the identity in place of its balance. The Jacobians of many columns form one block-diagonal matrix.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from socp_ems.network.matrices import incidence
 from socp_ems.powerflow.feeder import Feeder
-from socp_ems.powerflow.solver import TOLERANCE_PU, Flow, PowerFlow
+from socp_ems.powerflow.probes import Probes
+from socp_ems.powerflow.regulation import Changes, Setting
+from socp_ems.powerflow.solver import ADJOINT_TOLERANCE, TOLERANCE_PU, Flow, PowerFlow
 
 MAX_STEPS = 25
+MAX_STEPS_ON_CURVES = 80
+HALVINGS = 5
 MAX_SWITCHINGS = 40  # of gens between holding their voltage and standing at a limit of reactive power
 FREE_SWITCHINGS = 10  # after these, only one gen of a column leaves its limit at a time, which ends a cycle
 MAX_MOVE = 1.0  # in radians or per unit: a longer step is shortened
@@ -57,7 +63,10 @@ class NewtonFlow(PowerFlow):
             for chosen in self._chunks(demand.shape[1]):
                 near = None if start is None else start[0][self._nodes, chosen]
                 parts.append(self._solve(demand[:, chosen], near, tolerance))
-        return Flow(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))
+        voltage, current, drawn, pv_q, at_limit, solved = (
+            np.concatenate(a, -1) for a in zip(*parts, strict=True)
+        )
+        return Flow(voltage, current, drawn, pv_q, at_limit, solved, self.feeder.setting(demand))
 
     def sensitivities(
         self, demand: np.ndarray, flow: Flow, directions: np.ndarray, steps: slice = slice(None)
@@ -70,8 +79,10 @@ class NewtonFlow(PowerFlow):
             len(self._nodes),
             directions.reshape(len(directions), -1),
         )
-        drawn = terminals.drawn(flat, np.repeat(np.abs(flow.voltage[:, steps]), width, axis=1))
-        drawn = (self._gather @ drawn).reshape(nodes, count, width)
+        repeated, vm = (np.repeat(part[:, steps], width, axis=1) for part in (demand, np.abs(flow.voltage)))
+        drawn = (self._gather @ terminals.at_nodes(terminals.moved(repeated, vm, flat))).reshape(
+            nodes, count, width
+        )
         free = self._free(flow.at_limit[:, steps])
         right = -np.concatenate([drawn.real, drawn.imag]) * free[:, :, None]
         moves = self._factors(demand[:, steps], voltage, free).solve(
@@ -79,20 +90,23 @@ class NewtonFlow(PowerFlow):
         )
         angle, size = np.split(moves.reshape(count, 2 * nodes, width).transpose(1, 0, 2), 2)
         d_voltage = voltage[:, :, None] * (1j * angle + size / np.abs(voltage)[:, :, None])
-        d_current = (self._currents @ d_voltage.reshape(nodes, -1)).reshape(feeder.size, count, width)
+        d_current = self._current(repeated, d_voltage.reshape(nodes, -1)).reshape(feeder.size, count, width)
         d_current[: feeder.slacks] += (drawn / voltage[:, :, None])[: feeder.slacks].conj()
         return d_voltage[self._node_of], d_current
 
-    def adjoint(self, demand: np.ndarray, flow: Flow, gradient: np.ndarray) -> np.ndarray:
+    def adjoint(
+        self, demand: np.ndarray, flow: Flow, gradient: np.ndarray, tolerance: float = ADJOINT_TOLERANCE
+    ) -> np.ndarray:
         size, slacks = self.feeder.size, self.feeder.slacks
         value = np.full((len(self._nodes), len(flow.solved)), np.nan, complex)
         for chunk in self._chunks(len(flow.solved)):
             if not len(chosen := np.arange(len(flow.solved))[chunk][flow.solved[chunk]]):
                 continue
             voltage, free = flow.voltage[self._nodes][:, chosen], self._free(flow.at_limit[:, chosen])
-            on_voltage = voltage * (
-                self._gather @ gradient[:size, chosen] + self._currents.T @ gradient[size:, chosen]
-            )
+            on_voltage = self._gather @ gradient[:size, chosen] + self._currents.T @ gradient[size:, chosen]
+            if setting := self.feeder.setting(demand[:, chosen]):
+                self._changes(setting)[1].transposed.add_product(on_voltage, gradient[size:, chosen])
+            on_voltage *= voltage
             on_unknowns = np.concatenate([-on_voltage.imag, on_voltage.real / np.abs(voltage)])
             prices = self._factors(demand[:, chosen], voltage, free).solve(on_unknowns.ravel("F"), "T")
             on_p, on_q = np.split(-prices.reshape(free.shape, order="F") * free, 2)
@@ -130,7 +144,7 @@ class NewtonFlow(PowerFlow):
         whole = voltage[self._node_of]
         drawn = feeder.terminals.drawn(demand, np.abs(whole))
         drawn[feeder.pv_nodes] -= 1j * pv_q
-        current = self._currents @ voltage
+        current = self._current(demand, voltage)
         current[: feeder.slacks] += (drawn / whole)[: feeder.slacks].conj()
         return whole, current, drawn, pv_q, at_limit, solved
 
@@ -154,30 +168,71 @@ class NewtonFlow(PowerFlow):
         """With each gen in its state. Returns the voltages, and which columns have converged."""
         free, converged = self._free(at_limit), np.zeros(voltage.shape[1], bool)
         going = np.flatnonzero(np.isfinite(voltage).all(axis=0) & np.isfinite(demand).all(axis=0))
-        for _ in range(MAX_STEPS):
+        has_curves = bool(self.feeder.network.curves)
+        for _ in range(MAX_STEPS_ON_CURVES if has_curves else MAX_STEPS):
             if not len(going):
                 break
-            own = voltage[:, going]
-            mismatch = self._mismatch(demand[:, going], own)
-            mismatch[self._pv] -= 1j * fed_q[:, going]
-            right = -np.concatenate([mismatch.real, mismatch.imag]) * free[:, going]
+            own, here = voltage[:, going], (demand[:, going], fed_q[:, going], free[:, going])
             try:
-                moves = self._factors(demand[:, going], own, free[:, going]).solve(right.ravel("F"))
+                correct = partial(self._correction, self._factors(here[0], own, here[2]), *here)
             except RuntimeError:  # singular, at the point of collapse
                 break
-            moves = moves.reshape(right.shape, order="F")
+            moves = correct(own)
             longest = np.abs(moves).max(axis=0)
-            angle, size = np.split(moves * np.minimum(MAX_MOVE / longest, 1.0), 2)
-            voltage[:, going] = own * np.exp(1j * angle) * (1 + size / np.abs(own))
+            share = np.minimum(MAX_MOVE / longest, 1.0)
+            # A whole step can jump across the steep part of a curve, and the next one back (Deuflhard's test).
+            for _ in range(HALVINGS * has_curves):
+                left = np.linalg.norm(correct(_moved(own, share * moves)), axis=0)
+                if not (
+                    overshoots := left > (1 - share / 2) * np.linalg.norm(moves, axis=0) + tolerance
+                ).any():
+                    break
+                share[overshoots] /= 2
+            voltage[:, going] = _moved(own, share * moves)
             # What a step leaves is about its square.
             converged[going] = longest**2 <= 1e-3 * tolerance
             going = going[~converged[going] & np.isfinite(voltage[:, going]).all(axis=0)]
         return voltage, converged
 
+    def _correction(
+        self, factors: SuperLU, demand: np.ndarray, fed_q: np.ndarray, free: np.ndarray, voltage: np.ndarray
+    ) -> np.ndarray:
+        mismatch = self._mismatch(demand, voltage)
+        mismatch[self._pv] -= 1j * fed_q
+        right = -np.concatenate([mismatch.real, mismatch.imag]) * free
+        return factors.solve(right.ravel("F")).reshape(right.shape, order="F")
+
     def _mismatch(self, demand: np.ndarray, voltage: np.ndarray) -> np.ndarray:
         """The power that each node would have to be fed."""
         drawn = self._gather @ self.feeder.terminals.drawn(demand, np.abs(voltage)[self._node_of])
-        return voltage * (self._admittance @ voltage).conj() + drawn
+        fed = self._admittance @ voltage
+        if setting := self.feeder.setting(demand):
+            self._changes(setting)[0].add_product(fed, voltage)
+        return voltage * fed.conj() + drawn
+
+    def _current(self, demand: np.ndarray, voltage: np.ndarray) -> np.ndarray:
+        current, setting = self._currents @ voltage, self.feeder.setting(demand)
+        return self._changes(setting)[1].add_product(current, voltage) if setting else current
+
+    def _changes(self, setting: Setting) -> tuple[Changes, Changes]:
+        """What a setting adds to the admittance matrix, and to the matrix that gives J."""
+        feeder, slacks = self.feeder, self.feeder.slacks
+        assert feeder.regulation
+        edges, shunts = feeder.regulation.edges, self._node_of[feeder.regulation.nodes]
+        here, above = self._node_of[edges], self._node_of[feeder.from_node[edges - slacks]]
+        given = (probes[edges - slacks].by_column for probes in (feeder.from_voltage, feeder.from_current))
+        added = _edge_admittances(*feeder.edge_probes(setting)) - _edge_admittances(*given)
+        ends = np.concatenate([here, above])
+        nodal = Changes(
+            np.concatenate([here, here, above, above, shunts]),
+            np.concatenate([ends, ends, shunts]),
+            np.concatenate([-added[0], -added[1], added[2], added[3], setting.shunt]),
+        )
+        supplies = nodal.rows < slacks
+        arriving = (np.tile(edges, 2), ends, np.concatenate(added[:2]))
+        return nodal, Changes(
+            *(np.concatenate([a[supplies], b]) for a, b in zip(nodal, arriving, strict=True))
+        )
 
     def _free(self, at_limit: np.ndarray) -> np.ndarray:
         """Unknown x column: those that are not given."""
@@ -191,13 +246,23 @@ class NewtonFlow(PowerFlow):
         slope = self._gather @ self.feeder.terminals.slope(
             self.feeder.terminals.padded(demand), vm[self._node_of]
         )
-        mutual = voltage[entries.row] * (entries.data[:, None] * voltage[entries.col]).conj()
-        own = voltage * (self._admittance @ voltage).conj()
+        row, column, admittance, fed = (
+            entries.row,
+            entries.col,
+            entries.data[:, None],
+            self._admittance @ voltage,
+        )
+        if setting := self.feeder.setting(demand):
+            changes = self._changes(setting)[0]
+            row, column = np.append(row, changes.rows), np.append(column, changes.columns)
+            admittance = np.vstack([np.repeat(admittance, columns, axis=1), changes.values])
+            changes.add_product(fed, voltage)
+        mutual, own = voltage[row] * (admittance * voltage[column]).conj(), voltage * fed.conj()
         by_angle, by_size = (
             np.vstack([-1j * mutual, 1j * own]),
-            np.vstack([mutual / vm[entries.col], own / vm + slope]),
+            np.vstack([mutual / vm[column], own / vm + slope]),
         )
-        row, column = (np.append(part, np.arange(count)) for part in (entries.row, entries.col))
+        row, column = (np.append(part, np.arange(count)) for part in (row, column))
         row = np.concatenate([row, row, row + count, row + count])
         column = np.concatenate([column, column + count, column, column + count])
         values = np.vstack([by_angle.real, by_size.real, by_angle.imag, by_size.imag]) * free[row]
@@ -205,3 +270,14 @@ class NewtonFlow(PowerFlow):
         places = ((row[:, None] + offset).ravel(), (column[:, None] + offset).ravel())
         jacobian = sparse.csc_matrix((values.ravel(), places), (free.size, free.size))
         return splu(jacobian + sparse.diags((~free).ravel("F").astype(float), format="csc"))
+
+
+def _moved(voltage: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    angle, size = np.split(moves, 2)
+    return voltage * np.exp(1j * angle) * (1 + size / np.abs(voltage))
+
+
+def _edge_admittances(up_v: Probes, up_j: Probes) -> np.ndarray:
+    """The current that arrives, then the current that leaves above, each per unit of V here and of V above."""
+    on_here, on_above = -up_v.alpha / up_v.beta, 1 / up_v.beta
+    return np.array([on_here, on_above, up_j.alpha + up_j.beta * on_here, up_j.beta * on_above])

@@ -1,5 +1,7 @@
 """A linear network's response to the currents that its nodes draw."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
@@ -66,3 +68,14 @@ class Response:
         right = np.zeros((2 * self._size, drawn_current.shape[1]), complex, order="F")
         right[self._size :] = drawn_current
         return self.factors.solve(right)[rows]
+
+    def of_all_rows(self, right: np.ndarray) -> np.ndarray:
+        """For a right side that also has voltages."""
+        return self.factors.solve(np.asfortranarray(right)) if self._dense is None else self._inverse @ right
+
+    def transposed(self, right: np.ndarray) -> np.ndarray:
+        return self.factors.solve(right, "T") if self._size > DENSE_NODES / 2 else self._inverse.T @ right
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return np.ascontiguousarray(self.factors.solve(np.eye(2 * self._size, dtype=complex)))

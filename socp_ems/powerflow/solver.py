@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from socp_ems.powerflow.feeder import Feeder
+from socp_ems.powerflow.regulation import Setting
 
 TOLERANCE_PU = 1e-9
+ADJOINT_TOLERANCE = 1e-8  # of the largest value
 MAX_ITERATIONS = 300
 
 
@@ -21,6 +23,12 @@ class Flow:
     pv_q: np.ndarray  # what voltage-holding generators feed
     at_limit: np.ndarray  # PV bus x column: 1 at its most reactive power, -1 at its least, else 0
     solved: np.ndarray
+    setting: Setting | None = None  # of the taps and capacitor banks that devices move
+
+    def in_columns(self, columns: np.ndarray) -> "Flow":
+        arrays = {name: value[..., columns] for name, value in vars(self).items() if name != "setting"}
+        setting = self.setting and Setting(*(part[..., columns] for part in vars(self.setting).values()))
+        return Flow(**arrays, setting=setting)
 
     def supplied(self, slacks: int) -> np.ndarray:
         """The complex power that each source supplies."""
@@ -28,7 +36,7 @@ class Flow:
 
 
 class PowerFlow(ABC):
-    """A demand is terminal x column, in per unit at 1 pu of voltage."""
+    """A demand is terminal x column, in per unit at 1 pu of voltage. Its last rows may hold positions."""
 
     def __init__(self, feeder: Feeder) -> None:
         self.feeder = feeder
@@ -53,7 +61,9 @@ class PowerFlow(ABC):
         """
 
     @abstractmethod
-    def adjoint(self, demand: np.ndarray, flow: Flow, gradient: np.ndarray) -> np.ndarray:
+    def adjoint(
+        self, demand: np.ndarray, flow: Flow, gradient: np.ndarray, tolerance: float = ADJOINT_TOLERANCE
+    ) -> np.ndarray:
         """How a function of the state changes with the power drawn at each node.
 
         In each column the function changes by Re(gradient . [dV, dJ]), and so by Re(result . dS).

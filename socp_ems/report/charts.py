@@ -18,11 +18,12 @@ POWERS = {"load_kw": "load", "generation_kw": "generation", "storage_kw": "stora
 READINGS = {  # title, unit, factor
     "soc": ("State of charge", "%", 100),
     "heat_kw": ("Heat (+ supplying)", "kW", 1),
+    "position": ("Positions of taps and banks", "", 1),
     "incentive": ("Demand response incentive", "per kWh", 1),
     "load_share": ("Load served under demand response", "% of usual", 100),
 }
 UNITS = {"kw": "kW", "kwh": "kWh", "kvar": "kvar", "c": "°C", "degc": "°C", "percent": "%", "pu": "pu"}
-ACCOUNTS = ("payment_change", "bill_change")  # their totals say more than their course
+ACCOUNTS = ("payment_change", "bill_change", "moves")  # their totals say more than their course
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def _readings(result: Reportable) -> list[Chart]:
         words, unit = (words, UNITS[suffix]) if words and suffix in UNITS else (name, "")
         title, unit, factor = READINGS.get(name, (words.replace("_", " ").capitalize(), unit, 1))
         table = factor * readings[list(devices)].rename(columns=devices)
-        if name not in ACCOUNTS and (table.abs() > 1e-9).any(axis=None):
+        if name not in ACCOUNTS and (name == "position" or (table.abs() > 1e-9).any(axis=None)):
             is_state = name == "soc" or unit in ("°C", "kWh")
             charts.append(Chart(title, unit, *_largest(table, "readings"), at_step_end=is_state))
     return charts

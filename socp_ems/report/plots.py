@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from socp_ems.report.charts import MAX_LINES, POWERS
 from socp_ems.report.source import Reportable, extreme
@@ -34,6 +35,8 @@ def side_by_side(results: dict[str, Reportable], width: float = 4.8) -> Figure:
     panels: list[Callable[[Axes, Reportable], None]] = [_power]
     if any(len(result.soc.columns) for result in some):
         panels.insert(0, _state_of_charge)
+    if any(len(result.positions.columns) for result in some):
+        panels.insert(0, _positions)
     if len(some[0].net.bus) > 1:
         panels[:0] = [_voltages, _loading]
     figure = NotebookFigure((width * len(results), 0.8 + 2.3 * len(panels)), layout="constrained")
@@ -100,6 +103,13 @@ def _state_of_charge(axes: Axes, result: Reportable) -> None:
     for name, soc in result.soc.items():
         axes.plot(_ends(result), 100 * soc, label=name if len(result.soc.columns) <= MAX_LINES else None)
     axes.set(ylabel="State of charge (%)", ylim=(0, 100))
+
+
+def _positions(axes: Axes, result: Reportable) -> None:
+    for name, positions in result.positions.items():
+        _step(axes, result, positions, str(name) if len(result.positions.columns) <= MAX_LINES else "_")
+    axes.yaxis.set_major_locator(MaxNLocator(integer=True, nbins=6))
+    axes.set_ylabel("Position")
 
 
 def _power(axes: Axes, result: Reportable) -> None:

@@ -10,7 +10,7 @@ from socp_ems.io.local_time import local_time
 from socp_ems.io.networks.pandapower_net.single_line import single_line_of
 from socp_ems.network.single_line import SingleLine
 from socp_ems.powerflow.audit.snapshots import Snapshots
-from socp_ems.results.tables import Tables, load_shares, readings_of
+from socp_ems.results.tables import Tables, load_shares, positioned_readings, readings_of
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -68,7 +68,7 @@ class Result:
 
     @property
     def cost(self) -> float:
-        """The bill at the meters, plus wear, fuel and the value of unserved load, over all steps."""
+        """The bill at the meters, plus wear, fuel, moves and the value of unserved load, over all steps."""
         return self.summary["cost"]
 
     @property
@@ -85,6 +85,11 @@ class Result:
     def soc(self) -> pd.DataFrame:
         """Time x store: the state of charge at the end of each step, from 0 to 1."""
         return readings_of(self.readings, "soc")
+
+    @property
+    def positions(self) -> pd.DataFrame:
+        """Time x tap changer or capacitor bank, also the net's own: its whole position at the end of each step."""
+        return positioned_readings(self.tables, self.readings, "position")
 
     @property
     def incentives(self) -> pd.DataFrame:
@@ -104,8 +109,8 @@ class Result:
             fine: Take the interval that starts then, such as the `worst_at` of a violation, not the step's mean.
 
         Returns:
-            A copy of the net with that step's loads and setpoints, in MW and Mvar. Each device that the net did
-            not hold is an `sgen` of the same name.
+            A copy of the net with that step's loads, setpoints and positions, in MW and Mvar. Each device that
+            the net did not hold is an `sgen` of the same name.
 
         Raises:
             InputError: If no step starts at `time`.
@@ -115,14 +120,20 @@ class Result:
         if (time := local_time(time, times.tz, "time")) not in times:
             raise InputError(f"No step starts at {time}. The steps run from {times[0]} to {times[-1]}.")
         rows = [tables[name].loc[time] for name in ("series", "p_kw", "q_kvar")]
-        snapshots = Snapshots(self.net, self.tables["elements"], self.tables["devices"])
+        snapshots = Snapshots(
+            self.net,
+            self.tables["elements"],
+            self.tables["devices"],
+            positioned=self.tables.get("positioned"),
+        )
+        snapshots.move(positioned_readings(self.tables, tables["readings"], "position").loc[time])
         snapshots.set(
             rows[0], rows[1], rows[2], load_shares(tables["readings"]).loc[time], tables["vm_pu"].loc[time]
         )
         return snapshots.converged_net()
 
     def plot(self) -> Any:
-        """Draw voltages (pu), loading (%), state of charge and power (kW) over time.
+        """Draw voltages (pu), loading (%), positions, state of charge and power (kW) over time.
 
         Returns:
             A matplotlib figure. A notebook shows it, and its `savefig` writes it to a file.

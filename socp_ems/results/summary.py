@@ -8,7 +8,7 @@ import pandas as pd
 from socp_ems.case.unserved import UNSERVED
 from socp_ems.report.source import extreme
 from socp_ems.results.stored_energy import StoredEnergy
-from socp_ems.results.tables import Tables, readings_of
+from socp_ems.results.tables import Tables, positioned_readings, readings_of
 
 MAX_CAUSES = 5
 WORDING = {
@@ -21,6 +21,10 @@ WORDING = {
     "max_q_kvar": ("reactive power", "above", "kvar", 2),
     "max_gas_kw": ("gas", "above", "kW", 2),
 }
+HUNTING = (
+    "Its controller finds no rest, so the worst position of its cycle is judged, and the moves within that cycle are "
+    "not counted. Widen its band."
+)
 WITHOUT_VALUE = {
     "power_flow": "The AC power flow has no solution: the load is more than the network can carry",
     "phase_flow": "The three-phase power flow has no solution: a phase has more load than it can carry",
@@ -48,6 +52,7 @@ def summarise(tables: Tables, fine: Tables, left: StoredEnergy, facts: dict[str,
         return float(readings_of(readings, reading).sum(axis=1) @ steps.hours)
 
     reasons = steps.fallback[steps.fallback != ""]
+    moves, hunting = (positioned_readings(tables, readings, name) for name in ("moves", "hunting"))
     summary = {
         **facts,
         "start": steps.index[0].isoformat(),
@@ -62,7 +67,7 @@ def summarise(tables: Tables, fine: Tables, left: StoredEnergy, facts: dict[str,
         "unserved_kwh": energy("unserved_kw"),
         "unserved_cost": float(tables["costs"].get(UNSERVED, pd.Series()).sum()),
         "unmet": unmet_needs(tables["unmet"]),
-        "notices": notices(steps.notice),
+        "notices": [*hunts(hunting), *notices(steps.notice)],
         "vm_min_pu": extreme(tables, "vm_min_pu").min().min(),
         "vm_max_pu": extreme(tables, "vm_max_pu").max().max(),
         "max_loading_percent": extreme(tables, "max_loading_percent").max().max(),
@@ -73,6 +78,8 @@ def summarise(tables: Tables, fine: Tables, left: StoredEnergy, facts: dict[str,
         "load_kwh": energy("load_kw"),
         "generation_kwh": energy("generation_kw"),
         "curtailed_kwh": read_kwh("curtailed_kw"),
+        "position_moves": int(moves.to_numpy().sum()),
+        "hunting_steps": int(hunting.any(axis=1).sum()),
         "heat_kwh": read_kwh("heat_used_kw"),
         "vented_heat_kwh": round(read_kwh("heat_kw"), 3) + 0.0,
         "shed_kwh": read_kwh("shed_kw"),
@@ -142,6 +149,14 @@ def notices(said: pd.Series) -> list[str]:
     """What plans said about outages, each time that it changed."""
     said = said[said != ""]
     return [f"{when:%Y-%m-%d %H:%M}: {text}" for when, text in said[said != said.shift()].items()]
+
+
+def hunts(hunting: pd.DataFrame) -> list[str]:
+    return [
+        f"{device} hunts in {own.sum()} step{'s' * int(own.sum() > 1)} from {own.idxmax():%Y-%m-%d %H:%M}. {HUNTING}"
+        for device, own in hunting.items()
+        if own.any()
+    ]
 
 
 def unmet_needs(unmet: pd.DataFrame) -> list[str]:

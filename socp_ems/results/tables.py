@@ -24,6 +24,12 @@ def readings_of(readings: pd.DataFrame, name: str) -> pd.DataFrame:
     return readings[chosen].rename(columns=lambda column: column.removesuffix(f".{name}"))
 
 
+def positioned_readings(tables: Tables, readings: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Time x tap changer or capacitor bank: one of their readings, which are whole numbers."""
+    devices = tables["positioned"].device.unique() if "positioned" in tables else []
+    return readings[[f"{device}.{name}" for device in devices]].set_axis(list(devices), axis=1).astype(int)
+
+
 def add_violations(tables: Tables, rows: list[tuple]) -> None:
     """Each row holds the time, element, limit, value, bound and excess."""
     if rows:

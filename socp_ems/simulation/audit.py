@@ -9,27 +9,48 @@ import pandas as pd
 from socp_ems.case.case import Case
 from socp_ems.devices.base import Outcome
 from socp_ems.devices.view import Window
-from socp_ems.powerflow.audit.snapshots import Snapshots, element_terms
+from socp_ems.powerflow.audit.snapshots import Snapshots, element_terms, sequences_at
 from socp_ems.powerflow.limits import LOADING_TOLERANCE_POINTS, VOLTAGE_TOLERANCE_PU
-from socp_ems.results.tables import Tables, add_violations, load_shares
+from socp_ems.results.tables import Tables, add_violations, load_shares, positioned_readings
 from socp_ems.simulation.phases import PhaseCheck
 
 AUDIT_TOLERANCE = 0.5  # of the tolerance of a limit
 NO_VALUES = (np.nan, np.nan, np.nan)
 
 
+def positioned_table(case: Case) -> Tables:
+    """The elements of the net that each tap changer and capacitor bank moves, if there are any."""
+    rows = [(d.name, d.elements[0], element) for d in case.positioned for element in d.elements[1]]
+    return {"positioned": pd.DataFrame(rows, columns=["device", "table", "element"])} if rows else {}
+
+
 class Audit:
     def __init__(self, case: Case, fixed_tables: Tables) -> None:
         self._case, self._fixed = case, fixed_tables
+        self._phase_checks: dict[tuple[int, ...], PhaseCheck] = {}
 
     @cached_property
     def _snapshots(self) -> Snapshots:
-        return Snapshots(self._case.net, self._fixed["elements"], self._fixed["devices"], split_couplers=True)
+        return Snapshots(
+            self._case.net,
+            self._fixed["elements"],
+            self._fixed["devices"],
+            True,
+            self._fixed.get("positioned"),
+        )
 
-    @cached_property
-    def _phases(self) -> PhaseCheck | None:
-        networks = self._case.sequences
-        return PhaseCheck(self._case, networks) if networks else None
+    def _phase_check(self, positions: pd.Series) -> PhaseCheck:
+        """Each set of positions has sequence networks of its own."""
+        if (key := tuple(positions)) not in self._phase_checks:
+            networks = self._case.sequences
+            if key:
+                networks = sequences_at(self._case.net, self._fixed["positioned"], positions)
+            assert networks
+            self._phase_checks[key] = PhaseCheck(self._case, networks)
+        return self._phase_checks[key]
+
+    def _positions(self, tables: Tables) -> pd.DataFrame:
+        return positioned_readings(self._fixed, tables["readings"], "position")
 
     def check(self, tables: Tables, rows: np.ndarray) -> None:
         """Solve these rows of `tables` again. A row on which the two flows differ is never called secure.
@@ -53,15 +74,24 @@ class Audit:
 
     def judge_every_row(self, tables: Tables, confirm: bool) -> None:
         """Add the violations of phases and of switches in a loop. Equal rows are solved once."""
-        if not (self._phases or self._case.network.audited_switches):
+        if not (self._case.sequences or self._case.network.audited_switches):
             return
-        inputs = (tables["series"], tables["p_kw"], tables["q_kvar"], load_shares(tables["readings"]))
+        positions = self._positions(tables)
+        inputs = (
+            tables["series"],
+            tables["p_kw"],
+            tables["q_kvar"],
+            load_shares(tables["readings"]),
+            positions,
+        )
         values = np.hstack([table.to_numpy(float) for table in inputs] + [np.zeros((len(inputs[0]), 1))])
         _, distinct, position = np.unique(values, axis=0, return_index=True, return_inverse=True)
         solved_as = distinct[position.ravel()]
-        if self._phases:
+        alike = pd.Series(distinct).groupby([str(row) for row in positions.to_numpy()[distinct].tolist()])
+        for _, rows in alike if self._case.sequences else ():
+            phases = self._phase_check(positions.iloc[rows.iloc[0]])
             steps = pd.DataFrame({"time": tables["p_kw"].index, "row": solved_as})
-            found = self._phases.violations(tables, distinct, confirm).astype({"row": int})
+            found = phases.violations(tables, rows.to_numpy(), confirm).astype({"row": int})
             add_violations(tables, list(steps.merge(found).drop(columns="row").itertuples(False, None)))
         if self._case.network.audited_switches:
             self._judge_looped_couplers(tables, solved_as)
@@ -87,6 +117,8 @@ class Audit:
         series, p_kw, q_kvar, vm_pu = (
             tables[name].iloc[row] for name in ("series", "p_kw", "q_kvar", "vm_pu")
         )
+        if self._case.positioned:
+            self._snapshots.move(self._positions(tables).iloc[row])
         self._snapshots.set(series, p_kw, q_kvar, shares.iloc[row], vm_pu)
         return self._snapshots.solve()
 
@@ -112,5 +144,7 @@ def step_violations(
     rows = [(*case.origins.get(name, ("", -1)), bus) for name, bus in buses.items()]
     devices = pd.DataFrame(rows, list(buses), ["table", "element", "bus"])
     elements = element_terms(case.draws, case.signals.terms)
-    Audit(case, {"elements": elements, "devices": devices}).judge_every_row(tables, confirm=False)
+    Audit(case, {"elements": elements, "devices": devices} | positioned_table(case)).judge_every_row(
+        tables, confirm=False
+    )
     return tables["violations"]

@@ -9,10 +9,12 @@ from socp_ems.case.case import Case
 from socp_ems.case.timeline import seconds_of
 from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.control.forecast_provider import PERFECT
+from socp_ems.devices.commands import POSITION
 from socp_ems.devices.view import View, Window
 from socp_ems.errors import InputError
 from socp_ems.forecasting import FORECASTERS
 from socp_ems.optimization.robust.deviations import HeatDeviations, UncertainWindow
+from socp_ems.powerflow.solver import Flow
 from socp_ems.results.result import Result
 from socp_ems.results.tables import load_shares, readings_of
 from socp_ems.simulation.plan import optimize
@@ -126,6 +128,7 @@ class _Trial:
         case.signals.require(edges[0], edges[-1])
         self.window = window = case.signals.window(edges)
         controls = self._controls(window)
+        self._positions = controls[self.system.injections.position_controls]
         uncertain = UncertainWindow(self.system, uncertainty, window, None)
         curtailed, capped = (
             {
@@ -144,7 +147,9 @@ class _Trial:
     def _controls(self, window: Window) -> np.ndarray:
         tables, shares = self._tables, load_shares(self._tables["readings"])
         rows = [
-            tables[power][name].to_numpy()
+            tables["readings"][f"{name}.{power}"].to_numpy()
+            if power == POSITION
+            else tables[power][name].to_numpy()
             if name in tables["p_kw"]
             else (1 - np.asarray(shares.get(name, 1.0))) * View(window, name, {})["base_kw"]
             for name, power in self.system.injections.controls
@@ -163,7 +168,7 @@ class _Trial:
             return by_row[:, :, self._row].reshape(len(heaviest), len(steps))
 
         added = self.electrical.demand(shares(self.electrical.heaviest()), steps)
-        flow = system.power_flow.solve(self._demand[:, steps] + added, tolerance=1e-7)
+        flow = self._flow(self._demand[:, steps] + added, steps)
         allowed = (self._bounds.bound + self._bounds.tolerance)[:, steps]
         broken = (system.limits.values(flow) > allowed).any(axis=0) | ~flow.solved
         gas_kw: dict[str, np.ndarray] = {}
@@ -176,6 +181,16 @@ class _Trial:
         return np.logical_or.reduceat(
             broken.reshape(draws, count), np.unique(self._row, return_index=True)[1], axis=1
         )
+
+    def _flow(self, demand: np.ndarray, steps: np.ndarray) -> Flow:
+        """Controllers of taps and banks answer each draw, from the positions that they have in the plan."""
+        system, devices = self.system, self.system.case.positioned
+        if not (system.regulators and any(device.by_rule for device in devices)):
+            return system.power_flow.solve(demand, tolerance=1e-7)
+        start, acts = self._positions[:, steps], np.array([[device.by_rule] for device in devices])
+        ends = np.array([device.position_range for device in devices]).T[:, :, None]
+        low, high = np.where(acts, ends, start)
+        return system.regulators.flow(demand, system.regulators.settle(demand, start, low, high).positions)
 
     def _boiler_fails(
         self, heat_circuit: HeatDeviations, shares: np.ndarray, steps: np.ndarray, gas_kw: dict

@@ -39,7 +39,8 @@ def optimize(
         case, recorder, [recorder.close(intervals, entries)], facts, entries[-1].interval.states
     )
     bound = None
-    if schedule and result.secure and policy.modelled is policy.system and case.settings.objective == "cost":
+    is_relaxation = policy.modelled is policy.system and not case.network.curves
+    if schedule and result.secure and is_relaxation and case.settings.objective == "cost":
         bound = _lower_bound(policy, edges, schedule, result.cost)
     result.summary["lower_bound"] = bound
     result.summary["optimality_gap_percent"] = (

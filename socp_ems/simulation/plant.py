@@ -33,10 +33,12 @@ def advance(system: PowerSystem, commands: Commands, states: dict[str, State], n
     """What the devices do, what the meters bill, and what load is cut off."""
     case, devices = system.case, DeviceResponse(system, states, now)
     outcomes = devices.respond(commands, tracking=True)
-    for meter, grid_kw in zip(system.meters.names, devices.metered_kw(outcomes), strict=True):
+    controls, metered_kw = devices.controls(outcomes), devices.metered_kw(outcomes)
+    outcomes = devices.on_curves(outcomes)
+    for meter, grid_kw in zip(system.meters.names, metered_kw, strict=True):
         outcomes[meter] = case.tariff.settle(grid_kw, View(now, TARIFF, states[meter]))
     unserved_kw = {name: outcome.unserved_kw for name, outcome in outcomes.items() if outcome.unserved_kw}
     if case.dark_loads and (kw := case.dark_kw[slice(*case.signals.timeline.edges_of(now.clock))].mean()):
         unserved_kw[some(case.dark_loads, 3)] = float(kw)
     cost = case.unserved_price * sum(unserved_kw.values()) * float(now.clock.hours[0]) if unserved_kw else 0.0
-    return Interval(outcomes, devices.controls(outcomes), unserved_kw, cost)
+    return Interval(outcomes, controls, unserved_kw, cost)

@@ -1,7 +1,7 @@
 """Turns what happened in a stretch of steps into tables, judged by the AC flow."""
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress, pairwise
 
@@ -12,9 +12,10 @@ from socp_ems.case.case import TARIFF
 from socp_ems.case.unserved import UNSERVED
 from socp_ems.devices.view import View, Window
 from socp_ems.powerflow.audit.snapshots import element_terms
+from socp_ems.powerflow.feeder import Feeder
 from socp_ems.powerflow.solver import Flow
 from socp_ems.results.tables import Tables, add_violations
-from socp_ems.simulation.audit import Audit
+from socp_ems.simulation.audit import Audit, positioned_table
 from socp_ems.simulation.plant import Interval
 from socp_ems.simulation.rows import Rows
 from socp_ems.simulation.validator import Intent, Validator
@@ -47,7 +48,7 @@ class Recorder:
             rows, pd.Index([d.name for d in self._devices], object, name="device"),
             ["table", "element", "bus", "type", "category"],
         )  # fmt: skip
-        return {
+        return positioned_table(case) | {
             "devices": devices.astype({"element": int, "bus": int}),
             "elements": element_terms(case.draws, case.signals.terms),
             "limits": self._system.limits.stated(),
@@ -77,9 +78,7 @@ class Recorder:
         if len(row_edges) == len(edges):
             tables |= {name: fine[name] for name in ("vm_pu", "loading_percent")}
         else:  # the flow of the net that `Result.to_pandapower` gives
-            controls = rows.gather(pd.DataFrame([entry.interval.controls for entry in entries]), "mean")
-            demand = self._system.injections.at(signals.window(row_edges)).demand(controls.to_numpy(float).T)
-            tables |= self._network_tables(self._system.power_flow.solve(demand), starts)
+            tables |= self._network_tables(*self._flow_of_means(row_edges, rows, entries, tables), starts)
             # Only the audit knows the current of a switch in a loop.
             looped = [f"switch {switch}" for switch in self._case.network.audited_switches]
             tables["loading_percent"][looped] = rows.gather(fine["loading_percent"][looped], "mean")
@@ -87,6 +86,29 @@ class Recorder:
             tables |= rows.details(fine)
         tables["steps"]["plant_seconds"] += (time.perf_counter() - began) / len(starts)
         return tables
+
+    @cached_property
+    def _without_curves(self) -> PowerSystem:
+        network = self._case.network
+        return PowerSystem(self._case, replace(network, curves={})) if network.curves else self._system
+
+    def _flow_of_means(
+        self, row_edges: np.ndarray, rows: Rows, entries: list[Entry], tables: Tables
+    ) -> tuple[Feeder, Flow]:
+        """At the mean powers of each row, and at the positions with which it ends."""
+        system, injections = self._without_curves, self._without_curves.injections
+        by_interval = pd.DataFrame([entry.interval.controls for entry in entries])
+        controls = rows.gather(
+            by_interval, "mean", dict.fromkeys(injections.position_controls.tolist(), "last")
+        )
+        controls, curved = controls.to_numpy(float, copy=True).T, list(self._case.network.curves)
+        controls[[injections.control_of[name, "p_kw"] for name in curved]] = tables["p_kw"][curved].T
+        demand = injections.at(self._case.signals.window(row_edges)).demand(controls)
+        for name in curved:
+            demand[injections.terminal_of[name]] -= (
+                1j * tables["q_kvar"][name].to_numpy() / system.feeder.base_kva
+            )
+        return system.feeder, system.power_flow.solve(demand)
 
     def _intents(self, edges: np.ndarray, row_edges: np.ndarray, entries: list[Entry]) -> Tables:
         """What the plans meant. Intervals that share a row and a step of a plan are looked at as one."""
@@ -123,7 +145,7 @@ class Recorder:
             "readings": pd.DataFrame(readings, times, dtype=float),
             "series": pd.DataFrame(window.columns.T, times, case.signals.labels),
             "violations": system.limits.violations(flow, bounds, times),
-            **self._network_tables(flow, times),
+            **self._network_tables(system.feeder, flow, times),
         }
         if any(entry.interval.unserved_kw for entry in entries):
             tables["costs"][UNSERVED] = [entry.interval.unserved_cost for entry in entries]
@@ -143,11 +165,12 @@ class Recorder:
         near = bounds.excess(system.limits.values(flow))[system.limits.controllable & ~system.limits.on_meter]
         return tables, np.where(flow.solved, near.max(axis=0, initial=-1e9), np.nan)
 
-    def _network_tables(self, flow: Flow, times: pd.Index) -> Tables:
-        feeder, blank = self._system.feeder, np.where(flow.solved, 1.0, np.nan)
+    @staticmethod
+    def _network_tables(feeder: Feeder, flow: Flow, times: pd.Index) -> Tables:
+        blank = np.where(flow.solved, 1.0, np.nan)
         vm, ends = (
             np.abs(p.read(flow.voltage, flow.current)) * blank
-            for p in (feeder.bus_voltage, feeder.end_loading)
+            for p in (feeder.bus_voltage, feeder.loading_at(flow.setting))
         )
         names = feeder.network.loading_names
         loading = pd.DataFrame(ends, feeder.end_names, times).groupby(level=0).max().reindex(names).T
@@ -167,7 +190,7 @@ class Recorder:
         stored = tables["p_kw"].loc[:, category == "storage"].sum(axis=1)
         others = tables["p_kw"].loc[:, category != "storage"]
         fed = others.loc[:, category[others.columns] == "generation"].clip(lower=0).sum(axis=1)
-        used = flow.drawn.real.sum(axis=0) + feeder.shunt_power(flow.voltage, flow.current)
+        used = flow.drawn.real.sum(axis=0) + feeder.shunt_power(flow.voltage, flow.current, flow.setting)
         losses = feeder.base_kva * (flow.supplied(feeder.slacks).real.sum(axis=0) - used)
         return pd.DataFrame(
             {

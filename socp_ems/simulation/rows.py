@@ -1,6 +1,7 @@
 """Gathers the plant's intervals into the rows of a result."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,10 +17,10 @@ STEP_RULES = {
     ),
 }
 READING_RULES = {
-    **dict.fromkeys(("payment_change", "bill_change"), "sum"),
+    **dict.fromkeys(("payment_change", "bill_change", "moves"), "sum"),
     **dict.fromkeys(("tracking_error_kw", "untracked_error_kw"), "rms"),
     **dict.fromkeys(("incentive", "load_share"), "mean"),
-    "capped": "max",
+    **dict.fromkeys(("capped", "hunting"), "max"),
     "peak_kw": "last",
 }
 VALIDATION_RULES = {"losses_error_kw": "mean", "cost_error": "sum"}
@@ -32,7 +33,7 @@ class Rows:
         self._hours, self._starts = hours, starts
         self._row = starts.searchsorted(times, side="right") - 1
 
-    def gather(self, table: pd.DataFrame, rule: str, rules: Mapping[str, str] | None = None) -> pd.DataFrame:
+    def gather(self, table: pd.DataFrame, rule: str, rules: Mapping[Any, str] | None = None) -> pd.DataFrame:
         """By `rule`, or by what `rules` says for a column: mean, rms, sum, min, max or last. NaN is left out."""
         if len(table) == len(self._starts) or not len(table.columns):
             return table.iloc[: len(self._starts)].set_axis(self._starts)

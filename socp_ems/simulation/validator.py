@@ -11,7 +11,7 @@ from socp_ems.devices.view import View, Window
 from socp_ems.formulations.prices import binds
 from socp_ems.formulations.problem import Prediction
 from socp_ems.optimization.planner import Schedule
-from socp_ems.powerflow.feeder import Probes
+from socp_ems.powerflow.probes import Probes
 from socp_ems.system.power_system import PowerSystem
 
 ERRORS = [
@@ -69,7 +69,7 @@ class Validator:
         known = [intent for intent in intents if intent is not None]
         columns, controls = (
             case.signals.mean(edges),
-            np.zeros((len(self._system.injections.controls), len(intents))),
+            self._system.injections.idle(len(intents)),
         )
         meter_price, limit_price = (
             np.zeros((feeder.slacks, len(intents))),
@@ -135,7 +135,7 @@ class Validator:
         errors = [
             np.concatenate([intent.prediction.gap_percent for intent in intents]),
             worst("vm_pu", feeder.bus_voltage),
-            worst("loading_percent", feeder.end_loading),
+            worst("loading_percent", feeder.loading_at(flow.setting)),
             (model_kw - true_kw).sum(axis=0)[planned],
             (bills[0] - bills[1])[planned],
         ]

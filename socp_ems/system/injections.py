@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from socp_ems.case.case import Case
 from socp_ems.devices.base import Outcome
+from socp_ems.devices.commands import POSITION
 from socp_ems.devices.view import View, Window
 from socp_ems.network.matrices import incidence
 from socp_ems.powerflow.feeder import Feeder
@@ -20,6 +21,7 @@ class Injection:
     injections: InjectionMap
     fixed: np.ndarray  # terminal x step
     weights: np.ndarray  # link x step: what one kW or kvar of a link's control adds at its terminal
+    pinned: np.ndarray | None = None  # device x step: positions that hold in place of those in the controls
 
     @property
     def fixed_at_nodes(self) -> np.ndarray:
@@ -28,15 +30,39 @@ class Injection:
 
     def demand(self, controls: np.ndarray) -> np.ndarray:
         injections = self.injections
-        return self.fixed + injections.link_terminals @ (self.weights * controls[injections.link_control])
+        demand = self.fixed + injections.link_terminals @ (self.weights * controls[injections.link_control])
+        if regulation := injections.feeder.regulation:
+            positions = controls[injections.position_controls] if self.pinned is None else self.pinned
+            demand[injections.feeder.terminals.positions] = positions - regulation.initial[:, None]
+        return demand
+
+    def in_steps(self, steps: np.ndarray) -> Injection:
+        pinned = None if self.pinned is None else self.pinned[:, steps]
+        return replace(self, fixed=self.fixed[:, steps], weights=self.weights[:, steps], pinned=pinned)
+
+    def weights_at(self, demand: np.ndarray, vm: np.ndarray) -> np.ndarray:
+        """`weights` for small moves, at these voltages."""
+        terminals = self.injections.feeder.terminals
+        if not terminals.voltage_dependent:
+            return self.weights
+        return terminals.moved(demand, vm, self.weights, self.injections.link_terminal)
+
+    def per_control(self, demand: np.ndarray, voltage: np.ndarray, at_nodes: np.ndarray) -> np.ndarray:
+        """Control x step: the slope of a function that changes by Re(at_nodes S) with the power S drawn at a node."""
+        injections = self.injections
+        at_links = (at_nodes[injections.link_node] * self.weights_at(demand, np.abs(voltage))).real
+        return incidence(injections.link_control, len(injections.controls)) @ at_links
 
 
 class InjectionMap:
-    """A control is the P or the Q that a device feeds. A link ties a control to one terminal."""
+    """A control is the P or the Q that a device feeds, or a position. A link ties a P or a Q to one terminal."""
 
     def __init__(self, case: Case, feeder: Feeder) -> None:
         self.feeder, self._devices, reactive = feeder, case.electric_devices, feeder.network.reactive
         self.controls = [(device.name, control) for device in self._devices for control in device.controls]
+        self.position_controls = len(self.controls) + np.arange(len(case.positioned))
+        self.controls += [(device.name, POSITION) for device in case.positioned]
+        self._initial = [device.initial_state()[POSITION] for device in case.positioned]
         self.control_of = {control: number for number, control in enumerate(self.controls)}
 
         drawn = (case.drawn_kva if reactive else case.drawn_kva.real.astype(complex)) / feeder.base_kva
@@ -45,6 +71,12 @@ class InjectionMap:
         self._fixed = at_terminals @ drawn
         links: list[tuple[int, int, complex]] = []
         self._classes = []
+        inverters = feeder.terminals.inverters
+        inverters = inverters | {
+            h.solar.name: inverters[h.battery.name] for h in case.hybrids if h.battery.name in inverters
+        }
+        placed = [device for device in self._devices if device.bus is not None]
+        self.terminal_of = {d.name: inverters.get(d.name, feeder.node_of[d.bus]) for d in placed}
         for device in self._devices:
             control = self.control_of[device.name, "p_kw"]
             if device.scaled_loads is not None:
@@ -54,13 +86,17 @@ class InjectionMap:
                 self._classes.append((slice(len(links), len(links) + len(terminals)), spread))
                 links += [(terminal, control, 1 + 1j) for terminal in terminals]
                 continue
-            links.append((feeder.node_of[device.bus], control, 1))
+            links.append((self.terminal_of[device.name], control, 1))
             if device.gives_reactive_power and reactive:
-                links.append((feeder.node_of[device.bus], control + 1, 1j))
+                links.append((self.terminal_of[device.name], control + 1, 1j))
         self.link_terminal, self.link_control = (
             np.array([link[part] for link in links], int) for part in (0, 1)
         )
-        self.link_parts = np.array([link[2] for link in links], complex)  # which of P and Q it moves
+        self.link_parts = np.array([link[2] for link in links], complex)
+        # Which of P and Q it moves. On a curve, Q may follow P.
+        self.link_moves = np.where(
+            np.isin(self.link_terminal, [*inverters.values()]), 1 + 1j, self.link_parts
+        )
         self.link_node = feeder.terminals.node[self.link_terminal]
         self.link_terminals = incidence(self.link_terminal, len(feeder.terminals))
         self.link_nodes = incidence(self.link_node, feeder.size)
@@ -81,7 +117,19 @@ class InjectionMap:
     def reach_kw(self, window: Window) -> np.ndarray:
         """Control x (least, most), from parameters alone. Reactive power is taken to match active power."""
         reach = {device.name: device.reach_kw(View(window, device.name, {})) for device in self._devices}
-        return np.array([reach[name] for name, _ in self.controls]).reshape(-1, 2)
+        return np.array([reach.get(name, (0.0, 0.0)) for name, _ in self.controls]).reshape(-1, 2)
 
     def controls_of(self, outcomes: dict[str, Outcome]) -> np.ndarray:
-        return np.array([getattr(outcomes[name], power) for name, power in self.controls], float)
+        return np.array(
+            [
+                outcomes[name].state[POSITION] if control == POSITION else getattr(outcomes[name], control)
+                for name, control in self.controls
+            ],
+            float,
+        )
+
+    def idle(self, steps: int) -> np.ndarray:
+        """Controls without any power, and with each position where the case starts."""
+        controls = np.zeros((len(self.controls), steps))
+        controls[self.position_controls] = np.reshape(self._initial, (-1, 1))
+        return controls

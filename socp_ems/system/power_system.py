@@ -5,6 +5,7 @@ import numpy as np
 from socp_ems.case.case import TARIFF, Case
 from socp_ems.devices.view import View, Window
 from socp_ems.network.model import Network
+from socp_ems.powerflow.curve_flow import CurveFlow
 from socp_ems.powerflow.feeder import Feeder
 from socp_ems.powerflow.fixed_point import FixedPointFlow
 from socp_ems.powerflow.limits import Bounds, Kind, Limits
@@ -12,6 +13,7 @@ from socp_ems.powerflow.newton import NewtonFlow
 from socp_ems.powerflow.solver import Flow, PowerFlow
 from socp_ems.system.injections import InjectionMap
 from socp_ems.system.meters import Meters
+from socp_ems.system.regulators import Regulators
 
 
 class PowerSystem:
@@ -25,6 +27,7 @@ class PowerSystem:
         self.feeder = Feeder(network, network.buses.index[network.buses.node >= 0] if every_bus else buses)
         self.power_flow = _power_flow(self.feeder)
         self.limits = Limits(self.feeder, bool(case.tariff.outages))
+        self.regulators = Regulators(self.power_flow, self.limits) if self.feeder.regulation else None
         self.injections = InjectionMap(case, self.feeder)
         self.meters = Meters(case, self.feeder, self.injections)
 
@@ -49,4 +52,7 @@ class PowerSystem:
 
 def _power_flow(feeder: Feeder) -> PowerFlow:
     """Where generators hold up the voltage of a meshed grid, its angles are too wide for the fixed point."""
-    return NewtonFlow(feeder) if feeder.is_meshed and len(feeder.pv_nodes) else FixedPointFlow(feeder)
+    has_curves = feeder.network.curves and feeder.size > feeder.slacks
+    if len(feeder.pv_nodes) and (feeder.is_meshed or has_curves):
+        return NewtonFlow(feeder)
+    return CurveFlow(feeder) if has_curves else FixedPointFlow(feeder)

@@ -4,14 +4,16 @@ The plant runs this model on the true series. Policies and plans run it on what 
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from socp_ems.devices.base import Command, Device, Outcome, clip
-from socp_ems.devices.commands import FOLLOW_RULE, METER_KW
+from socp_ems.devices.commands import AUTOMATIC, FOLLOW_RULE, METER_KW, POSITION
 from socp_ems.devices.site import Site
 from socp_ems.devices.view import State, Window
+from socp_ems.powerflow.solver import Flow
 from socp_ems.system.power_system import PowerSystem
 from socp_ems.system.tracking import ripple_kw, track
 
@@ -38,6 +40,7 @@ class DeviceResponse:
     def __init__(self, system: PowerSystem, states: dict[str, State], now: Window) -> None:
         self.system, self.now = system, now
         self.site = _RememberingSite(system.case.devices, system.case.balances, states, now)
+        self._flows: dict[bytes, Flow] = {}
 
     def rules(self, given: Commands | None = None) -> Commands:
         """Each device's own rule, unless its command is `given`."""
@@ -45,13 +48,18 @@ class DeviceResponse:
         return self.site.rules(meters.shares(self.now), -meters.fixed_kw(self.now)[:, 0], given or {})
 
     def idle(self) -> Commands:
-        """Doing nothing: storage rests, and everything else follows its rule."""
+        """Doing nothing: storage rests, planned positions stay, and everything else follows its rule."""
         devices = self.system.case.devices
         ruled = {device.name: {FOLLOW_RULE: 1.0} for device in devices if device.by_rule}
         resting = {
             device.name: {"p_kw" if device.electric else "heat_kw": 0.0}
             for device in devices
             if device.category == "storage" and not device.by_rule
+        }
+        resting |= {
+            device.name: {POSITION: self.site.views[device.name].state[POSITION]}
+            for device in self.system.case.positioned
+            if not device.by_rule
         }
         return self.rules(resting) | ruled
 
@@ -65,16 +73,60 @@ class DeviceResponse:
             self._keep_contract(commands, outcomes)
         if tracking and any(METER_KW in command for command in commands.values()):
             self._track_meters(commands, outcomes)
+        if self.system.regulators:
+            self._regulate(commands, outcomes)
         return outcomes
+
+    def _regulate(self, commands: Commands, outcomes: Outcomes) -> None:
+        """Let the controllers of taps and banks come to rest."""
+        system, devices = self.system, self.system.case.positioned
+        assert system.regulators
+        acts = np.array([[bool(commands[device.name].get(AUTOMATIC))] for device in devices])
+        hunting = np.zeros(acts.shape, bool)
+        if acts.any():
+            controls = self.controls(outcomes)[:, None]
+            start = controls[system.injections.position_controls]
+            reach = np.array([device.within_reach(self.site.views[device.name]) for device in devices])
+            low, high = np.hsplit(np.where(acts, reach, start), 2)
+            demand = system.injections.at(self.now).demand(controls)
+            positions, hunting = system.regulators.settle(demand, start, low, high)
+            for device, position in zip(devices, positions[:, 0].tolist(), strict=True):
+                outcomes[device.name] = self.site.step(device, {POSITION: position})
+        for device, hunts in zip(devices, hunting[:, 0].tolist(), strict=True):
+            outcome = outcomes[device.name]
+            outcomes[device.name] = replace(outcome, readings=outcome.readings | {"hunting": float(hunts)})
+
+    def on_curves(self, outcomes: Outcomes) -> Outcomes:
+        """With what the inverters that follow a curve really feed. The network's controls are those before it."""
+        feeder = self.system.feeder
+        if not (inverters := feeder.terminals.inverters):
+            return outcomes
+        demand, flow = self._flow(outcomes)
+        if not flow.solved.all():
+            return outcomes
+        asked, fed = (
+            -feeder.base_kva * s[:, 0] for s in (demand, feeder.terminals.taken(demand, np.abs(flow.voltage)))
+        )
+        outcomes = dict(outcomes)
+        for name, terminal in inverters.items():
+            p_kw = outcomes[name].p_kw + float((fed - asked)[terminal].real)
+            device, view = self.site.peers[name][0], self.site.views[name]
+            outcomes[name] = device.held_to(outcomes[name], p_kw, float(fed[terminal].imag), view)
+        return outcomes
+
+    def _flow(self, outcomes: Outcomes) -> tuple[np.ndarray, Flow]:
+        """With its demand."""
+        demand = self.system.injections.at(self.now).demand(self.controls(outcomes)[:, None])
+        if (key := demand.tobytes()) not in self._flows:
+            self._flows[key] = self.system.power_flow.solve(demand)
+        return demand, self._flows[key]
 
     def controls(self, outcomes: Outcomes) -> np.ndarray:
         return self.system.injections.controls_of(outcomes)
 
     def metered_kw(self, outcomes: Outcomes) -> np.ndarray:
         """By meter, in the AC flow."""
-        system = self.system
-        demand = system.injections.at(self.now).demand(self.controls(outcomes)[:, None])
-        return system.meters.metered_kw(demand, system.power_flow.solve(demand))[:, 0]
+        return self.system.meters.metered_kw(*self._flow(outcomes))[:, 0]
 
     def allowed_kw(self, store: Device, outcomes: Outcomes) -> tuple[float, float]:
         """The range that the tariff's limits on storage leave a store, beside what the other devices do."""

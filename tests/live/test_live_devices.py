@@ -8,6 +8,7 @@ import pytest
 import socp_ems as ems
 from socp_ems.devices import BUILT_IN_TYPES
 from tests.building import battery, line_net
+from tests.regulated import LOAD_MW, case_of, substation
 
 LISTED = {"start": "18:00", "end": "07:00", "soc_arrival": 0.7, "soc_target": 0.8}
 CHEAP_NIGHT = {"00:00": 0.3, "02:00": 0.1, "06:00": 0.3}
@@ -158,7 +159,7 @@ def every_kind():
 
 def test_an_answer_fed_back_gives_no_warning_and_changes_nothing():
     case = home(*every_kind())
-    assert {device.kind for device in case.devices} == set(BUILT_IN_TYPES)
+    assert {device.kind for device in case.devices} == set(BUILT_IN_TYPES) - {"tap_changer", "capacitor"}
     silent, fed, readings = ems.Controller(case, network="lp"), ems.Controller(case, network="lp"), {}
     for hour in range(22, 27):
         answer = fed.step({"time": at(hour), "devices": readings})
@@ -167,6 +168,19 @@ def test_an_answer_fed_back_gives_no_warning_and_changes_nothing():
         assert answer["secure"] and not answer["warnings"]
         for name, values in expected["setpoints"].items():
             assert readings[name] == pytest.approx(values, abs=1e-4)
+
+
+def test_positions_fed_back_give_no_warning_and_change_nothing():
+    case = case_of(
+        substation(), [ems.TapChanger(name="tap", trafo=0), ems.Capacitor(name="bank", shunt=0, by_rule=True)]
+    )
+    silent, fed = (ems.Controller(case, forecast="perfect", horizon_hours=2) for _ in range(2))
+    readings = {}
+    for hour in range(3):
+        message = {"time": f"2016-06-14T0{hour}:00", "series": {"load 0.p_mw": LOAD_MW[hour]}}
+        answer = fed.step(message | {"devices": readings})
+        readings = json.loads(json.dumps(answer["setpoints"], allow_nan=False))
+        assert readings == silent.step(message)["setpoints"] and not answer["warnings"]
 
 
 def test_measured_states_are_taken_by_their_reported_names():

@@ -9,12 +9,13 @@ from pydantic import Field, model_validator
 from socp_ems.devices.base import Command, Device, Headroom, Outcome, Setpoint, clip, nearest, spare
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.capability import Curve, keep_within, kvar_range
+from socp_ems.devices.curves import CurveFollower
 from socp_ems.devices.parameters import AnySignal, Price, Role, Varies
 from socp_ems.devices.view import View
 from socp_ems.modelling.model import Expression
 
 
-class Generator(Device):
+class Generator(CurveFollower, Device):
     """A unit with a range of power and a cost curve.
 
     min[t] <= P[t] <= max[t], at a cost per hour of c0 + c1 P + c2 P², and likewise for Q.
@@ -165,7 +166,12 @@ class Generator(Device):
         return Headroom(self.reach_kw(now), kvar, self.rating_kva, self._kvar_per_kw, self.capability_curve)
 
     def step(self, command: Command, now: View) -> Outcome:
-        p_kw, q_kvar = nearest(command, self.headroom(now))
+        return self._giving(*nearest(command, self.headroom(now)), now)
+
+    def held_to(self, outcome: Outcome, p_kw: float, q_kvar: float, now: View) -> Outcome:
+        return self._giving(p_kw, q_kvar, now)
+
+    def _giving(self, p_kw: float, q_kvar: float, now: View) -> Outcome:
         per_hour = (
             self.cost_per_hour
             + (now.now("fuel_per_kwh") + self.cost_per_kw2_h * p_kw) * p_kw
@@ -180,8 +186,15 @@ class Generator(Device):
     def cap_range_kw(self, view: View) -> tuple[Any, Any]:
         return self._range(view)
 
+    def kvar_range(self, view: View, p_kw: np.ndarray) -> tuple[Any, Any] | None:
+        if self.power_factor < 1 or self.q_kvar is not None or self.capability_curve:
+            return None
+        most = spare(self.rating_kva, p_kw)
+        return np.clip(self.min_kvar, -most, most), np.clip(self.max_kvar, -most, most)
+
     def swing_kw(self, expected: View, other: View) -> Any:
-        return np.minimum(self._range(other)[1] - self._range(expected)[1], 0.0)
+        change = self._range(other)[1] - self._range(expected)[1]
+        return change if self.min_kw is self.max_kw else np.minimum(change, 0.0)
 
 
 def _pay_square(builder: ModelBuilder, price: float, power: Expression, size: float) -> None:

@@ -5,14 +5,16 @@ from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
-from socp_ems.devices.base import ROUNDING_KW, Command, Headroom, Inverter, Outcome, nearest
+from socp_ems.devices.base import ROUNDING_KW, Command, Headroom, Outcome, nearest
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.commands import CURTAILED_KW
+from socp_ems.devices.inverter import Inverter
 from socp_ems.devices.parameters import AnySignal, Role, Varies
 from socp_ems.devices.view import View
 
 # Curtailment below this is the solver's rounding.
 ROUNDING_SHARE = 1e-4
+NEAR_RATING = 0.1  # of the rating: less than this is left for reactive power
 
 
 def is_capped(p_kw: Any, curtailed_kw: Any) -> Any:
@@ -39,7 +41,7 @@ class Solar(Inverter):
     """Whether the controller may hold it below that."""
 
     def _available(self, view: View) -> np.ndarray:
-        return np.minimum(view["available_kw"], self._most_kw(view))
+        return np.minimum(view["available_kw"], self.most_kw(view))
 
     @property
     def can_curtail(self) -> bool:
@@ -68,6 +70,8 @@ class Solar(Inverter):
         # At the inverter's rating, a trace of active power makes room for much reactive power.
         kva = self.rating_kva or math.inf
         spare_kvar = math.sqrt(max(kva**2 - (p_kw + curtailed_kw) ** 2, 0.0))
+        if self.follows_curves:
+            return curtailed_kw > ROUNDING_KW and spare_kvar < NEAR_RATING * kva < math.inf
         return abs(command.get("q_kvar", 0.0)) > spare_kvar + ROUNDING_SHARE * kva
 
     def step(self, command: Command, now: View) -> Outcome:
@@ -76,6 +80,10 @@ class Solar(Inverter):
         room = self.headroom(now)
         p_kw, q_kvar = nearest(command, room)
         return Outcome(p_kw, q_kvar, readings={"curtailed_kw": room.p_kw[1] - p_kw, "capped": float(capped)})
+
+    def held_to(self, outcome: Outcome, p_kw: float, q_kvar: float, now: View) -> Outcome:
+        curtailed_kw = max(outcome.readings["curtailed_kw"] + (outcome.p_kw - p_kw), 0.0)
+        return Outcome(p_kw, q_kvar, readings=outcome.readings | {"curtailed_kw": curtailed_kw})
 
     def rule(self, now: View, surplus_kw: float) -> Command:
         return {"p_kw": now.now("available_kw"), CURTAILED_KW: 0.0}

@@ -1,16 +1,20 @@
 """A battery."""
 
+from collections.abc import Mapping
 from typing import ClassVar, Self
 
 import numpy as np
 from pydantic import model_validator
 
-from socp_ems.devices.base import Command, Headroom, Inverter, Outcome, clip, nearest
+from socp_ems.devices.base import Command, Device, Headroom, Outcome, clip, nearest
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.commands import BY_RULE, CORRECTED
+from socp_ems.devices.generation.solar import Solar
+from socp_ems.devices.inverter import Inverter
 from socp_ems.devices.storage.pid import Pid
 from socp_ems.devices.storage.store import Store
 from socp_ems.devices.view import View
+from socp_ems.errors import InputError, suggest
 
 USUAL_HOURS = (0.1, 100)
 
@@ -28,12 +32,52 @@ class Battery(Store, Inverter):
     """Whether, in real time under MPC, it stops its meter from importing or exporting where the plan did not."""
     pid: Pid | None = None
     """A loop that moves it each second, to hold its meter to the plan. An empty table gives the defaults."""
+    solar: str | None = None
+    """A hybrid inverter: the name of the solar array that shares its rating_kva."""
 
     @model_validator(mode="after")
     def _check_reserve(self) -> Self:
         if 2 * self._reserve > self.soc_max - self.soc_min:
             raise ValueError("pid.reserve_soc leaves nothing between soc_min and soc_max. Lower it")
         return self
+
+    @model_validator(mode="after")
+    def _check_inverter(self) -> Self:
+        if self.volt_watt or self.reactive_priority:
+            raise ValueError(
+                "no curve may change a battery's active power. Remove volt_watt and reactive_priority"
+            )
+        if self.solar is not None and self.rating_kva is None:
+            raise ValueError("a hybrid inverter needs the rating that it shares. Add rating_kva")
+        if self.solar is not None and self.pid:
+            raise ValueError("a PID loop cannot run on a hybrid inverter. Remove pid or solar")
+        return self
+
+    @property
+    def shared_inverter(self) -> tuple[str, float] | None:
+        return None if self.solar is None else (self.solar, self.rating_kva or 0.0)
+
+    def check(self, peers: Mapping[str, Device]) -> None:
+        if self.solar is None:
+            return
+        arrays = {name: peer for name, peer in peers.items() if isinstance(peer, Solar)}
+        if (array := arrays.get(self.solar)) is None:
+            raise InputError(
+                f"{self.name}.solar: there is no solar '{self.solar}'. {suggest(self.solar, arrays)}"
+            )
+        sharing = [peer for peer in peers.values() if (peer.shared_inverter or (None,))[0] == self.solar]
+        for wrong, remedy in (
+            (array.bus != self.bus, f"is at bus {array.bus}. Put both at one bus"),
+            (len(sharing) > 1, "is named by several batteries. Keep one"),
+            (not array.curtailable, "must be curtailable, since the inverter clips it. Remove curtailable"),
+            (array.by_rule != self.by_rule, "differs in by_rule. Set it for both or for neither"),
+            (
+                array.rating_kva or array.gives_reactive_power or array.follows_curves,
+                "has an inverter of its own. Move its rating, reactive power and curves to the battery",
+            ),
+        ):
+            if wrong:
+                raise InputError(f"{self.name}.solar: '{self.solar}' {remedy}.")
 
     @property
     def _reserve(self) -> float:

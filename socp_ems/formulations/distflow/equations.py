@@ -9,21 +9,21 @@ so there they give a lower bound and no schedule (Farivar and Low, 2013).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
+from socp_ems.formulations.distflow.positions import relax_positions, terms_of
 from socp_ems.formulations.distflow.reduced_network import Expansion, ReducedNetwork, state_of
-from socp_ems.formulations.problem import Prediction, Scales
+from socp_ems.formulations.problem import Prediction, Problem, Scales
 from socp_ems.modelling.model import Expression, Model
 from socp_ems.modelling.problem import ConicProblem
 from socp_ems.modelling.program import Program
 from socp_ems.network.matrices import incidence
-from socp_ems.network.voltage_dependence import scale_parts
+from socp_ems.powerflow.regulation import Setting
 from socp_ems.powerflow.solver import Flow
-from socp_ems.system.injections import Injection
 from socp_ems.system.power_system import PowerSystem
 
 INVENTED_SHARE = 1e-5  # of the site's power: less than this is the solver's rounding
@@ -50,6 +50,7 @@ class Placed:
     cone_rows: np.ndarray  # (v + l, v - l) x node below the meters x step
     pv_q: np.ndarray  # the columns of what each PV bus's gens feed, in its unit of flow
     expansion: Expansion
+    positions: np.ndarray | None = None  # their columns, where they are relaxed
 
     def put(self, conic: ConicProblem, rows: np.ndarray, nodes: np.ndarray, coefficients: np.ndarray) -> None:
         """Add coefficients . (the per-unit state of any of the feeder's `nodes`) to `rows`, item x step."""
@@ -102,7 +103,10 @@ class DistFlow:
         self._meter_rows = program.rows(meters).reshape(steps, slacks).T
         cone_rows = program.rows(cones[0]) if cones else np.zeros(0, int)
         self._cone_rows = cone_rows.reshape(steps, size - slacks, 4).T[:2]
-        self._find_passive_rows(np.vstack([program.rows(flow).reshape(steps, -1).T for flow in flows]))
+        flow_rows = np.vstack([program.rows(flow).reshape(steps, -1).T for flow in flows])
+        self._find_passive_rows(flow_rows)
+        if feeder.regulation:
+            self._rows_by_node = self._find_rows_by_node(flow_rows)
 
     def _meter_power(self) -> cp.Constraint:
         """P at a source is what its meter bills."""
@@ -141,7 +145,7 @@ class DistFlow:
         feeder, model, injections = self.feeder, self._model, self._system.injections
         boundary, size = self.reduced.boundary, len(self.reduced.nodes)
         demand = model.given(lambda given: part(given.fixed), size, self._steps)
-        if len(links := np.flatnonzero(part(injections.link_parts))):
+        if len(links := np.flatnonzero(part(injections.link_moves))):
             row, kva = feeder.slacks + injections.link_control[links], self._scales.power_kva
             controls = sparse.diags(kva[row]) @ incidence(row, len(kva)).T @ self._powers
             at_links = model.times(lambda given: part(given.weights[links]), controls)
@@ -194,31 +198,34 @@ class DistFlow:
         self._tops = slacks + np.concatenate([tops, tops, runs])
         self._top_terms = np.hstack([-sent.real, -sent.imag, self._v_above[:, runs]])[:, :, None]
 
+    def _find_rows_by_node(self, rows: np.ndarray) -> np.ndarray:
+        """(P, Q, voltage drop) x node x step. Only those of kept nodes mean anything."""
+        feeder, kept, boundary = self.feeder, self.reduced.nodes, self.reduced.boundary
+        has_balance = feeder.balanced_at[kept] == kept
+        balance, count = (np.cumsum(has_balance) - 1)[boundary], has_balance.sum()
+        return rows[np.array([balance, count + balance, 2 * count + boundary - feeder.slacks])]
+
     @property
     def is_local(self) -> bool:
         """Whether the model holds only near some power flow."""
         feeder = self.feeder
         return feeder.voltage_dependent or bool(feeder.pv_is_limited.any()) or not self.reduced.is_whole
 
-    def attach(
-        self,
-        conic: ConicProblem,
-        powers: np.ndarray,
-        injection: Injection,
-        near: tuple[np.ndarray, Flow] | None,
-    ) -> Placed:
-        """Add the network to `conic`. A local model is built around `near`: a demand and its flow."""
+    def attach(self, conic: ConicProblem, problem: Problem, near: tuple[np.ndarray, Flow] | None) -> Placed:
+        """Add the network to `conic`. A local model is built around `near`: a demand and its flow.
+
+        Positions that the problem has not pinned are relaxed.
+        """
+        powers, injection = problem.power_columns, problem.injection
         feeder, reduced, kept = self.feeder, self.reduced, self.reduced.nodes
         demand = _Demand(injection.fixed_at_nodes[kept], injection.weights)
         if near and feeder.voltage_dependent:
             vm = np.where(near[1].solved, np.abs(near[1].voltage), 1.0)
             terminals = feeder.terminals
             slope = terminals.slope(near[0], vm) / (2 * vm)
-            fixed = terminals.drawn(injection.fixed, vm) - slope * vm**2
-            weights = scale_parts(
-                injection.weights, terminals.factor(vm)[self._system.injections.link_terminal]
-            )
-            demand = _Demand(fixed[kept], weights, slope[kept])
+            by_controls = terminals.at_nodes(terminals.moved(near[0], vm, near[0] - injection.fixed))
+            fixed = terminals.drawn(near[0], vm) - by_controls - slope * vm**2
+            demand = _Demand(fixed[kept], injection.weights_at(near[0], vm), slope[kept])
         rows, columns = conic.attach(self._program.instance(demand).problem, powers.ravel("F"))
         expansion = (
             reduced.expand(*near) if near and not reduced.is_whole else reduced.identity(powers.shape[1])
@@ -233,6 +240,14 @@ class DistFlow:
         )
         if not reduced.is_whole:
             placed.put(conic, rows[self._top_rows], self._tops, self._top_terms)
+        if feeder.regulation and injection.pinned is None:
+            means = relax_positions(conic, problem, placed.columns, self._units, rows[self._rows_by_node])
+            return replace(placed, positions=means)
+        if setting := problem.setting:
+            terms = terms_of(feeder, setting)
+            placed.put(
+                conic, rows[self._rows_by_node[terms.equation, terms.at]], terms.node, terms.coefficients
+            )
         return placed
 
     def tightened(self, state: np.ndarray) -> np.ndarray:
@@ -251,7 +266,9 @@ class DistFlow:
         invented_kva = self._loss_by_area @ (ell - (p**2 + q**2) / np.maximum(v, 1e-9))
         return invented_kva > INVENTED_SHARE * site_kva
 
-    def predict(self, state: np.ndarray, everywhere: np.ndarray, steps: slice) -> Prediction:
+    def predict(
+        self, state: np.ndarray, everywhere: np.ndarray, setting: Setting | None, steps: slice
+    ) -> Prediction:
         feeder = self.feeder
         v, ell, p, q = (state[:, :, steps] * self._units)[:, feeder.slacks :]
         squared, weight = p**2 + q**2, np.abs(p)
@@ -260,6 +277,6 @@ class DistFlow:
         total = np.maximum(weight.sum(axis=0), 1e-3 * self._units[2, : feeder.slacks].sum())
         return Prediction(
             feeder.bus_voltage.sizes(everywhere[:, :, steps]),
-            feeder.end_loading.sizes(everywhere[:, :, steps]),
+            feeder.loading_at(setting).in_columns(steps).sizes(everywhere[:, :, steps]),
             100 * (weight * gap).sum(axis=0) / total,
         )

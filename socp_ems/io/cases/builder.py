@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from socp_ems.case.case import Case
+from socp_ems.case.selection import select_rows
 from socp_ems.case.settings import Settings
 from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.devices import DEVICE_TYPES, Device
@@ -19,6 +20,7 @@ from socp_ems.io.cases.schema import (
     BuiltinSeriesTable,
     CaseFile,
     ElementsTable,
+    InvertersTable,
     NetworkTable,
     SeriesTable,
 )
@@ -149,7 +151,9 @@ class CaseBuilder:
             return None
         with self._collecting():
             draft = NetDraft.from_file(self.document.path.parent / table.file)
-            draft.set_limits(table.model_dump(exclude={"file"}, exclude_none=True))
+            draft.set_limits(table.model_dump(exclude={"file", "controllers"}, exclude_none=True))
+            if not table.controllers:
+                draft.drop_controllers()
             return draft
         return None
 
@@ -162,6 +166,11 @@ class CaseBuilder:
         fields = {"name": name} | {key: value for key, value in table.items() if key != "type"}
         return self._validate(DEVICE_TYPES[kind], fields, f"devices.{name}")
 
+    def _set_curves(self, label: str, table: InvertersTable) -> None:
+        assert self.draft is not None
+        sgens = select_rows(self.draft.rows("sgen"), table.select, f"{label}.select").tolist()
+        self.draft.set_curves(label, sgens, table.model_dump(exclude={"select"}, exclude_none=True))
+
     def case(self) -> Case:
         """Raises one error that lists every problem."""
         keys, profiles = self._keys, dict[Any, Any]()
@@ -173,6 +182,9 @@ class CaseBuilder:
                 if group and self.draft is not None and not {group.table, group.q_table} & self._broken:
                     with self._collecting():
                         add_profiles(self.draft, kind, name, group, self.files, profiles)
+        for name, curves in rest.inverters.items() if rest and self.draft else ():
+            with self._collecting():
+                self._set_curves(f"inverters.{name}", curves)
         tariff = self._validate(Tariff, keys["tariff"], "tariff") if "tariff" in keys else None
         devices = [self._device(name, table) for name, table in self._tables("devices")]
         if self.draft is not None and (tariff is not None or "tariff" not in keys):

@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from socp_ems.case.settings import Settings
 from socp_ems.case.uncertainty import Uncertainty
+from socp_ems.devices.curves import Curves
 from socp_ems.devices.field_docs import Documented
 from socp_ems.devices.parameters import AnySignal, Parameters
 from socp_ems.io.series.dates import FIRST_YEAR, LAST_YEAR
@@ -26,6 +27,8 @@ class NetworkTable(Parameters):
     """Replaces the upper voltage limit of every bus."""
     max_loading_percent: float | None = Field(None, gt=0)
     """Replaces the loading limit of every line and transformer."""
+    controllers: bool = True
+    """Whether the net's own tap, shunt and DER controllers act."""
 
 
 class SeriesTable(ReadSettings, Documented):
@@ -79,6 +82,19 @@ class ElementsTable(Parameters):
         return self
 
 
+class InvertersTable(Curves):
+    """The curves that some static generators follow. Powers are shares of each one's sn_mva, which is its rating."""
+
+    select: str | list[int] = "*"
+    """Rows of net.sgen: their indices, or a pattern for their name or type."""
+
+    @model_validator(mode="after")
+    def _check_any(self) -> "InvertersTable":
+        if not self.follows_curves:
+            raise ValueError("there is no curve. Add one, such as volt_var")
+        return self
+
+
 class ScenarioTable(Parameters):
     """A variant that `socp-ems compare` runs."""
 
@@ -107,6 +123,7 @@ class CaseFile(Parameters):
     """Files by the name under which other keys use them. pv, residential and commercial are built in."""
     loads: dict[str, ElementsTable] = {}
     sgens: dict[str, ElementsTable] = {}
+    inverters: dict[str, InvertersTable] = {}
     known_ahead: dict[str, AnySignal] = {}
     """Further inputs of the forecasts, such as a weather forecast."""
     tariff: Tariff | None = None

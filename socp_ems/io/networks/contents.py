@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from socp_ems.devices import Device
+from socp_ems.devices.grid.positioned import Positioned
 from socp_ems.devices.parameters import Signal
 from socp_ems.io.networks.pandapower_net.sequences import SequenceNetworks
+from socp_ems.network.adjustable import Adjustable
 from socp_ems.network.model import Network
 from socp_ems.tariffs.tariff import Tariff
 
@@ -24,6 +26,8 @@ class Contents:
     tariff: Tariff | None = None
     notes: list[str] = field(default_factory=list)  # what is assumed or left out, with the network's notes
     sequences: SequenceNetworks | None = None  # if its phases can be judged
+    # Takes the case's tap changers and capacitors. Returns them with the net's positions, and what each changes.
+    adjust: Callable[[list[Positioned]], list[tuple[Positioned, Adjustable]]] | None = None
 
 
 Reader = Callable[[Any, dict[ElementKey, Signal], bool], Contents]

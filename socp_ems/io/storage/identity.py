@@ -10,15 +10,16 @@ import pandas as pd
 from pydantic import BaseModel
 
 from socp_ems.case.case import Case
+from socp_ems.devices.curves import Curves
 from socp_ems.io.networks.pandapower_files.stored import net_identity
 
 # Fields that the first release did not have count only where they are set, so that its digests still hold.
 LATER_FIELDS = {
     "Settings": {"step_means"},
     "Tariff": {"unserved_per_kwh"},
-    "Generator": {"q_kvar", "capability_curve"},
-    "Battery": {"q_kvar", "min_kvar", "max_kvar"},
-    "Solar": {"q_kvar", "min_kvar", "max_kvar"},
+    "Generator": {"q_kvar", "capability_curve", *Curves.model_fields},
+    "Battery": {"q_kvar", "min_kvar", "max_kvar", "solar", *Curves.model_fields},
+    "Solar": {"q_kvar", "min_kvar", "max_kvar", *Curves.model_fields},
 }
 
 

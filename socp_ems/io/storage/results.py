@@ -15,7 +15,7 @@ from socp_ems.results.tables import FINE, split_fine
 FORMAT = 1
 ARCHIVE = "result.zip"
 NET_PREFIX = "net."
-INTERNAL_TABLES = ("elements", "devices")
+INTERNAL_TABLES = ("elements", "devices", "positioned")
 
 
 def save_result(result: Result, folder: str | PathLike[str], csv: bool = True) -> None:
@@ -33,7 +33,9 @@ def save_result(result: Result, folder: str | PathLike[str], csv: bool = True) -
     fine = {FINE + name: table for name, table in result.fine.items()}
     write_archive(folder / ARCHIVE, "result", FORMAT, header, result.tables | exact | fine)
     write_text(folder / "summary.json", json.dumps({"format": FORMAT, **result.summary}, indent=2))
-    for name, table in {**result.tables, "soc": result.soc, "incentives": result.incentives, **fine}.items():
+    derived = {"soc": result.soc, "incentives": result.incentives}
+    derived |= {"positions": result.positions} if "positioned" in result.tables else {}
+    for name, table in (result.tables | derived | fine).items():
         if csv and name not in INTERNAL_TABLES:
             write_csv(table, folder / f"{name}.csv")
 

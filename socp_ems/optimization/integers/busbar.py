@@ -19,10 +19,7 @@ logger = logging.getLogger(__name__)
 
 
 def is_busbar(problem: Problem) -> bool:
-    feeder = problem.system.feeder
-    return (
-        feeder.size == feeder.slacks and not feeder.voltage_dependent and problem.conic.kinds.max() < Row.HEAD
-    )
+    return problem.system.feeder.is_linear and problem.conic.kinds.max() < Row.HEAD
 
 
 def solve_busbar(

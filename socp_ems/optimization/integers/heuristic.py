@@ -52,7 +52,7 @@ class MixedIntegerHeuristic:
         if len(self.binaries):
             self.effort.deadline.start()  # so that the relaxation counts
             self.effort.deadline.final.check()
-        if len(self.binaries) and feeder.size == feeder.slacks and not feeder.voltage_dependent:
+        if len(self.binaries) and feeder.is_linear:
             # Without a network the linear problem is exact, and the relaxation would teach nothing.
             self.search.working_set.add_meters(self.problem)
             return self._branch_and_bound(None, guess, np.isfinite(self.pairs.surcharge[0]), hint)
@@ -162,7 +162,7 @@ class MixedIntegerHeuristic:
                 used = contested & (found.x[self.pairs.columns].max(axis=0) > OVERLAP)
                 direction = np.where(used, self._net_direction(found.x), UNDECIDED)
                 solution = self._dive(
-                    hint, direction, self._hold(hint, direction, problem.powers(found.x)[1])
+                    hint, direction, self._hold(hint, direction, problem.pinned(controls).powers(found.x)[1])
                 )
             except SolverError as error:
                 self.search.timed_out |= isinstance(error, OutOfTime)

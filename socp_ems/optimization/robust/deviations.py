@@ -121,14 +121,14 @@ class UncertainWindow:
                 held = capped if isinstance(capped, bool) else capped[device.name]
                 swing = np.where(held, np.minimum(swing + curtailed_kw.get(device.name, 0.0), 0.0), swing)
             ends.append(-swing)
-            terminals.append(np.array([system.feeder.node_of[device.bus]]))
+            terminals.append(np.array([system.injections.terminal_of[device.name]]))
         every = np.concatenate(ends, axis=1) / system.feeder.base_kva
         moves = every.any(axis=(0, 2))
         return Deviations(system.feeder.terminals, np.concatenate(terminals)[moves], every[:, moves])
 
     def quantities(self) -> int:
         """How many loads, plants and heat demands are uncertain."""
-        idle = np.zeros((len(self._system.injections.controls), len(self._window)))
+        idle = self._system.injections.idle(len(self._window))
         return len(self.electrical(idle, {}, False).node) + sum(len(circuit.more) for circuit in self.heat())
 
     def heat(self) -> list[HeatDeviations]:

@@ -6,7 +6,6 @@ moves to the vertex that the AC flow's gradient points to, until it stays there.
 
 import numpy as np
 
-from socp_ems.network.voltage_dependence import scale_parts
 from socp_ems.optimization.robust.deviations import Deviations, within_budget
 from socp_ems.powerflow.limits import Bounds
 from socp_ems.powerflow.solver import Flow
@@ -28,7 +27,7 @@ def worst_rise(
         return rise
     heavy, flow = deviations.heaviest(), system.power_flow.solve(deviations.with_corners(demand))
     values = limits.values(flow).reshape(len(limits), 3, count)
-    phasors = limits.probes.read(flow.voltage, flow.current).reshape(values.shape)
+    phasors = limits.probes_at(flow.setting).read(flow.voltage, flow.current).reshape(values.shape)
     change = np.maximum(np.abs(values - values[:, :1]), np.abs(phasors - phasors[:, :1])).max(axis=1)
     safe = flow.solved.reshape(3, count).all(axis=0) & (values[:, 0] + SCREEN * change < bounds.bound)
     chosen, at = np.nonzero(~safe & limits.controllable[:, None] & np.isfinite(bounds.bound))
@@ -71,9 +70,8 @@ def _climb(
             )
             ends = deviations.ends[:, :, step]
             if system.feeder.voltage_dependent:
-                ends = scale_parts(
-                    ends, deviations.terminals.factor(np.abs(flow.voltage))[deviations.terminal]
-                )
+                vm = np.abs(flow.voltage)
+                ends = deviations.terminals.moved(moved, vm, ends, deviations.terminal)
         gains = np.nan_to_num((slope[deviations.node] * ends).real)
         vertex = np.where(gains[1] >= gains[0], 1.0, -1.0) * within_budget(gains.max(axis=0), budget)
         if np.array_equal(vertex, shares):

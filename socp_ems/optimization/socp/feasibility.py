@@ -45,7 +45,7 @@ def check_feasibility(
         marked[area[item], step] = True
         return marked
 
-    predicted = limits.values_of_state(everywhere)
+    predicted = limits.values_of_state(everywhere, flow.setting)
     values = np.where(flow.solved, limits.values(flow), predicted)
     # A limit that the model holds and the AC flow breaks also shows invented losses.
     hidden = values[working_set] - np.maximum(predicted[working_set], problem.bounds.bound[working_set])

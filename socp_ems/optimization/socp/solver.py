@@ -11,10 +11,12 @@ from socp_ems.errors import SolverError
 from socp_ems.formulations import soft_limits
 from socp_ems.formulations.distflow.equations import IDEAL_PRICE, DistFlow, Placed
 from socp_ems.formulations.distflow.gen_limits import GenLimits
+from socp_ems.formulations.distflow.positions import fixed_limits
 from socp_ems.formulations.distflow.reduced_network import ReducedNetwork
 from socp_ems.formulations.problem import Problem, Scales, Solution
 from socp_ems.modelling.blocks import BlockSolver
 from socp_ems.modelling.problem import ConicProblem
+from socp_ems.optimization.move_limits import MoveLimits
 from socp_ems.optimization.search import Search
 from socp_ems.optimization.socp.convex_concave import Repair
 from socp_ems.optimization.socp.feasibility import Infeasibility, check_feasibility
@@ -38,6 +40,7 @@ class _Round:
     cone_prices: np.ndarray
     faults: Infeasibility
     crossings: np.ndarray | None  # see `GenLimits`
+    move_limits: MoveLimits
 
 
 class SocpSolver:
@@ -64,7 +67,10 @@ class SocpSolver:
         if search.repair_shares is not None:  # the relaxation has been found inexact already
             return self._repair(problem, solve, None, guess, search)
         relaxed, near = None, guess
-        for attempt in range(MAX_RELAXATIONS * (1 + self._network.feeder.pv_is_limited.any())):
+        feeder = self._network.feeder
+        for attempt in range(
+            MAX_RELAXATIONS * (1 + feeder.pv_is_limited.any() + bool(feeder.network.curves))
+        ):
             relaxed = solve(near, relaxed, None, thorough=attempt >= SELECTIVE_SOLVES)
             near, faults = relaxed.controls, relaxed.faults
             # More limits would tighten an inexact relaxation's bound, which only a single plan reports.
@@ -79,7 +85,8 @@ class SocpSolver:
             return replace(relaxed.solution, bound=bound, converged=True)
         logger.info("The cone relaxation is no power flow in %d steps.", faults.inexact.any(axis=0).sum())
 
-        if not guess.any():  # the relaxation's reactive power only serves its invented losses
+        if not guess[problem.system.injections.link_control].any():
+            # The relaxation's reactive power only serves its invented losses.
             active = np.array([power == "p_kw" for _, power in problem.system.injections.controls], bool)
             guess = active[:, None] * relaxed.controls
         return replace(self._repair(problem, solve, relaxed, guess, search), bound=bound)
@@ -152,13 +159,18 @@ class SocpSolver:
         """`near` holds the controls around which passive parts and voltage-dependent loads are linearised."""
         network, limits = self._network, problem.system.limits
         conic, working_set = problem.conic.copy(), search.working_set.limits
+        if problem.travel and problem.injection.pinned is None:
+            working_set = working_set[fixed_limits(problem)[working_set]]
         point = (problem.injection.demand(near), problem.flow(near)) if network.is_local else None
         if point and not (network.reduced.is_whole or point[1].solved.all()):
             raise SolverError("The AC power flow has no solution near the relaxed schedule.")
-        placed = network.attach(conic, problem.power_columns, problem.injection, point)
+        placed = network.attach(conic, problem, point)
         limit_rows = self._add_limits(conic, problem, placed, working_set)
         ideal = placed.columns[1, network.ideal]
         conic.add_cost(ideal, np.full(ideal.shape, IDEAL_PRICE * problem.cost_scale))
+        # The repair starts elsewhere than where the relaxation ended.
+        moves = last.move_limits if last and near is last.controls else MoveLimits()
+        moves.restrict(conic, problem, near)
         gens = None
         if point and network.feeder.pv_is_limited.any():
             gens = GenLimits(problem, placed, point[0], last.crossings if last else None)
@@ -173,6 +185,8 @@ class SocpSolver:
         solved = self._solver.solve(conic, problem.cost_scale, fixed, problem.meter_columns, finished)
         search.statistics.count(solved.iterations)
         search.statistics.repairs += repair is not None
+        if placed.positions is not None:
+            solved = replace(solved, x=problem.with_positions(solved.x, solved.x[placed.positions]))
 
         added = IDEAL_PRICE * problem.cost_scale * solved.x[ideal].sum()
         state, controls = network.tightened(solved.x[placed.columns]), problem.powers(solved.x)[1]
@@ -187,7 +201,7 @@ class SocpSolver:
             meter_price=solved.duals[placed.meter_rows]
             / problem.scales.node_kva[: limits.feeder.slacks, None],
             limit_price=limit_price,
-            predict=partial(network.predict, state, everywhere),
+            predict=partial(network.predict, state, everywhere, flow.setting),
             converged=False,
         )
         faults = check_feasibility(
@@ -199,7 +213,10 @@ class SocpSolver:
             faults.incomplete[gens.areas_crossed(solved.x)] = True
         logger.debug("Cone program: objective %.8g, %d limits added.", solution.objective, len(added_limits))
         cone_prices = -np.diff(solved.duals[placed.cone_rows], axis=0)[0]
-        return _Round(solution, controls, state, cone_prices, faults, gens.crossings if gens else None)
+        crossings = gens.crossings if gens else None
+        return _Round(
+            solution, controls, state, cone_prices, faults, crossings, moves.after(problem, near, controls)
+        )
 
     def _add_limits(
         self, conic: ConicProblem, problem: Problem, placed: Placed, chosen: np.ndarray
@@ -215,9 +232,13 @@ class SocpSolver:
         def in_rows(values: np.ndarray) -> np.ndarray:
             return np.where(on_meter[:, None], values, values * np.abs(values)) / divisor
 
-        coefficients, power = limits.probes.squares[:, chosen], limits.meter_part[chosen][on_meter]
+        probes, power = (
+            limits.probes_at(problem.setting)[chosen].by_column,
+            limits.meter_part[chosen, None][on_meter],
+        )
+        coefficients = probes.squares
         coefficients[2:, on_meter] = [power.real, -power.imag]
         rows = conic.add_rows(in_rows(target))
-        placed.put(conic, rows, limits.probes.node[chosen], (sign * coefficients)[:, :, None] / divisor)
+        placed.put(conic, rows, probes.node, sign[:, None] * coefficients / divisor)
         soft_limits.soften(conic, problem, rows, chosen, in_rows)
         return rows

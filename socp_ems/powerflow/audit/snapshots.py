@@ -8,10 +8,14 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from socp_ems.io.networks.pandapower_net.controllers import LOCAL_CONTROL
+from socp_ems.io.networks.pandapower_net.convert import network_of
 from socp_ems.io.networks.pandapower_net.couplers import Couplers, start_vm_pu
 from socp_ems.io.networks.pandapower_net.gens import voltage_gens
 from socp_ems.io.networks.pandapower_net.injections import PROFILE_KEYS
+from socp_ems.io.networks.pandapower_net.position_tables import separate_characteristics, set_positions
 from socp_ems.io.networks.pandapower_net.ratings import RATED, complete_ratings, rated_switches
+from socp_ems.io.networks.pandapower_net.sequences import SequenceNetworks
 from socp_ems.io.networks.pandapower_net.zip_loads import SHARE_COLUMNS, mixed_loads, voltage_shares
 from socp_ems.network.voltage_dependence import voltage_factor
 from socp_ems.powerflow.audit.gen_states import GenStates
@@ -36,6 +40,16 @@ def element_terms(draws: pd.DataFrame, terms: pd.DataFrame) -> pd.DataFrame:
     return rows.join(own.reset_index(drop=True))
 
 
+def sequences_at(
+    net: pp.pandapowerNet, positioned: pd.DataFrame, positions: pd.Series
+) -> SequenceNetworks | None:
+    """Those of the net with its taps and shunt steps at these positions, by device."""
+    net = copy.deepcopy(net)
+    separate_characteristics(net, positioned)
+    set_positions(net, positioned, positions)
+    return network_of(net)[1]
+
+
 class Snapshots:
     """A copy of a net in which each device has a row, and on which a plain `runpp` follows our physics.
 
@@ -50,10 +64,18 @@ class Snapshots:
         elements: pd.DataFrame,
         devices: pd.DataFrame,
         split_couplers: bool = False,
+        positioned: pd.DataFrame | None = None,
     ) -> None:
-        """With `split_couplers`, pandapower also finds the current in rated switches without impedance."""
+        """With `split_couplers`, pandapower also finds the current in rated switches without impedance.
+
+        `positioned` has a row for each element that a device moves: device, table and element.
+        """
         self.net = net = copy.deepcopy(net)
         complete_ratings(net)
+        net.pop(LOCAL_CONTROL, None)  # each step has what the controllers have done
+        self._positioned, self._positions = positioned, pd.Series(dtype=int)
+        if positioned is not None:
+            separate_characteristics(net, positioned)
         devices = devices.copy()
         if (new := devices.table == "").any():
             rows = pp.create_sgens(net, devices.bus[new].to_numpy(), 0.0, name=list(devices.index[new]))
@@ -100,6 +122,12 @@ class Snapshots:
         if len(self._mixed):
             self._nominal = net.load.loc[self._mixed.index, ["p_mw", "q_mvar"]].to_numpy(float)
             self._set_mixed_loads(vm_pu)
+
+    def move(self, positions: pd.Series) -> None:
+        """Set the taps and shunt steps, by device."""
+        if self._positioned is not None and not positions.equals(self._positions):
+            set_positions(self.net, self._positioned, positions)
+            self._positions, self._solved = positions, False  # a recycled case keeps its admittances
 
     def converged_net(self) -> pp.pandapowerNet:
         """The net of the step that was set. Where its values depend on the voltages, it is solved first."""

@@ -15,7 +15,10 @@ from socp_ems.devices.parameters import Signal
 from socp_ems.devices.signal_math import clipped, extremes, leaves, scaled
 from socp_ems.errors import InputError, some
 from socp_ems.io.networks.contents import ElementKey
+from socp_ems.io.networks.pandapower_case.controlled import curve_keys, following_curves
 from socp_ems.io.networks.pandapower_case.rows import UNLIMITED_MW, Row, rows_of
+from socp_ems.io.networks.pandapower_net.controllers import local_control
+from socp_ems.io.networks.pandapower_net.injections import solar_sgens
 
 DEVICE_TABLES = ("storage", "sgen", "load")
 FEED_SIGN = {"storage": -1, "sgen": 1, "load": -1}
@@ -38,6 +41,7 @@ ONE_SIDED = "has only one limit of q_mvar. On the other side it goes no further 
 UNBOUNDED = "has no finite max_p_mw, so its p_mw is taken as its most."
 HALF_FULL = "has no soc_percent, and starts half full."
 COST_UNUSED = "has a poly_cost that is left out: the tariff prices its energy."
+ON_CURVES = "takes its reactive power from its curves, whatever range of q_mvar the net gives it."
 CONSTANT_POWER = "is dispatched at constant power, whatever its const_z and const_i shares."
 
 
@@ -63,21 +67,31 @@ class NetDevices:
 
 
 def net_devices(net: pp.pandapowerNet, supplied: pd.Index, signals: dict[ElementKey, Signal]) -> NetDevices:
-    """`storage` rows become batteries, and controllable `sgen` and `load` rows generators."""
+    """`storage` rows become batteries, controllable `sgen` and `load` rows generators, and sgens on curves plants."""
     found = NetDevices(dict(signals))
     names = Counter(name for table in DEVICE_TABLES for name in net[table].name if isinstance(name, str))
+    controls = local_control(net)
+    solar = solar_sgens(net) if controls else ()
     for table in (*DEVICE_TABLES, "gen"):
         for row in rows_of(net, table, signals, supplied):
-            if not _is_dispatched(row):
+            origin, control = (
+                controls.get((table, row.element), ("", None)) if table == "sgen" else ("", None)
+            )
+            if control is None and not _is_dispatched(row):
                 _keep_fixed(row, found)
                 continue
             name = row.cells.get("name")
             unique = isinstance(name, str) and name and names[name] == 1
             common = {"name": name if unique else str(row), "bus": int(row.cells["bus"])}
             try:
-                device = (_battery if table == "storage" else _generator)(row, common, found)
+                if control is not None:
+                    device = _on_curves(row, common | curve_keys(row, control), row.element in solar, found)
+                else:
+                    device = (_battery if table == "storage" else _generator)(row, common, found)
             except InputError as error:
-                raise InputError(f"{row} cannot become a device. {error}") from None
+                raise InputError(
+                    f"{row}{origin and f' with {origin}'} cannot become a device. {error}"
+                ) from None
             if row.scaling != 1 and any(map(math.isfinite, (*row.limits("p_mw"), *row.limits("q_mvar")))):
                 found.remark(row, UNSCALED)
             found.devices.append(device)
@@ -242,6 +256,16 @@ def _generator(row: Row, common: dict[str, Any], found: NetDevices) -> Device:
         cost_per_kvar_h=sign * costs["cq1_eur_per_mvar"] / 1e3,
         cost_per_kvar2_h=costs["cq2_eur_per_mvar2"] / 1e6,
     )
+
+
+def _on_curves(row: Row, keys: dict[str, Any], is_solar: bool, found: NetDevices) -> Device:
+    if _chooses_reactive_power(row) or row.curve or any(map(math.isfinite, row.limits("q_mvar"))):
+        found.remark(row, ON_CURVES)
+    if not _is_dispatched(row):
+        return following_curves(row, is_solar, keys)
+    free = _generator(row, {"name": keys["name"]}, found)
+    kept = (name for name in type(free).model_fields if name.endswith(("_kw", "_kwh", "_h", "_hour")))
+    return Generator(**keys, **{name: getattr(free, name) for name in kept})
 
 
 def rows_choosing_reactive_power(net: pp.pandapowerNet, table: str) -> set[int]:

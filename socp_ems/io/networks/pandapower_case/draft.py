@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import pandapower as pp
 import pandas as pd
@@ -11,6 +11,7 @@ from socp_ems.io.networks import read_network
 from socp_ems.io.networks.pandapower_case.costs import net_tariff
 from socp_ems.io.networks.pandapower_case.devices import rows_choosing_reactive_power
 from socp_ems.io.networks.pandapower_case.own_profiles import rows_with_own_profile
+from socp_ems.io.networks.pandapower_net.controllers import LOCAL_CONTROL, add_local_control
 from socp_ems.io.networks.pandapower_net.injections import solar_sgens
 from socp_ems.io.networks.pandapower_net.ratings import RATED
 
@@ -79,3 +80,10 @@ class NetDraft:
 
     def drop_scaling(self, kind: str, rows: list[int]) -> None:
         self.net[kind].loc[rows, "scaling"] = 1.0
+
+    def drop_controllers(self) -> None:
+        self.net.pop(LOCAL_CONTROL, None)
+
+    def set_curves(self, origin: str, sgens: list[int], keys: dict[str, Any]) -> None:
+        """`keys` are those of `Curves`."""
+        add_local_control(self.net, origin, [("sgen", element, keys) for element in sgens])

@@ -5,12 +5,18 @@ import copy
 import pandapower as pp
 
 from socp_ems.devices.parameters import Signal
+from socp_ems.errors import InputError
 from socp_ems.io.networks.contents import Contents, ElementKey
+from socp_ems.io.networks.pandapower_case.adjustables import Fitter
+from socp_ems.io.networks.pandapower_case.controlled import regulators_of
 from socp_ems.io.networks.pandapower_case.costs import cost_notes, net_tariff
 from socp_ems.io.networks.pandapower_case.devices import net_devices
 from socp_ems.io.networks.pandapower_case.profiles import profile_notes
 from socp_ems.io.networks.pandapower_net.checks import fill_empty_cells, net_notes
+from socp_ems.io.networks.pandapower_net.controllers import take_controllers
 from socp_ems.io.networks.pandapower_net.convert import network_of
+
+MAX_REASONS = 3
 
 
 def prepared_copy(net: pp.pandapowerNet) -> tuple[pp.pandapowerNet, list[str]]:
@@ -18,6 +24,8 @@ def prepared_copy(net: pp.pandapowerNet) -> tuple[pp.pandapowerNet, list[str]]:
     own = copy.copy(net)
     own.pop("profiles", None)  # SimBench keeps a year of relative profiles here
     own = copy.deepcopy(own)
+    if reasons := take_controllers(own):
+        raise InputError(" ".join(reasons[:MAX_REASONS]))
     return own, fill_empty_cells(own)
 
 
@@ -29,12 +37,18 @@ def read_net(net: pp.pandapowerNet, signals: dict[ElementKey, Signal], has_tarif
     """The `Reader` of pandapower nets. `net` comes from `prepared_copy`."""
     network, sequences = network_of(net)
     own = net_devices(net, network.supplied_buses, signals)
+    regulators, idle = regulators_of(net, network)
     notes = [
         *net_notes(net),
         *network.notes,
         *own.notes,
+        *idle,
         *profile_notes(net, signals),
         *cost_notes(net, has_tariff, set(own.origins.values())),
     ]
     tariff = None if has_tariff else net_tariff(net)
-    return Contents(network, own.signals, own.devices, own.origins, tariff, notes, sequences)
+    devices, fitter = (
+        [*own.devices, *regulators],
+        Fitter(net, network, {device.name for device in regulators}),
+    )
+    return Contents(network, own.signals, devices, own.origins, tariff, notes, sequences, fitter)

@@ -17,6 +17,7 @@ from pandapower import create_empty_network, pandapowerNet
 from socp_ems.errors import InputError, some
 from socp_ems.io.input_files import MAX_CELLS, check_size, failing_with, float_or_nan
 from socp_ems.io.networks.pandapower_files.versions import upgrade
+from socp_ems.io.networks.pandapower_net.controllers import Described, take_controllers
 
 _PLAIN_DTYPE = re.compile(r"bool(ean)?|(u?int|U?Int|[fF]loat)(8|16|32|64)")
 OBJECT_COLUMNS = ("object", "q_max_characteristic", "q_min_characteristic")
@@ -38,6 +39,7 @@ class _Unbuilt:
     """Stands where the file names a Python object."""
 
     class_name: str
+    saved: Any = None  # the JSON of its attributes, if the class is pandapower's
 
 
 def net_from_json(text: str) -> pandapowerNet:
@@ -104,7 +106,20 @@ def _decode(value: Any, where: str = "a table") -> Any:
         return float(content) if kind.startswith("float") else int(content)
     if package in ("numpy", "builtins", "pandas") and isinstance(content, list):
         return _decode(content)
-    return _Unbuilt(kind[:60])
+    return _Unbuilt(kind[:60], content if package == "pandapower" else None)
+
+
+def _described(cell: Any) -> Described | None:
+    """A controller's attributes as plain data."""
+    if not isinstance(cell, _Unbuilt) or not cell.saved:
+        return None
+    try:
+        with failing_with("is not JSON"):
+            return cell.class_name, _decode(
+                json.loads(cell.saved) if isinstance(cell.saved, str) else cell.saved
+            )
+    except InputError:
+        return None
 
 
 def _decode_frame(content: dict[str, Any], tags: dict[str, Any], where: str) -> pd.DataFrame:
@@ -164,6 +179,7 @@ def finish(saved: dict[str, Any], notes: list[str]) -> pandapowerNet:
     net.update(saved)
     if "q_capability_curve_table" in net:  # its objects only repeat that table, which is read
         net.pop("q_capability_characteristic", None)
+    notes += [f"{reason} It is left out." for reason in take_controllers(net, _described)]
     for key in list(net):
         found: Counter[str] = Counter()
         net[key] = _without_objects(net[key], found)

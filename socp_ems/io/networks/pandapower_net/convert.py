@@ -52,7 +52,7 @@ def _converted(net: pp.pandapowerNet, couplers: Couplers) -> tuple[Network, Sequ
     complete_ratings(net)
     fused_z_ohm = column(net.switch, "z_ohm", 0.0)
     couplers.split_branches(net)
-    case = _internal_case(net)
+    case = internal_case(net)
     bus, branch, gen = case["bus"].real, case["branch"], case["gen"].real
     nodes = net._pd2ppc_lookups["bus"][net.bus.index]
     buses = voltage_limits(net)
@@ -78,7 +78,7 @@ def _converted(net: pp.pandapowerNet, couplers: Couplers) -> tuple[Network, Sequ
         sources=_sources(net, buses.node),
         branches=branches,
         ends=ends,
-        admittance=_admittances(branch, branches),
+        admittance=admittances(branch, branches),
         ratings=ratings.assign(percent_per_pu=100 * base_ka[ratings.branch, ratings.end] / ratings.rated_ka),
         loading_names=loading_names(net),
         audited_switches=couplers.looped,
@@ -90,7 +90,7 @@ def _converted(net: pp.pandapowerNet, couplers: Couplers) -> tuple[Network, Sequ
     return network, sequences
 
 
-def _internal_case(net: pp.pandapowerNet) -> dict:
+def internal_case(net: pp.pandapowerNet) -> dict:
     """The case that `runpp` would solve, without solving it: the nominal load may have no solution."""
     defaults = {name: item.default for name, item in inspect.signature(pp.runpp).parameters.items()}
     accepted = inspect.signature(_init_runpp_options).parameters
@@ -121,7 +121,7 @@ def _notes(net: pp.pandapowerNet, unrated: list[str]) -> list[str]:
     return notes + zip_notes(net)
 
 
-def _admittances(branch: np.ndarray, branches: pd.DataFrame) -> np.ndarray:
+def admittances(branch: np.ndarray, branches: pd.DataFrame) -> np.ndarray:
     impedance = branch[:, idx_brch.BR_R] + 1j * branch[:, idx_brch.BR_X]
     parameters = branch[:, [idx_brch.BR_B, idx_brch.BR_G, idx_brch.TAP, idx_brch.SHIFT]]
     faulty = branches[(impedance == 0) | ~np.isfinite(impedance) | ~np.isfinite(parameters).all(axis=1)]

@@ -22,10 +22,12 @@ UNKNOWN_ELEMENT = refused("unknown", _REPLACE)["unknown"]  # any other table wit
 # Entries of a net that are decided as a whole. What is refused or listed is a row in service.
 ENTRIES: Decisions = (
     refused("dcline bus_dc line_dc load_dc source_dc vsc vsc_stacked vsc_bipolar svc ssc tcsc", _REPLACE)
-    | refused(
+    | refused(  # controllers.py has taken out those that become devices
         "controller",
-        "Run it once with runpp(net, run_control=True) to keep its setting, then take it out of service.",
+        "Only tap, shunt and DER controllers become devices. Run any other once with runpp(net, run_control=True) "
+        "to keep its setting, then take it out of service.",
     )
+    | honoured("local_control")
     | listed("protection", "never trips: the ratings of fuses and the settings of relays are not checked.")
     | honoured("f_hz sn_mva user_pf_options q_capability_curve_table")
     | honoured("trafo_characteristic_table shunt_characteristic_table characteristic")
@@ -102,7 +104,7 @@ _TRANSFORMER = (
         "has {column}, which pandapower 3 ignores. Use tap_dependency_table.",
         lambda values, rows, net: (values > 0) & ("tap_dependency_table" in rows),
     )
-    | listed("autoTap", "keeps its tap_pos, though autoTap is set.")
+    | listed("autoTap", "has autoTap set, which moves no tap. A tap changer with by_rule does.")
     | no_bearing("autoTapSetp autoTapSide", "settings of autoTap, which is listed")
     | no_bearing("std_type", _LABEL)
 )
@@ -237,7 +239,7 @@ OPTIONS: Decisions = (
     | refused("trafo_loading", _REMOVE, lambda value: value != "current")
     | refused("mode", _REMOVE, lambda value: value != "pf")
     | refused("ac check_connectivity", _REMOVE, lambda value: not value)
-    | no_bearing("run_control", "controllers in service are refused")
+    | no_bearing("run_control", "controllers in service become devices, or are refused")
     | no_bearing("tdpf_delay_s tdpf_update_r_theta", _TDPF)
     | no_bearing("copy_constraints_to_ppc delta delta_q", "for pandapower's own limits")
     | no_bearing("algorithm init init_vm_pu init_va_degree init_results max_iteration", "how it is solved")

@@ -36,6 +36,16 @@ def _why_ignored(name: str, tap: str, cells: dict[str, Any], table: pd.DataFrame
     tabular = tap == "tap" and cells.get("tap_dependency_table")
     if not tabular and cells[f"{tap}_pos"] == cells.get(f"{tap}_neutral", 0):
         return None
+    return why_no_effect(name, tap, cells, table)
+
+
+def filled_cells(table: pd.DataFrame, element: int) -> dict[str, Any]:
+    return {str(key): value for key, value in table.loc[element].items() if pd.isna(value) is not True}
+
+
+def why_no_effect(name: str, tap: str, cells: dict[str, Any], table: pd.DataFrame) -> str | None:
+    """Why no position of this tap changer would change the power flow."""
+    tabular = tap == "tap" and cells.get("tap_dependency_table")
     if name == "trafo3w" and tap == "tap2":
         return "pandapower has no second tap changer for three windings"
     if cells.get(f"{tap}_side") not in SIDES[name]:

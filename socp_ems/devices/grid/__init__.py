@@ -1,0 +1,1 @@
+"""Equipment of the network itself, which takes whole positions."""

@@ -1,0 +1,1 @@
+"""Whole positions for tap changers and capacitor banks."""
