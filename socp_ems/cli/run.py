@@ -67,7 +67,7 @@ def run(
     from socp_ems.authoring.check import warnings_of
     from socp_ems.cli.terminal import print_summary, print_warnings, progress
     from socp_ems.io.cases.builder import CaseBuilder
-    from socp_ems.io.storage.checkpoints import Checkpoints
+    from socp_ems.io.storage.checkpoints import Checkpoints, began_without_controllers
     from socp_ems.simulation.run import Run, configured
 
     switches = {"margins": not no_margins, "realtime": not no_realtime}
@@ -77,7 +77,12 @@ def run(
     if step_means:
         settings["step_means"] = True
     builder = CaseBuilder(document)
-    built = configured(builder.case(), start, days, not no_dr and (dr or True), settings)
+    whole = builder.case()
+    if resume and out is not None and began_without_controllers(out, whole):
+        print_warnings([f"The run in {out} began without the net's controllers, and goes on without them."])
+        builder = CaseBuilder(document.changed({"network.controllers": False}))
+        whole = builder.case()
+    built = configured(whole, start, days, not no_dr and (dr or True), settings)
     print_warnings(warnings_of(builder, built))
     simulation = Run(built, policy, network, forecast)
     with explaining_interrupt(), Checkpoints(simulation, out, resume) as checkpoints:

@@ -14,6 +14,8 @@ import pandas as pd
 from filelock import FileLock, Timeout
 
 from socp_ems.case.case import Case
+from socp_ems.control.policies.memory import Memory
+from socp_ems.devices.curves import curve_followers
 from socp_ems.errors import EmsError, InputError
 from socp_ems.io.storage.archive import read_archive, write_archive
 from socp_ems.io.storage.atomic import make_folder
@@ -59,6 +61,8 @@ class Controller:
             "devices": [[device.name, device.kind, device.gives_reactive_power] for device in case.devices],
             "steps": self._timeline.tick_seconds,
         }
+        regulators = [device for device in case.positioned if device.by_rule]
+        self._autonomous = {device.name for device in (*regulators, *curve_followers(case.devices))}
 
     def step(self, message: Mapping[str, Any]) -> dict[str, Any]:
         """Decide the step that holds `message["time"]`.
@@ -108,6 +112,9 @@ class Controller:
         if header["format"] == 1:
             header, tables = _from_format_1(header, tables)
         differing = {part for part, value in self._layout.items() if header["layout"][part] != value}
+        if "devices" in differing and self._only_adds_local_control(header["layout"]["devices"]):
+            differing.remove("devices")
+            header["state"]["memory"] = Memory().to_json()  # that plan did not know of them
         if (header["state"]["origin"] - self._timeline.first_second) % self._timeline.tick_seconds:
             differing.add("steps")
         if differing:
@@ -116,6 +123,13 @@ class Controller:
                 "Use that case, or a new folder."
             )
         self._site.restore(LiveState(header["state"], **tables))
+
+    def _only_adds_local_control(self, stored: list[list[Any]]) -> bool:
+        """As when the state comes from the first release, which left out the controllers of a net."""
+        present: Any = self._layout["devices"]
+        kinds = {name: kind for name, kind, _ in present}
+        before, now = ([row for row in rows if row[0] not in self._autonomous] for rows in (stored, present))
+        return before == now and all(kinds.get(name) == kind for name, kind, _ in stored)
 
     def _save(self) -> None:
         if self._folder is not None:

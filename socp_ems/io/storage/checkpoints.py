@@ -12,11 +12,12 @@ from typing import Any, Self
 
 import pandas as pd
 
+from socp_ems.case.case import Case
 from socp_ems.errors import EmsError, InputError
 from socp_ems.io.storage import checkpoints_format_1
 from socp_ems.io.storage.archive import read_archive, write_archive
 from socp_ems.io.storage.atomic import remove_drafts, write_text
-from socp_ems.io.storage.identity import case_identity
+from socp_ems.io.storage.identity import case_identity, lacks_only_controllers
 from socp_ems.io.storage.results import ARCHIVE, load_result
 from socp_ems.results.result import Result
 from socp_ems.results.tables import Tables
@@ -46,7 +47,7 @@ class Checkpoints:
         if self._out is None:
             return self
         folder = self._out / FOLDER
-        if self._resume and (record := self._read_record(self._out / RECORD)):
+        if self._resume and (record := _read_record(self._out / RECORD)):
             self._require_same(record["identity"], record["format"])
             if record["finished"] and (self._out / ARCHIVE).exists():
                 self._stored = load_result(self._out)
@@ -142,27 +143,33 @@ class Checkpoints:
                 "Repeat its command with the same files, or choose another --out."
             )
 
-    @staticmethod
-    def _read_record(path: Path) -> dict[str, Any] | None:
-        """None if it is missing or damaged: each checkpoint also says which run it belongs to."""
-        try:
-            record = json.loads(path.read_bytes())
-            newer = record["format"] > FORMAT
-            record = {
-                "format": record["format"],
-                "identity": dict(record["identity"]),
-                "finished": record["finished"],
-            }
-        except (OSError, ValueError, KeyError, TypeError):
-            return None
-        if newer:
-            raise InputError(f"{path}: has a format newer than {FORMAT}. Upgrade socp-ems.")
-        return record
-
     def _write_record(self, finished: bool) -> None:
         if self._out is not None:
             record = {"format": FORMAT, "finished": finished, "identity": self._identity}
             write_text(self._out / RECORD, json.dumps(record, indent=2))
+
+
+def began_without_controllers(out: Path, case: Case) -> bool:
+    """Whether the run in this folder left out the controllers of the case's net, as the first release did."""
+    record = _read_record(out / RECORD)
+    return record is not None and lacks_only_controllers(record["identity"], case)
+
+
+def _read_record(path: Path) -> dict[str, Any] | None:
+    """None if it is missing or damaged: each checkpoint also says which run it belongs to."""
+    try:
+        record = json.loads(path.read_bytes())
+        newer = record["format"] > FORMAT
+        record = {
+            "format": record["format"],
+            "identity": dict(record["identity"]),
+            "finished": record["finished"],
+        }
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+    if newer:
+        raise InputError(f"{path}: has a format newer than {FORMAT}. Upgrade socp-ems.")
+    return record
 
 
 def _joined(days: list[Tables]) -> Tables:

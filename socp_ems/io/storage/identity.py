@@ -12,6 +12,7 @@ from pydantic import BaseModel
 from socp_ems.case.case import Case
 from socp_ems.devices.curves import Curves
 from socp_ems.io.networks.pandapower_files.stored import net_identity
+from socp_ems.io.networks.pandapower_net.controllers import LOCAL_CONTROL
 
 # Fields that the first release did not have count only where they are set, so that its digests still hold.
 LATER_FIELDS = {
@@ -38,6 +39,12 @@ def case_identity(case: Case, values: np.ndarray | None = None) -> dict[str, Any
         "tariff": _digest(case.tariff),
         **{f"run.{name}": value for name, value in settings.items()},
     }
+
+
+def lacks_only_controllers(stored: dict[str, Any], case: Case) -> bool:
+    """Whether a stored identity has the network of the case, but not its controllers."""
+    tables = net_identity(case.net)
+    return tables.pop(LOCAL_CONTROL, None) is not None and stored.get("network") == _digest(tables)
 
 
 def _digest(value: Any) -> str:

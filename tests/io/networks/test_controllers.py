@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
@@ -152,3 +153,36 @@ def test_a_case_file_replaces_the_controllers_and_check_warns_of_a_narrow_band(t
     findings = check_case(read_document(tmp_path / "case.toml"))
     assert not findings.problems and any("oltc has a band of 0.01 pu" in line for line in findings.warnings)
     assert any("oltc moves trafo 0" in line for line in findings.read["run"])
+
+
+def released_and_present(folder):
+    """The first release read a net as `controllers = false` does."""
+    pp.to_json(controlled(), str(folder / "net.json"))
+    text = CASE.partition("[inverters.roofs]")[0] + "[tariff]\nbuy = 0.2\n"
+    text += '[devices.b]\ntype = "battery"\nbus = 3\npower_kw = 100\ncapacity_kwh = 200\n'
+    (folder / "old.toml").write_text(text)
+    (folder / "new.toml").write_text(text.replace("controllers = false", ""))
+    return folder / "old.toml", folder / "new.toml"
+
+
+def test_a_run_that_began_without_the_controllers_is_resumed_without_them(tmp_path, cli):
+    old, new = released_and_present(tmp_path)
+    options = ("--policy", "rule", "--out", tmp_path / "out", "--json")
+    first, again = cli("run", old, *options), cli("run", new, *options, "--resume")
+    assert json.loads(again.out)["cost"] == json.loads(first.out)["cost"]
+    assert "goes on without them" in again.err
+
+
+@pytest.mark.parametrize("policy", ["mpc", "day-ahead", "rule"])
+def test_a_live_state_takes_up_the_controllers_but_does_not_lose_them(tmp_path, policy):
+    old, new = (
+        ems.Controller(ems.load_case(path), tmp_path / "state", policy, forecast="persistence")
+        for path in released_and_present(tmp_path)
+    )
+    before = old.step({"time": "2016-07-28T12:00", "devices": {"b": {"soc": 0.9}}})["setpoints"]["b"]["soc"]
+    answer = new.step({"time": "2016-07-28T13:00"})
+    battery, loss = answer["setpoints"]["b"], 0.95 ** -np.sign(answer["setpoints"]["b"]["p_kw"])
+    assert battery["soc"] == pytest.approx(before - loss * battery["p_kw"] / 200, abs=1e-6)
+    assert "position" in answer["setpoints"]["trafo 0"] and not any("plan" in w for w in answer["warnings"])
+    with pytest.raises(ems.InputError, match="other devices"):
+        old.step({"time": "2016-07-28T14:00"})
