@@ -24,9 +24,9 @@ def keep_limits(devices: DeviceResponse, scales: Scales, commands: Commands) -> 
     # A regulator may answer a correction, or no longer make the move that the correction counted on.
     for _ in range(MAX_ANSWERS if devices.system.regulators else 1):
         planned = devices.controls(devices.respond(commands, tracking=True))
-        if not excess_of(devices, planned[:, None])[0] or not (
-            moves := _correct(devices, scales, commands, planned)
-        ):
+        if not excess_of(devices, planned[:, None])[0]:
+            break
+        if not (moves := _correct(devices, scales, commands, planned)):
             break
         moved += moves
     return moved
@@ -49,10 +49,8 @@ def _correct(devices: DeviceResponse, scales: Scales, commands: Commands, planne
     )
     moves, free = np.abs(controls - planned), {*rooms, *(device.name for device in movable)}
     moved = {names[c][0] for c in np.flatnonzero(moves > min(1e-7 * scales.site_kva, 0.5))} & free
-    for (
-        hybrid
-    ) in system.case.hybrids:  # under its old command, the battery would give back what the cap saves
-        moved |= {hybrid.battery.name} if hybrid.solar.name in moved else set()
+    # Under its old command, a hybrid's battery would give back what the cap saves.
+    moved |= {hybrid.battery.name for hybrid in system.case.hybrids if hybrid.solar.name in moved}
     for name in moved:
         setpoints = {power: controls[c] for c, (owner, power) in enumerate(names) if owner == name}
         if METER_KW in commands[name]:  # its PID loop goes on, around the new setpoint

@@ -146,14 +146,15 @@ class _Trial:
 
     def _controls(self, window: Window) -> np.ndarray:
         tables, shares = self._tables, load_shares(self._tables["readings"])
-        rows = [
-            tables["readings"][f"{name}.{power}"].to_numpy()
-            if power == POSITION
-            else tables[power][name].to_numpy()
-            if name in tables["p_kw"]
-            else (1 - np.asarray(shares.get(name, 1.0))) * View(window, name, {})["base_kw"]
-            for name, power in self.system.injections.controls
-        ]
+
+        def planned(name: str, control: str) -> np.ndarray:
+            if control == POSITION:
+                return tables["readings"][f"{name}.{control}"].to_numpy()
+            if name in tables["p_kw"]:
+                return tables[control][name].to_numpy()
+            return (1 - np.asarray(shares.get(name, 1.0))) * View(window, name, {})["base_kw"]
+
+        rows = [planned(name, control) for name, control in self.system.injections.controls]
         return np.array(rows).reshape(-1, len(window))
 
     def broken(self, draws: int, random: np.random.Generator | None) -> np.ndarray:
