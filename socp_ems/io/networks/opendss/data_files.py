@@ -52,6 +52,8 @@ class DataFiles:
         if rows and not any(map(_is_number, rows[0][1:])):  # a heading
             rows = rows[1:]
         usable = [row for row in rows if len(row) >= 3 and _is_number(row[1]) and _is_number(row[2])]
+        if not usable:
+            raise InputError(f"{path} has no row of a bus and two numbers.")
         text = "".join(f"{quoted(bus)},{float(x)},{float(y)}\n" for bus, x, y, *_ in usable)
         return self._keep(path, text.encode()), len(usable) == len(rows)
 

@@ -27,6 +27,7 @@ def load(script: Script) -> Any:
     """A new dss-python context that has run the script.
 
     No limit of time or memory holds in this process, so pass a new script through `isolated` first.
+    dss-python never frees a context: call its `ClearAll()` when done, which frees the circuit.
     """
     require_engine()
     with _data_folder(script) as folder:

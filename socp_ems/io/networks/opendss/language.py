@@ -18,6 +18,8 @@ Parameter = tuple[str, str]
 _PLAIN = re.compile(r"[\w.+\-]+")
 _QUOTES = ('""', "''", "[]", "()", "{}")
 _MAX_SHOWN_CHARACTERS = 60
+# The parser that the engine lends has no table of variables, and crashes the process on "@name".
+_MASKED_AT = "\x01"
 
 
 def require_engine() -> None:
@@ -96,13 +98,13 @@ class Language:
         parameters: list[Parameter] = []
         parser = self._engine.Parser
         with self._lock:
-            parser.CmdString = text
+            parser.CmdString = text.replace("@", _MASKED_AT)
             while len(parameters) <= limits.MAX_PARAMETERS:
                 name = parser.NextParam
                 value = parser.StrValue
                 if not value:
                     break
-                parameters.append((name, value))
+                parameters.append((name.replace(_MASKED_AT, "@"), value.replace(_MASKED_AT, "@")))
         check_size(len(parameters), limits.MAX_PARAMETERS, "parameters on a line")
         return parameters
 
@@ -115,7 +117,7 @@ class Language:
             return number
         parser = self._engine.Parser
         with self._lock, suppress(DSSException):
-            parser.CmdString = quoted(value)
+            parser.CmdString = quoted(value).replace("@", _MASKED_AT)
             _ = parser.NextParam
             number = parser.DblValue
         return number
@@ -131,6 +133,10 @@ def quoted(value: str) -> str:
     """The value, written so that the engine reads it as one value, whatever it holds."""
     if _PLAIN.fullmatch(value) and value.lower() != "pi":  # arithmetic works only within quotes
         return value
+    if value.startswith("@"):  # the engine would put in a value of its own, which nobody has vetted
+        raise InputError(
+            f"'{shown(value)}' uses a variable that is not defined. Define it first, with 'var'."
+        )
     for opening, closing in map(tuple, _QUOTES):
         if closing not in value:
             return opening + value + closing

@@ -53,6 +53,7 @@ def run(commands: Sequence[str], folder: Path, starting: Callable[[int], None] |
         except DSSException as error:
             number, message = error.args
             if number != _CONTROL_ITERATIONS_EXCEEDED:
+                engine.ClearAll()  # dss-python never frees an engine
                 raise CommandError(index, message) from None
     # Hunting controls abort every later solve, until the next command.
     engine.Text.Command = "//"

@@ -14,7 +14,7 @@ _USE = re.compile(r"""(?<![^\s,=|(\[{"'])@[^\s,=|.^)\]}"']+""")
 class Variables:
     def __init__(self) -> None:
         self._values: dict[str, str] = {}
-        self.added_characters = 0
+        self._added_characters = 0
 
     def define(self, parameters: list[Parameter]) -> None:
         for name, value in parameters:
@@ -37,8 +37,8 @@ class Variables:
                 return use[0]
             added += len(value)
             check_size(added, limits.MAX_VARIABLE_CHARACTERS, "characters from variables in one value")
-            self.added_characters += len(value)
-            check_size(self.added_characters, limits.MAX_TOTAL_BYTES, "characters from variables")
+            self._added_characters += len(value)
+            check_size(self._added_characters, limits.MAX_TOTAL_BYTES, "characters from variables")
             is_whole_item = is_array and text[use.end() : use.end() + 1] not in (".", "^")
             return quoted(value) if is_whole_item else value
 
