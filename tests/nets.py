@@ -1,14 +1,47 @@
-import copy
+"""Shortcuts past two fixed costs of pandapower. test_nets.py holds each against the original."""
+
+import pickle
+import sys
 from functools import cache
 
-import pandapower as pp
+import pandas as pd
+from pandapower import create_empty_network as made_by_pandapower
+
+parsed_query = pd.DataFrame.query
+# Parsing these queries of `runpp` is a third of a small power flow.
+MASKS = {
+    "in_service": lambda table: table.in_service,
+    "in_service & (control_mode_ac == 'slack')": lambda table: (
+        table.in_service & (table.control_mode_ac == "slack")
+    ),
+}
 
 
 @cache
-def _template():
-    return pp.create_empty_network(add_stdtypes=False)
+def _template(add_stdtypes):
+    return pickle.dumps(made_by_pandapower(add_stdtypes=add_stdtypes))
+
+
+def copied_empty_network(name="", f_hz=50.0, sn_mva=1, add_stdtypes=True):
+    """pandapower needs twenty times as long to make a new one."""
+    net = pickle.loads(_template(add_stdtypes))
+    net.update(name=name, f_hz=f_hz, sn_mva=sn_mva)
+    return net
 
 
 def empty_net():
-    """A copy takes a tenth of the time that pandapower needs to make one."""
-    return copy.deepcopy(_template())
+    return copied_empty_network(add_stdtypes=False)
+
+
+def masked_query(table, expr, **keywords):
+    if not keywords and expr in MASKS and "in_service" in table and table.in_service.dtype == bool:
+        return table.loc[MASKS[expr](table)]
+    return parsed_query(table, expr, **keywords | {"level": keywords.get("level", 0) + 1})
+
+
+def take_shortcuts(patch):
+    """`create_empty_network` is replaced in every module that has imported it, pandapower's own too."""
+    patch.setattr(pd.DataFrame, "query", masked_query)
+    for module in list(sys.modules.values()):
+        if getattr(module, "__dict__", {}).get("create_empty_network") is made_by_pandapower:
+            patch.setattr(module, "create_empty_network", copied_empty_network)
