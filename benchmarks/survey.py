@@ -58,6 +58,12 @@ def check(build):
         if not isinstance(net, pp.pandapowerNet):
             return None
         net.storage["max_e_mwh"] = 0.0  # with no devices, every row keeps its power
+        loads = net.asymmetric_load  # spread evenly, as in runpp
+        for bus, p_mw, q_mvar in zip(
+            loads.bus, *(loads.filter(regex=f"^{x}_._").sum(axis=1) for x in "pq"), strict=True
+        ):
+            pp.create_load(net, bus, p_mw, q_mvar)
+        net.asymmetric_load = loads[:0]
         for table in ("storage", "sgen", "load"):
             net[table]["controllable"] = False
         plan = ems.optimize(

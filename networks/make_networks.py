@@ -124,6 +124,21 @@ def oberrhein() -> pp.pandapowerNet:
     return net
 
 
+def european_lv() -> pp.pandapowerNet:
+    """pandapower's ieee_european_lv_asymmetric without its labels and results, and between 0.9 and 1.1 pu."""
+    net = pn.ieee_european_lv_asymmetric("on_peak_566")
+    labels = ["description", "substat", "folder_id", "sernum", "for_name", "chr_name", "equipment"]
+    for name in ("bus", "line", "trafo", "ext_grid", "asymmetric_load"):
+        net[name] = net[name].drop(
+            columns=[*labels, "pf_converged", "pf_name", "tap_set_vm_pu"], errors="ignore"
+        )
+    net.name, net.line["geo"], net.std_types = "european-lv", None, {kind: {} for kind in net.std_types}
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.9, 1.1
+    for name in [name for name in net if name.startswith("res_")]:
+        net[name] = net[name][:0]
+    return net
+
+
 if __name__ == "__main__":
     for net in (
         feeder("mg10", MG10, {5: 42.5, 7: 61.2}, {2: 12.75, 6: 30, 8: 40, 9: 12.75}),
@@ -131,5 +146,6 @@ if __name__ == "__main__":
         feeder("ieee33", IEEE33, {18: 80, 22: 60, 25: 60, 33: 80}),
         baran_wu(),
         oberrhein(),
+        european_lv(),
     ):
         pp.to_json(net, str(Path(__file__).parent / f"{net.name}.json"))

@@ -77,6 +77,7 @@ def replay(day: PhaseDay, p_kw: pd.DataFrame, q_kvar: pd.DataFrame | None = None
         buses, ratings = _Buses(circuit), Ratings(circuit)
         for share, p_step, q_step in zip(day.load_shape, p_kw.to_numpy(), q_kvar.to_numpy(), strict=True):
             circuit.Solution.LoadMult = share
+            circuit.Solution.Hour += 1  # or a bank that has once opened would wait out its dead time for ever
             for number, (p, q) in enumerate(zip(p_step, q_step, strict=True)):
                 dss.Text.Command = f"Edit Load.replayed_{number} kw={-p:.17g} kvar={-q:.17g}"
             converged &= _solve(circuit)

@@ -72,8 +72,11 @@ def _devices(system: PowerSystem, window: Window, peak_load_kw: float) -> Iterat
     if not placed:
         return
     sizes = [max(device.reach_kw(View(window, device.name, {})), key=abs) for device in placed]
-    alone = np.zeros((feeder.size, len(placed)), complex)
-    alone[feeder.node_of[[device.bus for device in placed]], np.arange(len(placed))] = sizes
+    alone = np.zeros((len(feeder.terminals), len(placed)), complex)
+    alone[
+        [feeder.terminals.of_device(d.name, d.bus) for d in placed if d.bus is not None],
+        np.arange(len(placed)),
+    ] = sizes
     overloads = _overloaded(system, -alone / feeder.base_kva)
     mean_load_kw = peak_load_kw / max(len(system.case.network.loads), 1)
     for device, size, overload in zip(placed, np.abs(sizes), overloads, strict=True):
@@ -89,11 +92,12 @@ def _devices(system: PowerSystem, window: Window, peak_load_kw: float) -> Iterat
 
 def _bands(case: Case) -> Iterator[str]:
     for device in case.positioned:
-        band = case.network.adjustables[device.name].band
+        band = (case.network.phases or case.network).adjustables[device.name].band
         if device.by_rule and np.isinf(band.high) and np.ptp(device.position_range):
             yield f"{device.name} measures the voltage of a source, so it never moves. Check its side or measured_bus."
         if device.by_rule and (width := band.high - band.low) < band.step:
             size, unit = (case.network.base_kva, "kvar") if band.reactive else (1.0, "pu")
+            unit = "V" if device.name in case.controllers else unit
             yield (
                 f"{device.name} has a band of {size * width:.4g} {unit}, and one move changes {size * band.step:.4g}. "
                 "It will hunt. Widen the band."

@@ -10,13 +10,15 @@ from socp_ems.authoring.case_warnings import case_warnings
 from socp_ems.authoring.series_warnings import series_warnings
 from socp_ems.case.assumptions import assumptions_of
 from socp_ems.case.case import Case
+from socp_ems.case.placing import bus_id
 from socp_ems.control.horizon import horizon_notes
-from socp_ems.errors import InputError, some
+from socp_ems.errors import InputError, some, suggest
 from socp_ems.io.cases.builder import CaseBuilder
 from socp_ems.io.cases.document import Document
 from socp_ems.io.cases.series import target_unit
 from socp_ems.io.cases.series_uses import series_uses
 from socp_ems.io.local_time import local_time
+from socp_ems.io.networks.opendss.draft import CircuitDraft
 from socp_ems.io.series.years import first_year
 from socp_ems.network.topology import count_loops, graph_of
 from socp_ems.optimization.network_models import choose_model
@@ -81,10 +83,10 @@ def _check_network(builder: CaseBuilder, case: Case | None, findings: Findings) 
     for name, device in devices.items() if isinstance(devices, dict) else ():
         bus = device.get("bus") if isinstance(device, dict) else None
         known = any(f"{name}.bus" in problem for problem in findings.problems)
-        if isinstance(bus, int) and bus not in draft.buses and not known:
-            findings.problems.append(
-                f"devices.{name}.bus: bus {bus} does not exist. Give an index of net.bus."
-            )
+        by_name = isinstance(draft, CircuitDraft)
+        if isinstance(bus, int | str) and bus_id(bus, by_name) not in draft.buses and not known:
+            remedy = suggest(bus, draft.buses) if by_name else "Give an index of net.bus."
+            findings.problems.append(f"devices.{name}.bus: bus {bus} does not exist. {remedy}")
 
 
 def _topology(case: Case) -> str:
@@ -93,6 +95,8 @@ def _topology(case: Case) -> str:
         loops = count_loops(graph_of(case.network))
         between = ", counting paths between sources" * (len(case.network.sources) > 1)
         shape = f"meshed, with {loops} loop{'s' * (loops != 1)}{between}"
+    if phases := case.network.phases:
+        shape += f", and is solved phase by phase, on {phases.node_count:,} nodes"
     return f"The net is {shape}. By default, plans use {MODELS[model]} (--network {model})."
 
 

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from socp_ems.errors import EmsError, InputError, some
-from socp_ems.io.cases.builder import default_keys
+from socp_ems.io.cases.builder import Draft, default_keys, draft_of
 from socp_ems.io.cases.document import Document
 from socp_ems.io.cases.named_files import named_files
 from socp_ems.io.cases.schema import FORMAT
-from socp_ems.io.networks.pandapower_case.draft import NetDraft
+from socp_ems.io.networks.opendss.draft import CircuitDraft
 from socp_ems.io.storage.atomic import make_folder
 
 TEMPLATE = """\
@@ -24,6 +24,7 @@ file = {file}
 # min_vm_pu = 0.95  # these replace the limits in the net
 # max_vm_pu = 1.05
 # max_loading_percent = 100
+# max_unbalance_percent = 2  # where the phases differ
 
 [run]
 start = {start}  # the built-in profiles cover 2016; without this key, a run starts after four weeks of data
@@ -45,7 +46,7 @@ step_minutes = {step_minutes}
 # such as {{ series = "prices", offset = 0.15 }}.
 {tariff}
 
-# Devices stand at a bus of the net, given by its index.
+# Devices stand at a bus of the net, given by its {bus_id}.
 # [devices.battery]
 # type = "battery"
 # bus = {bus}
@@ -56,7 +57,7 @@ step_minutes = {step_minutes}
 # [devices.roof]
 # type = "solar"
 # bus = {bus}
-# available_kw = {{ series = "pv", scale = {kw:g} }}  # the built-in sun, times the peak power
+{phases}# available_kw = {{ series = "pv", scale = {kw:g} }}  # the built-in sun, times the peak power
 """
 LOADS = """
 # Each load follows a shape, times its p_mw in the net. For measured loads, replace `shape` by
@@ -67,6 +68,7 @@ NET_TARIFF = """\
 # Without this table, the poly_cost of the net's external grid sets the price.
 # [tariff]
 # buy = 0.25"""
+BY_PHASE = "\n# Per-phase rows likewise. Their phases keep the proportions that they have in the net.\n"
 SGENS = "\n# Static generators likewise. Those left out keep their p_mw.\n"
 
 
@@ -77,6 +79,10 @@ def write_case(source: Document, target: Path) -> list[Path]:
     if source.bare_network:
         contents = {target: _template(source.path, target.parent).encode()}
     else:
+        if str(source.keys.get("network", {}).get("file", "")).lower().endswith(".dss"):
+            raise InputError(
+                f"{source.path}: its circuit may span many files. Copy its folder, or start from the .dss file."
+            )
         contents = _companions(source, target.parent) | {target: source.path.read_bytes()}
     written: list[Path] = []
     try:
@@ -108,7 +114,7 @@ def _companions(source: Document, folder: Path) -> dict[Path, bytes]:
 
 
 def _template(network: Path, folder: Path) -> str:
-    draft = NetDraft.from_file(network)
+    draft = draft_of(network)
     keys, loads = default_keys(draft), draft.rows("load")
     elements = ""
     if "loads" in keys:
@@ -116,9 +122,13 @@ def _template(network: Path, folder: Path) -> str:
         elements += LOADS.format(names=some(map(_toml, names), 5)) + _tables("loads", keys["loads"])
     if "sgens" in keys:
         elements += SGENS + _tables("sgens", keys["sgens"])
+    if len(draft.rows("asymmetric_load")):
+        elements += BY_PHASE + _tables("asymmetric_loads", {"all": {"shape": "residential"}})
     tariff = _table("tariff", keys["tariff"]).rstrip() if "tariff" in keys else NET_TARIFF
     counts = [f"{count} {table}" for table, count in draft.row_counts.items() if table != "ext_grid"]
-    kw = max(float(f"{100 * loads.p_mw.sum():.1g}"), 1.0)  # a tenth of the load
+    kw = max(
+        float(f"{100 * (loads.p_mw.sum() + draft.rows('asymmetric_load').p_mw.sum()):.1g}"), 1.0
+    )  # a tenth of the load
     return TEMPLATE.format(
         format=FORMAT,
         contents=f"Rows in the net: {', '.join(counts)}.",
@@ -126,7 +136,9 @@ def _template(network: Path, folder: Path) -> str:
         **keys["run"],
         elements=elements,
         tariff=tariff,
-        bus=_busiest_bus(draft),
+        bus=_toml(_busiest_bus(draft)),
+        bus_id="name" if isinstance(draft, CircuitDraft) else "index",
+        phases='# # phases = "a"  # all of its bus if left out\n' * isinstance(draft, CircuitDraft),
         kw=kw,
         kwh=2 * kw,
     )
@@ -139,10 +151,10 @@ def _relative(path: Path, folder: Path) -> Path:
         return path.resolve()
 
 
-def _busiest_bus(draft: NetDraft) -> int:
-    loads = draft.rows("load")
+def _busiest_bus(draft: Draft) -> int | str:
+    loads = max(draft.rows("load"), draft.rows("asymmetric_load"), key=len)
     loads = loads[loads.in_service.astype(bool)]
-    return int(loads.bus[loads.p_mw.idxmax()] if len(loads) else draft.buses[0])
+    return (loads.bus[[loads.p_mw.idxmax()]] if len(loads) else draft.buses).tolist()[0]
 
 
 def _tables(prefix: str, tables: dict[str, dict[str, Any]]) -> str:

@@ -36,7 +36,11 @@ def assumptions_of(case: Case, live: bool = False) -> list[str]:
         taps = "Taps that no device moves" if case.positioned else "Taps"
         lines.append(
             f"{taps}, switches and the grid's voltage stay as in the net. "
-            "Power is balanced unless given by phase."
+            + (
+                "Limits hold on each phase and neutral."
+                if network.phases
+                else "Power is balanced unless given by phase."
+            )
         )
         if count := int(network.supplied_buses.isin(network.default_limits).sum()):
             lines.append(

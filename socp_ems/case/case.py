@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from functools import cached_property
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,11 +16,13 @@ import pandas as pd
 from scipy import sparse
 
 from socp_ems.case.inputs import Inputs
+from socp_ems.case.phases import with_phases
+from socp_ems.case.placing import placed
 from socp_ems.case.selection import select_rows
-from socp_ems.case.settings import Settings
+from socp_ems.case.settings import Settings, check_limits
 from socp_ems.case.signals import Key, Signals
-from socp_ems.case.unserved import UNSERVED, DarkLoads
-from socp_ems.case.voltage_control import with_voltage_control
+from socp_ems.case.unserved import UNSERVED, DarkLoads, labels_of
+from socp_ems.case.voltage_control import own_devices, with_voltage_control
 from socp_ems.devices import Device
 from socp_ems.devices.calendar import Event, announcements
 from socp_ems.devices.carriers import check_connections, members_of
@@ -28,11 +32,13 @@ from socp_ems.devices.parameters import Role, Scaled, Signal, Varying, to_signal
 from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import InputError, some
 from socp_ems.io.networks.contents import ElementKey, Reader
+from socp_ems.io.networks.opendss.circuit import Circuit
+from socp_ems.io.networks.opendss.reader import read_circuit
+from socp_ems.io.networks.opendss.shapes import load_signals, with_own_shapes
 from socp_ems.io.networks.pandapower_case.own_profiles import with_own_profiles
 from socp_ems.io.networks.pandapower_case.profiles import Profiles, element_signals
 from socp_ems.io.networks.pandapower_case.reader import net_name, prepared_copy, read_net
 from socp_ems.io.networks.pandapower_net.elements import require_net
-from socp_ems.network.model import Network
 from socp_ems.tariffs.tariff import Tariff
 
 if TYPE_CHECKING:
@@ -45,11 +51,11 @@ KNOWN = "known ahead"  # the owner of the forecasters' further inputs
 class Case:
     """A network with its series, devices and tariff: all that `optimize` and `simulate` need.
 
-    Build one with `from_pandapower` or `load_case`, and vary it with `replace`.
+    Build one with `from_pandapower`, `from_opendss` or `load_case`, and vary it with `replace`.
 
     Attributes:
         name: What results and reports call it.
-        net: Its own copy of the user's net. Only the audit, the writers and stored results look inside.
+        net: Its own copy of the user's net or circuit. Only the audit, the writers and stored results look inside.
         network: The electrical model that the reader made of the net, in per unit.
         devices: Those that the net states, then those that were given.
         tariff: The prices and contracted limits at the meters.
@@ -76,33 +82,41 @@ class Case:
         )
         self.net, self.settings, self.name = net, settings, name
         contents = reader(net, element_signals, tariff is not None)
-        self.network, self.sequences = contents.network, contents.sequences
+        self.network, own = contents.network, own_devices(contents, devices)
         self.notes = [*notes, *contents.notes]
         self.origins, self._element_signals = contents.origins, contents.signals
-        self.devices = [_placed(device, self.network) for device in [*contents.devices, *devices]]
+        self.devices = [placed(device, self.network) for device in [*own, *devices]]
         reserved = [TARIFF, KNOWN, UNSERVED, *(meter.name for meter in self.network.sources)]
         if twins := [name for name, count in Counter([*reserved, *self.device_names]).items() if count > 1]:
             raise InputError(
                 f"The device name {some(map(repr, twins))} is taken. Give each device its own name."
             )
-        self._own_devices = {device.name for device in contents.devices}
+        self._own_devices = {device.name for device in own}
+        self.controllers = {
+            name: label for name, label in contents.controllers.items() if name in self._own_devices
+        }
         self.devices, self.network = with_voltage_control(self.devices, contents, settings)
+        self.devices, self.network, on_phases = with_phases(self.devices, self.network, contents)
+        self.notes += on_phases
         check_connections(self.devices)
         self.positioned, self.hybrids = positioned_of(self.devices), hybrids_of(self.devices)
         self.balances = members_of(self.devices)
         self.electric_devices = [device for device in self.devices if device.electric]
         if not isinstance(tariff := tariff or contents.tariff, Tariff):
+            unless = (
+                ", unless the external grids share one linear poly_cost" * self.network.has_balanced_model
+            )
             raise InputError(
-                "The case needs a tariff, unless the external grids share one linear poly_cost. "
+                f"The case needs a tariff{unless}. "
                 "Add a [tariff] table with `buy`, or in Python pass tariff=ems.Tariff(buy=0.25)."
             )
         self.tariff = tariff
 
         injections = self.network.injections
-        draws = injections[injections.in_service].drop(list(self.origins.values()))
+        draws = injections[injections.in_service].drop(list(set(self.origins.values())))
         dark = draws[~draws.bus.isin(self.network.supplied_buses)]
         if len(dark):
-            names = some(f"{table} {element}" for table, element in dark.index)
+            names = some(labels_of(dark))
             self.notes.append(f"No external grid supplies {names}, so they are left out of the power flow.")
         self.draws = draws.drop(dark.index).assign(load_class="")
         self._assign_load_classes()
@@ -121,9 +135,11 @@ class Case:
         known_ahead: pd.DataFrame | Mapping[str, Any] | None = None,
         name: str | None = None,
         notes: Iterable[str] = (),
+        zero_sequence_ratio: float | None = None,
+        max_unbalance_percent: float | None = None,
         **settings: Any,
     ) -> Case:
-        """Build a case from a pandapower net, radial or meshed.
+        """Build a case from a pandapower net, radial or meshed, balanced or with per-phase loads and devices.
 
         Args:
             net: It is copied, never modified. Its storage, its controllable sgens and loads, and its tap, shunt
@@ -136,6 +152,9 @@ class Case:
             known_ahead: Further inputs of the forecasts by name, such as a weather forecast.
             name: For results and reports. That of the net if left out.
             notes: Sentences to list beside the verdict.
+            zero_sequence_ratio: For a net with phases that lacks zero-sequence data: the Z0 / Z1 to assume for its
+                lines, such as 4. Transformers and grids then get usual values.
+            max_unbalance_percent: The limit on the negative sequence of each bus's voltage, against the positive.
             **settings: The keys of a case file's `[run]` table, such as `step_minutes` or `tz`.
 
         Returns:
@@ -147,18 +166,80 @@ class Case:
         require_net(net)
         devices = [devices] if isinstance(devices, Device) else list(devices)
         if profiles is None:
-            holders = [holder for holder in (tariff, *devices) if isinstance(holder, Tariff | Device)]
-            values = [item.signal for holder in holders for item in holder.varying().values()]
-            others = [signal.series for signal in values if isinstance(signal, Scaled)]
-            profiles, own_notes = with_own_profiles(net, {}, settings.get("start"), others)
+            profiles, own_notes = with_own_profiles(
+                net, {}, settings.get("start"), _series_of(tariff, *devices)
+            )
             notes = [*notes, *own_notes]
         signals = element_signals(net, profiles)
-        inputs = {
-            str(key): to_signal(value) for key, value in ({} if known_ahead is None else known_ahead).items()
-        }
         checked, name = Settings(**settings), name or net_name(net) or "case"
-        own, filled = prepared_copy(net)
-        return cls(own, signals, tariff, devices, inputs, checked, name, [*notes, *filled])
+        check_limits(max_unbalance_percent=max_unbalance_percent)
+        own, filled = prepared_copy(net, zero_sequence_ratio, max_unbalance_percent)
+        return cls(own, signals, tariff, devices, _signals_of(known_ahead), checked, name, [*notes, *filled])
+
+    @classmethod
+    def from_opendss(
+        cls,
+        path: str | PathLike[str],
+        load_shape: Any = None,
+        tariff: Tariff | None = None,
+        devices: Iterable[Device] = (),
+        *,
+        load_kw: pd.DataFrame | None = None,
+        min_vm_pu: float | None = None,
+        max_vm_pu: float | None = None,
+        max_loading_percent: float | None = None,
+        max_unbalance_percent: float | None = None,
+        controllers: bool = True,
+        known_ahead: pd.DataFrame | Mapping[str, Any] | None = None,
+        name: str | None = None,
+        notes: Iterable[str] = (),
+        **settings: Any,
+    ) -> Case:
+        """Build a case from an OpenDSS circuit, on all its phases. It needs `pip install "socp-ems[opendss]"`.
+
+        Args:
+            path: Its master file. The script is run in a way that writes no file and starts no program. Its
+                PV systems, storage, generators and controls become devices.
+            load_shape: Multiplies each load, as OpenDSS's LoadMult does, so fixed and exempt ones stay. Without
+                it, loads follow their own yearly or daily shapes.
+            tariff: Prices per kWh.
+            devices: Further devices, each at the name of a bus, and on its `phases`. A `TapChanger` or a
+                `Capacitor` takes the place of its element's own control.
+            load_kw: Time x name of a load: its power, at its own power factor, in place of any shape.
+            min_vm_pu: The lower limit of every voltage. The circuit's NormVminpu if left out, which is usually 0.95.
+            max_vm_pu: The upper limit. Likewise NormVmaxpu, which is usually 1.05.
+            max_loading_percent: Replaces the limit of every rated line and every transformer.
+            max_unbalance_percent: The limit on the negative sequence of each bus's voltage, against the positive.
+            controllers: Whether its RegControls, CapControls and InvControls act.
+            known_ahead: Further inputs of the forecasts by name, such as a weather forecast.
+            name: For results and reports. That of the circuit if left out.
+            notes: Sentences to list beside the verdict.
+            **settings: The keys of a case file's `[run]` table, such as `step_minutes` or `tz`.
+
+        Returns:
+            The case. Its `notes` say what was assumed or left out.
+
+        Raises:
+            InputError: If an input is faulty or cannot be modelled. The message names it.
+        """
+        limits = check_limits(
+            min_vm_pu=min_vm_pu,
+            max_vm_pu=max_vm_pu,
+            max_loading_percent=max_loading_percent,
+            max_unbalance_percent=max_unbalance_percent,
+        )
+        checked, devices = Settings(**settings), [devices] if isinstance(devices, Device) else list(devices)
+        circuit = dataclasses.replace(Circuit.read(path), limits=limits, controllers=controllers)
+        if isinstance(load_shape, pd.Series) and "label" not in load_shape.attrs:
+            load_shape = load_shape.copy(deep=False)
+            load_shape.attrs = load_shape.attrs | {"label": "load_shape"}
+        signals = load_signals(circuit, load_shape, load_kw)
+        if load_shape is not None and not signals:
+            notes = [
+                *notes,
+                "load_shape is left out, with its dates: no load of the circuit follows a shape.",
+            ]
+        return circuit_case(circuit, signals, tariff, devices, known_ahead, checked, name, notes)
 
     def replace(
         self, *, devices: Iterable[Device] | None = None, tariff: Tariff | None = None, **settings: Any
@@ -290,6 +371,39 @@ class Case:
                 signals.expose([(device.name, "base_kw")], sparse.csr_matrix(members @ self.drawn_kva.real))
 
 
+def circuit_case(
+    circuit: Circuit,
+    signals: dict[ElementKey, Signal],
+    tariff: Tariff | None,
+    devices: list[Device],
+    known_ahead: Any,
+    settings: Settings,
+    name: str | None,
+    notes: Iterable[str],
+) -> Case:
+    """For a circuit that has been read. Its own shapes drive the elements that `signals` leave out."""
+    others = [
+        *_series_of(tariff, *devices),
+        *(s.series for s in signals.values() if isinstance(s, Scaled)),
+    ]
+    signals, own = with_own_shapes(
+        circuit, signals, settings.model_dump(), {id(s): s for s in others}.values()
+    )
+    inputs, name = _signals_of(known_ahead), name or circuit.name
+    return Case(
+        circuit, signals, tariff, devices, inputs, settings, name, [*notes, *own], reader=read_circuit
+    )
+
+
+def _series_of(*holders: object) -> list[pd.Series]:
+    values = [item.signal for h in holders if isinstance(h, Tariff | Device) for item in h.varying().values()]
+    return [signal.series for signal in values if isinstance(signal, Scaled)]
+
+
+def _signals_of(known_ahead: Any) -> dict[str, Signal]:
+    return {str(key): to_signal(value) for key, value in ({} if known_ahead is None else known_ahead).items()}
+
+
 def _generation_role(signal: Signal | None) -> Role:
     """Solar if its first day is dark at length. Later values may lie in a run's future, and are not read."""
     if (
@@ -301,29 +415,3 @@ def _generation_role(signal: Signal | None) -> Role:
         if 0.2 < dark.mean() < 1 and np.diff(dark).sum() <= 4:
             return Role.SOLAR
     return Role.GENERATION
-
-
-def _placed(device: Device, network: Network) -> Device:
-    buses, supplied = network.buses.index, network.supplied_buses
-    if not isinstance(device, Device):
-        raise InputError(f"devices holds a {type(device).__name__}. Give devices such as ems.Battery(...).")
-    if device.scaled_loads is not None:
-        if device.bus is not None:
-            raise InputError(f"{device.name}.bus: demand response acts where its loads are. Remove the key.")
-        return device
-    if not device.electric:
-        return device.model_copy(update={"bus": None})
-    if device.bus is None:
-        if len(supplied) > 1:
-            raise InputError(f"{device.name}.bus is missing. Give the index of its bus in the net.")
-        return device.model_copy(update={"bus": int(supplied[0])})
-    if device.bus not in buses:
-        raise InputError(
-            f"{device.name}.bus: bus {device.bus} does not exist. The net's {len(buses)} buses have "
-            f"indices from {buses.min()} to {buses.max()}."
-        )
-    if device.bus not in supplied:
-        raise InputError(
-            f"{device.name}.bus: no external grid supplies bus {device.bus}. Move the device, or connect the bus."
-        )
-    return device

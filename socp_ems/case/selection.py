@@ -17,6 +17,10 @@ def select_rows(table: pd.DataFrame, selector: str | list[int], field: str) -> p
         return pd.Index(selector)
     labels = table.reindex(columns=["name", "type"]).astype(str)
     rows = table.index[labels.map(lambda label: fnmatch.fnmatchcase(label, selector)).any(axis=1)]
+    if not len(rows) and selector != selector.lower():  # OpenDSS gives its names in lower case
+        rows = table.index[
+            labels.name.map(lambda name: fnmatch.fnmatchcase(name, selector.lower())).astype(bool)
+        ]
     if not len(rows):
         known = sorted(set(labels.to_numpy().ravel()) - {"None", "nan"})
         raise InputError(

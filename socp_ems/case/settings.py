@@ -1,6 +1,8 @@
 """How a case is run."""
 
 import datetime as dt
+import math
+from numbers import Real
 from typing import Literal, Self
 from zoneinfo import ZoneInfo
 
@@ -8,6 +10,7 @@ from pydantic import Field, field_validator, model_validator
 
 from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.devices.parameters import Parameters
+from socp_ems.errors import InputError
 
 
 class Settings(Parameters):
@@ -73,3 +76,12 @@ class Settings(Parameters):
         if self.uncertainty and (self.detail_hours or self.horizon_hours) < self.horizon_hours:
             raise ValueError("the budgets of an uncertainty set count whole steps. Remove detail_hours")
         return self
+
+
+def check_limits(**limits: object) -> dict[str, float]:
+    """Those that are given."""
+    given = {name: value for name, value in limits.items() if value is not None}
+    for name, value in given.items():
+        if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+            raise InputError(f"{name} is {value!r}. Give a number above zero.")
+    return {name: float(value) for name, value in given.items()}  # type: ignore[arg-type]

@@ -10,14 +10,22 @@ from socp_ems.io.networks.contents import ElementKey
 UNSERVED = "unserved load"  # its column among the costs
 
 
+def labels_of(draws: pd.DataFrame) -> list[str]:
+    """Such as "load 3". Where buses have names, as in OpenDSS, so have the elements."""
+    rows = zip(draws.index, draws.bus, draws["name"], strict=True)
+    return [f"{table} {name if isinstance(bus, str) else element}" for (table, element), bus, name in rows]
+
+
 class DarkLoads:
     """The loads of a net at buses that no source reaches."""
 
     def __init__(self, draws: pd.DataFrame, given: dict[ElementKey, Signal]) -> None:
         self._rows = draws[draws.consumes]
         self.p_mw = {
-            f"{table} {element}": given.get((table, element, "p_mw"), float(own))
-            for (table, element), own in self._rows.p_mw.items()
+            label: given.get((table, element, "p_mw"), float(own))
+            for label, ((table, element), own) in zip(
+                labels_of(self._rows), self._rows.p_mw.items(), strict=True
+            )
         }
 
     def on(self, signals: Signals) -> tuple[list[str], np.ndarray]:

@@ -7,11 +7,25 @@ from typing import Any
 from socp_ems.case.settings import Settings
 from socp_ems.devices import Device
 from socp_ems.devices.curves import CURVES, curve_followers
-from socp_ems.devices.grid.positioned import positioned_of
+from socp_ems.devices.grid.positioned import Positioned, positioned_of
 from socp_ems.errors import InputError, some
 from socp_ems.io.networks.contents import Contents
+from socp_ems.network.adjustable import Adjustable
 from socp_ems.network.inverter_curves import Characteristic, InverterCurves
 from socp_ems.network.model import Network
+
+
+def own_devices(contents: Contents, given: list[Device]) -> list[Device]:
+    """Those of the network's file, but for the controllers that give way to a device of the case."""
+
+    def moved(device: Positioned) -> set[tuple[str, str]]:
+        return {(device.elements[0], str(element).lower()) for element in device.elements[1]}
+
+    taken = set().union(*map(moved, positioned_of(given)))
+    displaced = {
+        d.name for d in positioned_of(contents.devices) if d.name in contents.controllers and moved(d) & taken
+    }
+    return [device for device in contents.devices if device.name not in displaced]
 
 
 def with_voltage_control(
@@ -38,9 +52,12 @@ def with_voltage_control(
     filled = {device.name: device for device, _ in fitted}
     network = replace(
         contents.network,
-        adjustables={device.name: adjustable for device, adjustable in fitted},
+        adjustables={device.name: own for device, own in fitted if isinstance(own, Adjustable)},
         curves={device.name: _curves(device) for device in followers},
     )
+    if network.phases:
+        by_phase = {device.name: own for device, own in fitted if not isinstance(own, Adjustable)}
+        network = replace(network, phases=replace(network.phases, adjustables=by_phase))
     return [filled.get(device.name, device) for device in devices], network
 
 
@@ -48,5 +65,6 @@ def _curves(device: Any) -> InverterCurves:
     # Rounded, so that inverters of one type share their characteristic, and are evaluated together.
     rating = round((device.rating_kva or math.inf) / device.base_kva, 12)
     points = {name: getattr(device, name) for name in CURVES}
-    shape = Characteristic(**points, reactive_priority=device.reactive_priority, rating=rating)
+    flags = {name: getattr(device, name) for name in ("reactive_priority", "volt_var_of_spare")}
+    shape = Characteristic(**points, **flags, rating=rating)
     return InverterCurves(device.bus, device.base_kva, shape)

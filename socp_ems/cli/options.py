@@ -32,7 +32,9 @@ CaseArgument = Annotated[str, typer.Argument(help="A built-in case, a TOML case 
 PolicyOption = Annotated[str, typer.Option(help="mpc, day-ahead or rule.")]
 NetworkOption = Annotated[
     str | None,
-    typer.Option(help="socp, reduced, socp-active or lp. Default: socp, or reduced on a meshed net."),
+    typer.Option(
+        help="socp, reduced, socp-active or lp. Default: socp, or reduced on a meshed or unbalanced net."
+    ),
 ]
 ForecastOption = Annotated[
     str, typer.Option(help="krr, perfect, persistence, last-week, krr-autoregressive or krr-dictionary.")

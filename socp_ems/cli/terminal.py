@@ -82,8 +82,11 @@ def _rows(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
             "Heat",
             f"{s['heat_kwh']:,.0f} kWh, with {s['gas_kwh']:,.0f} of gas; fuel energy saving {saving}",
         )
+    has_phases = "max_unbalance_percent" in s
+    if s["max_loading_percent"] is not None or (has_phases and s["vm_min_pu"] is not None):
+        uneven = figure(s.get("max_unbalance_percent"), ", unbalance up to {:.2f}%", "")
+        yield "Voltage", f"{s['vm_min_pu']:.4f} to {s['vm_max_pu']:.4f} pu{uneven}"
     if s["max_loading_percent"] is not None:
-        yield "Voltage", f"{s['vm_min_pu']:.4f} to {s['vm_max_pu']:.4f} pu"
         yield "Worst loading", f"{s['max_loading_percent']:.1f}%"
     if moves := s.get("position_moves"):
         yield "Taps and banks", f"{moves:,} move{'s' * (moves > 1)}"
@@ -96,7 +99,12 @@ def _rows(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
             "Security",
             f"margins bound in {s['margin_steps']} steps, real time acted in {s['realtime_steps']}{cost}",
         )
-    if s["max_loading_percent"] is not None and s["relaxation_gap_percent"] is not None:
+    if has_phases and s["ac_voltage_error_pu"] is not None:
+        yield (
+            "Model against AC",
+            f"voltage error {s['ac_voltage_error_pu']:.0e} pu; no lower bound on three phases",
+        )
+    elif s["max_loading_percent"] is not None and s["relaxation_gap_percent"] is not None:
         gap = f"relaxation gap {s['relaxation_gap_percent']:.4f}%"
         yield "Model against AC", f"{gap}, voltage error {s['ac_voltage_error_pu']:.0e} pu"
     if s["tracking_error_kw"] is not None:

@@ -13,7 +13,7 @@ INTERVALS = Uncertainty(load=FORECAST, solar=FORECAST)
 
 
 def margins(system: PowerSystem, forecast: Forecast, controls: np.ndarray, can_curtail: bool) -> np.ndarray:
-    """Limit x step, from the AC flow at `controls` with the heaviest and the lightest load of the intervals.
+    """Limit x step, from the AC flow at `controls` at the corners of the intervals.
 
     With `can_curtail`, more sun than expected needs no margin where the real-time layer can shed it.
     """
@@ -22,7 +22,8 @@ def margins(system: PowerSystem, forecast: Forecast, controls: np.ndarray, can_c
     deviations = uncertain.electrical(controls, {}, can_curtail)
     demand = system.injections.at(window).demand(controls)
     flow = system.power_flow.solve(deviations.with_corners(demand), tolerance=1e-6)
-    values, solved = limits.values(flow).reshape(len(limits), 3, -1), flow.solved.reshape(3, -1)
+    solved = flow.solved.reshape(-1, len(window))
+    values = limits.values(flow).reshape(len(limits), *solved.shape)
     margin = np.where(solved[1:] & solved[:1], values[:, 1:] - values[:, :1], 0.0).max(axis=1, initial=0.0)
     voltage = limits.kind <= Kind.MAX_VM
     margin[voltage] = np.minimum(margin[voltage], MAX_VOLTAGE_MARGIN_PU)

@@ -174,7 +174,9 @@ class Rehearsal:
     def _values(self, controls: np.ndarray) -> np.ndarray:
         """Limit x interval. NaN where the flow has no solution."""
         system, demand = self._system, self._injection.demand(controls)
-        parts = np.array_split(demand, -(-demand.size // CHUNK), axis=1)
+        parts = np.array_split(
+            demand, -(-max(len(demand), system.feeder.width) * demand.shape[1] // CHUNK), axis=1
+        )
         flows = (system.power_flow.solve(part, tolerance=1e-8) for part in parts)
         return np.hstack([np.where(flow.solved, system.limits.values(flow), np.nan) for flow in flows])
 

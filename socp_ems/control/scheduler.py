@@ -59,7 +59,7 @@ class Scheduler:
         deadline: Deadline,
     ) -> Schedule:
         plan, margin = partial(self.planner.plan, forecast.window, states, rolling=self._rolling), None
-        if with_margins:
+        if with_margins and self.planner.system.has_choice:
             # A margin depends on which way the current flows.
             controls = (
                 plan(deadline=deadline.part(0.5)).controls if start.controls is None else start.controls

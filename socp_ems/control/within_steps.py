@@ -76,7 +76,7 @@ class WithinSteps:
         system, (window, solve) = self.planner.system, self.prepare(edges)
         if window.intervals is None and rehearse:
             window = replace(window, intervals=window)
-        if window.intervals is None or not system.injections.controls:
+        if window.intervals is None or not system.has_choice:
             return _Attempt(solve(start, None, self.deadline))
         stated, limits = system.bounds(window), system.limits
         if np.isinf(stated.bound[limits.controllable]).all() and not window.certain:

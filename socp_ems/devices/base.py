@@ -7,7 +7,7 @@ from enum import IntEnum
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.calendar import Event
@@ -23,6 +23,16 @@ from socp_ems.devices.registry import check_labels, is_built_in, register_device
 from socp_ems.devices.view import Clock, State, View
 from socp_ems.errors import InputError
 
+
+def _phase_names(names: str | None) -> str | None:
+    if names is None:
+        return None
+    if not names or len(set(names := names.lower())) < len(names) or set(names) - set("abc"):
+        raise ValueError(f'\'{names}\' names no phases. Write "a", "b", "c", or several, such as "abc"')
+    return "".join(sorted(names))
+
+
+PhaseNames = Annotated[str | None, AfterValidator(_phase_names)]
 Priority = Annotated[int, Field(ge=1, le=10)]
 Setpoint = Annotated[AnySignal, Varies(Role.GENERATION, minimum=-math.inf)]
 
@@ -64,8 +74,12 @@ class Device(Parameters):
 
     name: str = Field(min_length=1)
     """Unique in the case."""
-    bus: int | None = None
-    """The index of its bus in the net. It may be left out on a site with one bus."""
+    bus: int | str | None = None
+    """The index of its bus in a pandapower net, or its name in an OpenDSS circuit. A site with one bus needs none."""
+    phases: PhaseNames = None
+    """Those that it hangs on, such as "a" or "abc", in equal shares. All of its bus if unset."""
+    delta: bool | None = None
+    """It lies between its phases, not against the neutral. If unset, only where the bus has no neutral or earth."""
     by_rule: bool = False
     """It follows its own rule under every policy, and plans work around it."""
 
@@ -127,7 +141,20 @@ class Device(Parameters):
     @property
     def controls(self) -> tuple[str, ...]:
         """The setpoints through which it acts on the network, as keys of its command and fields of its outcome."""
-        return (P_KW, Q_KVAR) if self.gives_reactive_power else (P_KW,)
+        return (*((P_KW, Q_KVAR) if self.gives_reactive_power else (P_KW,)), *self.phase_controls)
+
+    @property
+    def connected_phases(self) -> str | None:
+        return self.phases
+
+    @property
+    def phase_controls(self) -> dict[str, tuple[str, complex]]:
+        """If its phases may differ: the keys of their powers, each with its port and 1 for P or j for Q."""
+        return {}
+
+    def on_ports(self, ports: list[str]) -> "Device":
+        """Itself, once its case has found the ports that it lies on, such as "a" or "ab"."""
+        return self
 
     @property
     def shared_inverter(self) -> tuple[str, float] | None:

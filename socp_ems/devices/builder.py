@@ -246,8 +246,12 @@ class ModelBuilder:
         """What the device feeds to the grid. Both become part of its command."""
         for name, power in (("p_kw", p_kw), ("q_kvar", q_kvar)):
             if power is not None:
-                self._all.injections[self._owner, name] = power
-                self.command(name, power)
+                self.control(name, power)
+
+    def control(self, name: str, power: Expression) -> None:
+        """One of the device's `controls`."""
+        self._all.injections[self._owner, name] = power
+        self.command(name, power)
 
     def command(self, name: str, expression: Expression) -> None:
         """Declare a further key of the device's command, and its value in each step."""

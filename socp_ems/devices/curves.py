@@ -21,6 +21,8 @@ class Curves(Parameters):
 
     volt_var: Line = Field(None, min_length=1)
     """Q(V): points [pu, Q]. Positive Q feeds the grid."""
+    volt_var_of_spare: bool = False
+    """The Q of volt_var is a share of what the rating leaves beside P, as with OpenDSS's VARAVAL."""
     volt_watt: Line = Field(None, min_length=1)
     """P(V): points [pu, most P]."""
     cos_phi_p: Line = Field(None, min_length=1)
@@ -61,6 +63,8 @@ class CurveFollower(Curves):
             return self
         if not self.base_kva:
             raise ValueError("its curves are in shares of its size. Give it rating_kva or curve_kva")
+        if self.volt_var_of_spare and not (self.volt_var and getattr(self, "rating_kva", None)):
+            raise ValueError("volt_var_of_spare needs volt_var and rating_kva. Add them")
         for name, unset in (OTHER_WAYS | {"power_factor": (None, 1)}).items():
             if getattr(self, name, None) not in unset:
                 raise ValueError(f"with a curve it sets its own reactive power. Remove {name}, or the curve")

@@ -4,12 +4,13 @@ import math
 from typing import Any, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, PrivateAttr, model_validator
 
-from socp_ems.devices.base import Device, Headroom, Setpoint, clip, spare
+from socp_ems.devices.base import ROUNDING_KW, Command, Device, Headroom, Setpoint, clip, spare
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.curves import CurveFollower
 from socp_ems.devices.view import View
+from socp_ems.errors import InputError
 from socp_ems.modelling.model import Expression
 
 
@@ -24,6 +25,21 @@ class Inverter(CurveFollower, Device):
     """The most reactive power that it feeds, likewise."""
     q_kvar: Setpoint = None
     """Reactive power that it always feeds, in place of a range."""
+    balanced: bool = True
+    """If false, plans choose the power of each of its phases, within an equal share of rating_kva."""
+    _ports: tuple[str, ...] = PrivateAttr(())
+
+    @model_validator(mode="after")
+    def _check_unbalanced(self) -> Self:
+        if self.balanced:
+            return self
+        if self.rating_kva is None:
+            raise ValueError("balanced = false needs the rating that its phases share. Add rating_kva")
+        others = {"by_rule": self.by_rule, "a curve": self.follows_curves}
+        others |= {name: bool(getattr(self, name, None)) for name in ("pid", "solar")}
+        if clash := [name for name, given in others.items() if given]:
+            raise ValueError(f"balanced = false cannot go with {clash[0]}. Remove one of them")
+        return self
 
     @model_validator(mode="after")
     def _check_reactive_range(self) -> Self:
@@ -83,6 +99,51 @@ class Inverter(CurveFollower, Device):
             powers = [p_kw, builder.given(0.0) if q_kvar is None else q_kvar]
             builder.limit_norm(powers, builder.given(self._own_kva))
         builder.inject(p_kw, q_kvar)
+        if self.phase_controls:
+            self._inject_by_phase(builder, p_kw, q_kvar)
+
+    def on_ports(self, ports: list[str]) -> "Inverter":
+        if self.balanced:
+            return self
+        if len(ports) < 2:
+            raise InputError(f"{self.name}.balanced: it has only one phase, {ports[0]}. Remove balanced.")
+        placed = self.model_copy()
+        placed._ports = tuple(ports)
+        return placed
+
+    @property
+    def phase_controls(self) -> dict[str, tuple[str, complex]]:
+        if self.balanced:
+            return {}
+        controls: dict[str, tuple[str, complex]] = {f"p_{port}_kw": (port, 1) for port in self._ports}
+        return controls | {f"q_{port}_kvar": (port, 1j) for port in self._ports if self.gives_reactive_power}
+
+    def _inject_by_phase(self, builder: ModelBuilder, p_kw: Expression, q_kvar: Expression | None) -> None:
+        """Σ P_k = P and Σ Q_k = Q, with P_k² + Q_k² <= (S / n)² on each of its n phases."""
+        kva = (self.rating_kva or 0.0) / len(self._ports)
+        powers = {key: builder.variable(kva) for key in self.phase_controls}
+        for key, power in powers.items():
+            builder.control(key, power)
+        builder.require(sum(powers[f"p_{port}_kw"] for port in self._ports) == p_kw)
+        if q_kvar is not None:
+            builder.require(sum(powers[f"q_{port}_kvar"] for port in self._ports) == q_kvar)
+        for port in self._ports:
+            parts = [powers[f"p_{port}_kw"], powers.get(f"q_{port}_kvar", builder.given(0.0))]
+            builder.limit_norm(parts, builder.given(kva))
+
+    def _by_phase(self, command: Command, p_kw: float, q_kvar: float) -> dict[str, float]:
+        """The readings of its phases. They differ as commanded, as far as each one's rating allows."""
+        if not (controls := self.phase_controls):
+            return {}
+        asked = np.array(
+            [complex(command.get(f"p_{k}_kw", 0), command.get(f"q_{k}_kvar", 0)) for k in self._ports]
+        )
+        mean, apart = complex(p_kw, q_kvar) / len(asked), asked - asked.mean()
+        room = max(((self.rating_kva or 0.0) / len(asked) + ROUNDING_KW) ** 2 - abs(mean) ** 2, 0.0)
+        along, squares = (mean * apart.conj()).real, np.maximum(np.abs(apart) ** 2, 1e-18)
+        share = min(((np.sqrt(along**2 + squares * room) - along) / squares).min(), 1.0)
+        powers = dict(zip(self._ports, mean + share * apart, strict=True))
+        return {key: float((powers[port] / part).real) for key, (port, part) in controls.items()}
 
     def _headroom(self, low_kw: float, high_kw: float, now: View) -> Headroom:
         kvar = self._range_kvar if self.q_kvar is None else (float(self._least_kvar(now)[0]),) * 2

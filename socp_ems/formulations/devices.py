@@ -194,10 +194,10 @@ def _meter_reach(system: PowerSystem, window: Window, injection: Injection) -> n
 
     fixed = system.meters.areas @ injection.fixed_at_nodes.real
     most, least = total(links.real.max(axis=0), fixed), total(links.real.min(axis=0), fixed)
-    if feeder.size > feeder.slacks or feeder.shunt.any() or feeder.voltage_dependent:
+    if not feeder.is_lossless:
         gross = total(
             np.abs(links).max(axis=0),
-            system.meters.areas @ (np.abs(injection.fixed_at_nodes) + 2 * feeder.leaks[:, None]),
+            system.meters.areas @ np.abs(injection.fixed_at_nodes) + 2 * feeder.area_leaks[:, None],
         )
         most, least = most + gross, least - (0.5 if feeder.voltage_dependent else 0.05) * gross
     reach_kw = np.maximum(np.stack([most, -least], axis=1), 0.0)

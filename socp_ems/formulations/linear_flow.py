@@ -4,12 +4,17 @@
 `SparseFlow` has the network's own equations, and grows only with its nodes.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from socp_ems.formulations.problem import Problem
 from socp_ems.modelling.problem import ConicProblem, Entries, Row
+from socp_ems.powerflow.phases.flow import PhaseFlow
+from socp_ems.powerflow.phases.limits import PhaseLimits
+from socp_ems.powerflow.phases.response import Observer
 from socp_ems.powerflow.probes import Probes
 from socp_ems.powerflow.response import network_matrix
 from socp_ems.powerflow.solver import Flow
@@ -39,41 +44,103 @@ class LinearFlow(Protocol):
 
 
 def linear_flow(
-    problem: Problem, controls: np.ndarray, flow: Flow, probes: Probes, price: np.ndarray | None
+    problem: Problem, controls: np.ndarray, flow: Flow, chosen: np.ndarray, price: np.ndarray | None
 ) -> LinearFlow:
-    """`price` is edge x step, per unit of |J|². Without it there is no Hessian that could fill in."""
+    """Its probes are the current of each source, then what the `chosen` limits read.
+
+    `price` is that of `prices.current_price`. Without it there is no Hessian that could fill in.
+    """
+    limits, slacks = problem.system.limits, problem.system.feeder.slacks
+    if isinstance(limits, PhaseLimits):
+        return DenseFlow(problem, controls, flow, chosen, _of_phases(limits, flow, chosen, price), price)
+    read = problem.system.balanced.probes_at(flow.setting)[chosen]
+    at_sources = np.zeros((slacks, *read.alpha.shape[1:]))
+    probes = Probes(
+        np.append(np.arange(slacks), read.node),
+        np.concatenate([at_sources, read.alpha]),
+        np.concatenate([at_sources + 1, read.beta]),
+    )
     many = len(controls) > ALWAYS_DENSE and len(controls) ** 3 > NODE_EFFORT * problem.system.feeder.size
     if many and price is not None:
         return SparseFlow(problem, controls, flow, probes, price)
-    return DenseFlow(problem, controls, flow, probes, price)
+    return DenseFlow(problem, controls, flow, chosen, partial(_of_balanced, probes, slacks, price), price)
+
+
+# From the steps and the changes of V and J (each x step x control): the probes' slopes, and the Hessian.
+Derivatives = Callable[[slice, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray | None]]
+
+
+def _of_balanced(
+    probes: Probes,
+    slacks: int,
+    price: np.ndarray | None,
+    steps: slice,
+    voltage: np.ndarray,
+    current: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray | None]:
+    slope = probes.in_columns(steps).read(voltage, current)
+    if price is None:
+        return slope, None
+    weighted = (np.sqrt(2 * price[:, steps, None]) * current[slacks:]).transpose(1, 0, 2)
+    return slope, (weighted.conj().transpose(0, 2, 1) @ weighted).real
+
+
+def _of_phases(limits: PhaseLimits, flow: Flow, chosen: np.ndarray, price: np.ndarray | None) -> Derivatives:
+    """The losses that a change of the ports' currents adds are -Re(conj(Δi) . Δu)."""
+    assert isinstance(flow, PhaseFlow)
+    readings, wanted = (
+        limits.feeder.readings,
+        np.append(np.arange(limits.feeder.slacks), limits.reading[chosen]),
+    )
+    observe = Observer(limits.feeder.response, readings.rows_for(wanted))
+    at = observe(flow.current[:, :, None], flow.gain)
+
+    def derivatives(
+        steps: slice, voltage: np.ndarray, current: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        slope = readings.slopes(wanted, at[:, steps], observe(current, flow.gain[steps], False))
+        if price is None:
+            return slope, None
+        losses = -(current.transpose(1, 2, 0).conj() @ voltage.transpose(1, 0, 2)).real
+        values, vectors = np.linalg.eigh(losses + losses.swapaxes(1, 2))  # rounding can leave one negative
+        return slope, (vectors * (price[0, steps, None] * values.clip(0))[:, None]) @ vectors.swapaxes(1, 2)
+
+    return derivatives
 
 
 class DenseFlow:
     def __init__(
-        self, problem: Problem, controls: np.ndarray, flow: Flow, probes: Probes, price: np.ndarray | None
+        self,
+        problem: Problem,
+        controls: np.ndarray,
+        flow: Flow,
+        chosen: np.ndarray,
+        derivatives: Derivatives,
+        price: np.ndarray | None,
     ) -> None:
         system, feeder, injections = problem.system, problem.system.feeder, problem.system.injections
         self._at = (controls / problem.scales.control_kva[:, None]).T
         self._columns = problem.power_columns[feeder.slacks :].T
         (steps, width), slacks = self._at.shape, feeder.slacks
-        self._slope = np.zeros((len(probes), steps, width), complex)
+        self._slope = np.zeros((slacks + len(chosen), steps, width), complex)
         self._hessian = np.zeros((steps * (price is not None), width, width))
 
         demand = problem.injection.demand(controls)
         nudges = NUDGE * problem.injection.weights * problem.scales.control_kva[injections.link_control, None]
-        stride = max(CHUNK // (feeder.size * (width + 1)), 1)
-        for first in range(0, steps, stride):
+        powers = int(injections.link_control.max(initial=-1)) + 1  # positions come last, and have no slope
+        stride = max(CHUNK // (feeder.width * (powers + 1)), 1)
+        for first in range(0, steps if powers else 0, stride):
             part = slice(first, min(first + stride, steps))
-            directions = np.zeros((len(demand), part.stop - first, width), complex)
+            directions = np.zeros((len(demand), part.stop - first, powers), complex)
             directions[injections.link_terminal, :, injections.link_control] = nudges[:, part]
             changes = system.power_flow.sensitivities(demand, flow, directions, part)
-            voltage, current = (change / NUDGE for change in changes)
-            self._slope[:, part] = probes.in_columns(part).read(voltage, current)
-            if price is not None:
-                weighted = (np.sqrt(2 * price[:, part, None]) * current[slacks:]).transpose(1, 0, 2)
-                self._hessian[part] = (weighted.conj().transpose(0, 2, 1) @ weighted).real
+            self._slope[:, part, :powers], hessian = derivatives(
+                part, *(change / NUDGE for change in changes)
+            )
+            if hessian is not None:
+                self._hessian[part, :powers, :powers] = hessian
         # A control moves nothing outside its own island.
-        self._island = feeder.island[feeder.area[probes.node]]
+        self._island = feeder.island[np.append(np.arange(slacks), system.limits.area[chosen])]
         self._reaches = np.zeros((slacks, width), bool)
         self._reaches[feeder.island[feeder.area[injections.link_node]], injections.link_control] = True
 
@@ -112,7 +179,7 @@ class SparseFlow:
         self, problem: Problem, controls: np.ndarray, flow: Flow, probes: Probes, price: np.ndarray
     ) -> None:
         self._problem, self._controls, self._flow, self._probes = problem, controls, flow, probes
-        self._feeder = feeder = problem.system.feeder
+        self._feeder = feeder = problem.system.balanced.feeder
         current_unit = problem.scales.node_kva / feeder.base_kva
         self._unit = np.append(np.full(feeder.size, VOLTAGE_UNIT_PU), current_unit)[:, None]
         self._weights = price * current_unit[feeder.slacks :, None] ** 2

@@ -7,7 +7,6 @@ from socp_ems.formulations.linear_flow import linear_flow
 from socp_ems.formulations.problem import Problem
 from socp_ems.modelling.problem import ConicProblem, Entries, Row
 from socp_ems.powerflow.limits import Kind
-from socp_ems.powerflow.probes import Probes
 from socp_ems.powerflow.solver import Flow
 
 
@@ -30,15 +29,7 @@ class LinearisedAc:
         self._problem, self._flow, self.chosen = problem, flow, chosen
         self._at = (controls / problem.scales.control_kva[:, None]).T
         self._columns = problem.power_columns[feeder.slacks :].T
-        # The current of each source comes first, then what each limit reads.
-        self._probes = read = problem.system.limits.probes_at(flow.setting)[chosen]
-        at_sources = np.zeros((feeder.slacks, *read.alpha.shape[1:]))
-        probes = Probes(
-            np.append(np.arange(feeder.slacks), read.node),
-            np.concatenate([at_sources, read.alpha]),
-            np.concatenate([at_sources + 1, read.beta]),
-        )
-        self._linear = linear_flow(problem, controls, flow, probes, current_price)
+        self._linear = linear_flow(problem, controls, flow, chosen, current_price)
 
     def add_network(self, conic: ConicProblem, damping: float) -> None:
         """The linear flow, and in the cost its curvature and damping x |controls - at|² / 2."""
@@ -71,14 +62,14 @@ class LinearisedAc:
         if not len(chosen):
             return np.zeros((0, len(self._at)), int)
         feeder, on_meter, area = problem.system.feeder, limits.on_meter[chosen], limits.area[chosen]
-        phasor = self._probes.read(self._flow.voltage, self._flow.current)
+        phasor = limits.phasors(self._flow, chosen)
         probe = np.where(on_meter, area, feeder.slacks + np.arange(len(chosen)))
         along = phasor.conj() / np.maximum(np.abs(phasor), 1e-300)
         along[on_meter] = (limits.meter_part[chosen] * feeder.source[area]).conj()[on_meter, None]
         target = soft_limits.targets(problem, chosen)[1]
         room = target - back_off - limits.values(self._flow)[chosen]
 
-        round_ = (limits.kind[chosen] == Kind.LOADING) & cones
+        round_ = np.isin(limits.kind[chosen], (Kind.LOADING, Kind.UNBALANCE)) & cones
         rows = np.zeros(target.shape, int)
         rows[~round_] = conic.add_rows(room[~round_])
         self._linear.put(conic, rows[~round_], probe[~round_], (limits.sign[chosen, None] * along)[~round_])

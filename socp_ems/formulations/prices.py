@@ -3,6 +3,7 @@
 import numpy as np
 
 from socp_ems.formulations.problem import Problem
+from socp_ems.powerflow.phases.feeder import PhaseFeeder
 
 MIN_PRICE = 1e-4  # of the largest price, for each kWh: a smaller shadow price is the solver's rounding
 
@@ -16,8 +17,13 @@ def binds(problem: Problem, limit_price: np.ndarray) -> np.ndarray:
 def current_price(
     problem: Problem, controls: np.ndarray, meter_price: np.ndarray, limit_price: np.ndarray
 ) -> np.ndarray:
-    """Edge x step: what a unit of |J|² costs, through the power that it wastes at the edge's own prices."""
+    """Edge x step: what a unit of |J|² costs, through the power that it wastes at the edge's own prices.
+
+    On a network with phases there is one row: what a unit of lost power costs.
+    """
     system, feeder = problem.system, problem.system.feeder
+    if isinstance(feeder, PhaseFeeder):
+        return feeder.base_kva * meter_price.mean(axis=0, keepdims=True)
     below = slice(feeder.slacks, None)
     price = feeder.base_kva * meter_price[feeder.area[below]]
     if feeder.has_joint_sources or binds(problem, limit_price).any():
@@ -31,5 +37,6 @@ def current_price(
 def flat_current_price(problem: Problem, share: float) -> np.ndarray:
     """As `current_price`, if a kWh cost this share of the largest price everywhere."""
     feeder = problem.system.feeder
-    loss_kw = feeder.base_kva * np.maximum(feeder.impedance.real, 0)[:, None]
+    resistance = np.ones(1) if isinstance(feeder, PhaseFeeder) else np.maximum(feeder.impedance.real, 0)
+    loss_kw = feeder.base_kva * resistance[:, None]
     return share * problem.price_scale * problem.window.clock.hours * loss_kw

@@ -24,19 +24,12 @@ class Scales:
     def __init__(self, system: PowerSystem, typical: Window) -> None:
         feeder, injection = system.feeder, system.injections.at(typical)
         control_kva = np.abs(system.injections.reach_kw(typical)).max(axis=1, initial=0.0)
-        own = np.abs(injection.fixed_at_nodes[:, 0]) + np.abs(feeder.shunt)
-        own += system.injections.link_nodes @ (
+        own = np.abs(injection.fixed_at_nodes[:, 0]) + system.injections.link_nodes @ (
             np.abs(injection.weights[:, 0]) * control_kva[system.injections.link_control]
         )
-        if feeder.regulation:
-            np.add.at(own, feeder.regulation.nodes, feeder.regulation.largest_shunt)
-        own[feeder.from_node] += np.abs(feeder.from_current.alpha)
-        node_kva = feeder.base_kva * feeder.downstream_sum(own)
+        node_kva = feeder.usual_kva(own)
         self.site_kva = float(node_kva[: feeder.slacks].sum()) or 1.0
-        # What a generator needs to hold its voltage, or what flows round a loop, is not known beforehand.
-        unknown = np.isin(np.arange(feeder.size), [*feeder.pv_nodes, *feeder.loop_ends, *feeder.joined])
-        least = np.where(feeder.downstream_sum(unknown.astype(float)) > 0, 0.3, 1e-4) * self.site_kva
-        self.node_kva = np.maximum(node_kva, least)
+        self.node_kva = np.maximum(node_kva, feeder.least_shares * self.site_kva)
         self.control_kva = np.maximum(control_kva, 1e-3 * self.site_kva)
         self.control_kva[system.injections.position_controls] = 1.0
         self.power_kva = np.concatenate([self.node_kva[: feeder.slacks], self.control_kva])
@@ -99,7 +92,7 @@ class Problem:
     @property
     def setting(self) -> Setting | None:
         """That of its pinned positions."""
-        regulation, pinned = self.system.feeder.regulation, self.injection.pinned
+        regulation, pinned = self.system.balanced.feeder.regulation, self.injection.pinned
         return (
             regulation.at(pinned - regulation.initial[:, None]) if regulation and pinned is not None else None
         )

@@ -58,7 +58,7 @@ class Controller:
         # What the state's numbers refer to. Ratings, prices and data may change from call to call.
         self._layout = {
             "buses": [len(case.network.buses), len(case.network.branches)],
-            "devices": [[device.name, device.kind, device.gives_reactive_power] for device in case.devices],
+            "devices": [[d.name, d.kind, d.gives_reactive_power, *d.phase_controls] for d in case.devices],
             "steps": self._timeline.tick_seconds,
         }
         regulators = [device for device in case.positioned if device.by_rule]
@@ -127,9 +127,9 @@ class Controller:
     def _only_adds_local_control(self, stored: list[list[Any]]) -> bool:
         """As when the state comes from the first release, which left out the controllers of a net."""
         present: Any = self._layout["devices"]
-        kinds = {name: kind for name, kind, _ in present}
+        kinds = {name: kind for name, kind, *_ in present}
         before, now = ([row for row in rows if row[0] not in self._autonomous] for rows in (stored, present))
-        return before == now and all(kinds.get(name) == kind for name, kind, _ in stored)
+        return before == now and all(kinds.get(name) == kind for name, kind, *_ in stored)
 
     def _save(self) -> None:
         if self._folder is not None:

@@ -24,12 +24,15 @@ class Characteristic:
     q_range_v: Points | None
     reactive_priority: bool
     rating: float
+    volt_var_of_spare: bool = False
 
     def output(self, p: np.ndarray, vm: np.ndarray) -> np.ndarray:
         """P + jQ."""
         if self.volt_watt:
             p = np.minimum(p, np.interp(vm, *np.transpose(self.volt_watt)))
         q = np.interp(vm, *np.transpose(self.volt_var)) if self.volt_var else np.zeros(p.shape)
+        if self.volt_var_of_spare:
+            q = q * np.sqrt(np.maximum(self.rating**2 - p**2, 0.0))
         for points, at in ((self.cos_phi_p, p), (self.cos_phi_v, vm)):
             if points:
                 q = np.abs(p) * _tan_phi(points, at)
@@ -50,7 +53,7 @@ class Characteristic:
 
 @dataclass(frozen=True)
 class InverterCurves:
-    bus: int
+    bus: int | str
     base_kva: float
     characteristic: Characteristic
 

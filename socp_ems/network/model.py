@@ -1,6 +1,6 @@
 """The electrical network as data, in per unit. It knows no file format.
 
-Buses, branches and sources keep the ids that the user gave them: a bus's index, or a table and an index such as
+Buses, branches and sources keep the ids that the user gave them: a bus's index or name, or a table and an index such as
 ("line", 5). Nodes are the model's own: buses that closed switches join share one, a three-winding transformer adds
 one, and a bus that no source reaches has none.
 """
@@ -15,6 +15,7 @@ import pandas as pd
 from socp_ems.network.adjustable import Adjustable
 from socp_ems.network.gens import Gen
 from socp_ems.network.inverter_curves import InverterCurves
+from socp_ems.network.phases.model import PhaseNetwork
 
 
 @dataclass(frozen=True)
@@ -22,7 +23,7 @@ class Source:
     """A slack bus: an external grid or a slack generator. Several at one bus count as one."""
 
     name: str
-    bus: int
+    bus: int | str
     node: int
     p_range_kw: tuple[float, float]
     q_range_kvar: tuple[float, float]
@@ -69,6 +70,8 @@ class Network:
     # By the name of a device of the case. The simpler models below have neither.
     adjustables: dict[str, Adjustable] = field(default_factory=dict)
     curves: dict[str, InverterCurves] = field(default_factory=dict)
+    phases: PhaseNetwork | None = None  # if its phases differ. It is then what the power flow solves
+    has_balanced_model: bool = True  # if not, `admittance` and `ratings` mean nothing
 
     @property
     def supplied_buses(self) -> pd.Index:
@@ -93,6 +96,7 @@ class Network:
             limited_gens={},
             adjustables={},
             curves={},
+            phases=None,
             sources=[replace(source, node=node) for node, source in enumerate(self.sources)],
             branches=self.branches[:0],
             ends=self.ends[:0],
@@ -100,6 +104,10 @@ class Network:
             admittance=self.admittance[:0],
             ratings=self.ratings[:0],
         )
+
+    def balanced(self) -> Network:
+        """With the power of each load and device spread evenly over the phases."""
+        return replace(self, phases=None)
 
     def resistive(self) -> Network:
         """Without reactance and reactive power, as in equation (17) of He et al."""
@@ -115,6 +123,7 @@ class Network:
             limited_gens={},
             adjustables={},
             curves={},
+            phases=None,
             sources=[replace(source, q_range_kvar=(-np.inf, np.inf)) for source in self.sources],
             admittance=(conductance[:, None, None] * shape).astype(complex),
             reactive=False,

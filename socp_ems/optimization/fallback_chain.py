@@ -19,6 +19,7 @@ from socp_ems.optimization.search import NetworkSolver, Search
 from socp_ems.optimization.socp.solver import SocpSolver
 from socp_ems.optimization.sqp import SqpSolver
 from socp_ems.optimization.working_set import WorkingSet
+from socp_ems.powerflow.phases.feeder import PhaseFeeder
 from socp_ems.system.power_system import PowerSystem
 
 logger = logging.getLogger(__name__)
@@ -99,6 +100,10 @@ def network_solver(
     system: PowerSystem, scales: Scales, steps: int, linearised: bool, thorough: bool
 ) -> NetworkSolver:
     feeder = system.feeder
+    if isinstance(feeder, PhaseFeeder):  # no relaxation is known to be exact, so there is no bound either
+        model = SqpSolver(is_last=True)
+        descent = Multistart(PastTheLimits(model) if feeder.pv_is_limited.any() else model)
+        return PositionSearch(descent, None) if feeder.regulation else descent
     whole = cache(
         lambda: SocpSolver(system, ReducedNetwork(feeder, np.arange(feeder.size)), scales, steps, thorough)
     )

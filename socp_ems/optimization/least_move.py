@@ -129,7 +129,7 @@ def _least_move(
             between({control: 1.0}, planned[control], planned[control])
         elif power == "p_kw":
             between({control: 1.0}, *room.p_kw)
-        else:
+        elif power == "q_kvar":
             between({control: 1.0, control - 1: -room.kvar_per_kw}, *room.q_kvar)
             if room.curve is not None:
                 parts = parts_within(room.curve, room.p_kw)
@@ -144,6 +144,21 @@ def _least_move(
             if room.kva is not None:
                 rows = conic.add_rows(np.array([room.kva, 0, 0]), np.array([Row.HEAD, Row.TAIL, Row.TAIL]))
                 conic.put(rows[1:], columns[control - 1 : control + 1], unit[control - 1 : control + 1])
+    for device in system.case.electric_devices:
+        if device.phase_controls and (room := rooms.get(device.name)):
+            number = {key: system.injections.control_of[device.name, key] for key in device.controls}
+            ports: dict[str, list[int]] = {}
+            for key, (port, _) in device.phase_controls.items():
+                ports.setdefault(port, []).append(number[key])
+            for total, phases in zip(device.controls, zip(*ports.values(), strict=True), strict=False):
+                between({number[total]: -1.0} | dict.fromkeys(phases, 1.0), 0.0, 0.0)
+            for own in ports.values():
+                b = np.array([(room.kva or 0.0) / len(ports), 0, 0])
+                conic.put(
+                    conic.add_rows(b, np.array([Row.HEAD, Row.TAIL, Row.TAIL]))[1 : 1 + len(own)],
+                    columns[own],
+                    unit[own],
+                )
     for hybrid in system.case.hybrids:
         rows = conic.add_rows(np.array([hybrid.rating_kva, 0, 0]), np.array([Row.HEAD, Row.TAIL, Row.TAIL]))
         for control, (name, power) in enumerate(system.injections.controls):

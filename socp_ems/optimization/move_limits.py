@@ -35,7 +35,7 @@ class MoveLimits:
             conic.bound(columns, at - radius, at + radius)
 
     def after(self, problem: Problem, near: np.ndarray, controls: np.ndarray) -> "MoveLimits":
-        if not problem.system.feeder.network.curves:
+        if not problem.system.feeder.has_kinks:
             return self
         move = (controls - near) / problem.scales.control_kva[:, None]
         turns = (move * self.last_move < 0) & (np.abs(move) > LEAST) & (self.rounds >= FREE_ROUNDS)

@@ -9,12 +9,17 @@ RADIAL_ONLY = ("socp", "socp-active")
 
 
 def choose_model(case: Case, network: str | None) -> str:
-    """Without a name: the SOCP on a radial network, and the linearised AC model on a meshed one."""
+    """Without a name: the SOCP on a balanced radial network, and the linearised AC model on any other."""
     loop = case.network.loop
     if network is None:
-        return "reduced" if loop else "socp"
+        return "reduced" if loop or case.network.phases else "socp"
     if network not in NETWORKS:
         raise InputError(f"There is no network model '{network}'. {suggest(network, NETWORKS)}")
+    if network in RADIAL_ONLY and not case.network.has_balanced_model:
+        raise InputError(
+            f"The network model '{network}' needs a balanced net, which an OpenDSS circuit is not. Leave `network` "
+            "out, or set it to 'reduced', to plan on all phases."
+        )
     if loop and network in RADIAL_ONLY:
         raise InputError(
             f"The network model '{network}' needs a radial net. Leave `network` out, or set it to 'reduced', "
@@ -28,4 +33,6 @@ def modelled_system(system: PowerSystem, network: str) -> PowerSystem:
     case = system.case
     if network == "lp":
         return PowerSystem(case, case.network.lumped(system.feeder.area_of_network_node))
+    if network == "socp" and case.network.phases:
+        return PowerSystem(case, case.network.balanced())
     return PowerSystem(case, case.network.resistive()) if network == "socp-active" else system

@@ -166,7 +166,9 @@ class Planner:
             if problem.travel:
                 guess[system.injections.position_controls] = problem.travel.resting
         settings, binaries = case.settings, devices.binaries
-        search = Search(WorkingSet(start.working_set), start.repair_shares)
+        # A live case may have lost limits since its last plan.
+        working_set = WorkingSet(limit for limit in start.working_set if limit < len(system.limits))
+        search = Search(working_set, start.repair_shares)
         least = MIN_OBJECTIVE * problem.cost_scale * window.clock.hours.sum() / window.clock.hours.max()
         effort = Effort(
             deadline or Deadline(settings.integer_seconds), settings.integer_gap, least_objective=least

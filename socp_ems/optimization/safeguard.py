@@ -68,7 +68,8 @@ class Safeguard:
         try:
             solutions.append(first := solve(self.problem, guess))
             guess = self.problem.powers(first.x)[1]
-            if not (self.search.timed_out or soft_limits.breaks(self.problem, first.flow)) or not len(guess):
+            is_sound = not (self.search.timed_out or soft_limits.breaks(self.problem, first.flow))
+            if is_sound or not self.problem.system.has_choice:
                 return Choice(self.problem, first, self.commands_of(first))
         except soft_limits.Unavoidable as broken:
             guess, unavoidable = broken.controls, True
@@ -169,7 +170,8 @@ class Safeguard:
 
 def _best(candidates: list[_Candidate]) -> _Candidate:
     """The least violation, then the least unmet, then the first. Doing nothing is among them."""
-    allowed = [candidate for candidate in candidates if not candidate.worse_than_idle]
+    # Where a load's power jumps with its voltage, even doing nothing can have two flows.
+    allowed = [candidate for candidate in candidates if not candidate.worse_than_idle] or candidates[-1:]
     least = min(candidate.violation for candidate in allowed)
     allowed = [candidate for candidate in allowed if candidate.violation <= SAME * least]
     least = min(candidate.unmet for candidate in allowed)

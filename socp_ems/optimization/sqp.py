@@ -20,7 +20,9 @@ from socp_ems.formulations.problem import Prediction, Problem, Solution
 from socp_ems.modelling.conic import ConicSolver
 from socp_ems.optimization.move_limits import MoveLimits
 from socp_ems.optimization.search import Search
+from socp_ems.optimization.working_set import many_broken
 from socp_ems.powerflow.feeder import Feeder
+from socp_ems.powerflow.phases.feeder import PhaseFeeder
 from socp_ems.powerflow.solver import Flow
 
 logger = logging.getLogger(__name__)
@@ -88,11 +90,17 @@ class SqpSolver:
                 damping, last_merit = max(5 * damping, FIRST_DAMPING * problem.cost_scale), np.inf
                 continue
             values = system.limits.values(flow)
-            added = search.working_set.add_violated(problem, values, every=attempt >= SELECTIVE_ROUNDS)
             planned_penalty, true_penalty = (
                 float(conic.q[penalties] @ x[penalties]),
                 soft_limits.penalty(problem, values),
             )
+            # Further rows are of no use without any power to choose, or where even the QP breaks many limits.
+            is_hopeless = self._is_last and not len(system.injections.link_control)
+            is_hopeless |= (
+                many_broken(problem, values, linear.chosen) and planned_penalty > problem.cost_scale
+            )
+            every = attempt >= SELECTIVE_ROUNDS
+            added = [] if is_hopeless else search.working_set.add_violated(problem, values, every).tolist()
             misbilled = float((bill(problem.grid_kw(flow)) - bill(predicted_kw)).sum())
             merit = (
                 solved.objective
@@ -127,7 +135,7 @@ class SqpSolver:
             unused = float((limit_price[linear.chosen] * np.minimum(room, 1e9)).sum())
             error = abs(misbilled - linear.curvature_cost(x, 0.0)) + unused
             stalled = (error <= tolerance and not damping) or abs(last_merit - merit) <= tolerance
-            if stalled and true_penalty <= planned_penalty + tolerance and flow.solved.all():
+            if stalled and (is_hopeless or true_penalty <= planned_penalty + tolerance) and flow.solved.all():
                 logger.info("The linearised model converged in round %d.", attempt + 1)
                 return found()
             if merit > last_merit and attempt > 2:
@@ -146,9 +154,7 @@ def _step_back(problem: Problem, before: np.ndarray, controls: np.ndarray) -> tu
     return controls, flow
 
 
-def predict_as_flow(feeder: Feeder, flow: Flow, steps: slice) -> Prediction:
+def predict_as_flow(feeder: Feeder | PhaseFeeder, flow: Flow, steps: slice) -> Prediction:
     """This model relaxes nothing, and its voltages and currents are those of its last AC flow."""
-    voltage, current = flow.voltage[:, steps], flow.current[:, steps]
-    loading = feeder.loading_at(flow.setting).in_columns(steps)
-    sizes = (np.abs(probes.read(voltage, current)) for probes in (feeder.bus_voltage, loading))
-    return Prediction(next(sizes), next(sizes), np.zeros(voltage.shape[1]))
+    vm_pu, loading_percent = feeder.sizes(flow, steps)
+    return Prediction(vm_pu, loading_percent, np.zeros(vm_pu.shape[1]))

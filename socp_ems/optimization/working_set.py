@@ -8,6 +8,8 @@ from socp_ems.formulations import soft_limits
 from socp_ems.formulations.problem import Problem
 from socp_ems.powerflow.limits import Kind, Limits
 
+MANY = 300  # limits
+
 
 class WorkingSet:
     """The numbers of the limits that are in the problem."""
@@ -38,17 +40,25 @@ class WorkingSet:
             worst = broken & _local_peaks(limits, over)
             broken = np.where(np.isin(limits.area, limits.area[worst.any(axis=1)])[:, None], worst, broken)
         added = np.flatnonzero(broken.any(axis=1))
+        if problem.system.feeder.network.phases and len(added) > MANY:  # the worst mostly hold the others
+            added = np.sort(added[np.argsort(-over[added].max(axis=1))[:MANY]])
         self.limits = np.union1d(self.limits, added)
         return added
 
 
+def many_broken(problem: Problem, values: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> bool:
+    """Whether a network with phases breaks so many of these limits that further ones would only slow its plan."""
+    if not problem.system.feeder.network.phases:
+        return False
+    return int((problem.bounds.excess(values)[chosen] > 1).any(axis=1).sum()) >= MANY / 2
+
+
 def _local_peaks(limits: Limits, over: np.ndarray) -> np.ndarray:
     """Where no limit of the same kind is broken by more, at the same node or the next."""
-    feeder = limits.feeder
-    place = (limits.kind, limits.probes.node)
-    at_node = np.full((len(Kind), feeder.size, over.shape[1]), -np.inf)
-    np.maximum.at(at_node, place, over)
-    around = at_node.copy()
-    around[:, feeder.slacks :] = np.maximum(at_node[:, feeder.slacks :], at_node[:, feeder.from_node])
-    np.maximum.at(around.swapaxes(0, 1), feeder.from_node, at_node.swapaxes(0, 1)[feeder.slacks :])
-    return over >= around[place]
+    places, pairs, count = limits.places()
+    at_place = np.full((count, len(Kind), over.shape[1]), -np.inf)
+    np.maximum.at(at_place, (places, limits.kind), over)
+    around = at_place.copy()
+    for here, there in (pairs, pairs[::-1]):
+        np.maximum.at(around, here, at_place[there])
+    return over >= around[places, limits.kind]

@@ -20,13 +20,14 @@ from socp_ems.network.model import Network
 from socp_ems.network.spanning_tree import SpanningTree, islands_of, spanning_tree
 from socp_ems.powerflow.probes import Probes
 from socp_ems.powerflow.regulation import Changes, Regulation, Setting, chain_matrices
+from socp_ems.powerflow.solver import Flow
 from socp_ems.powerflow.terminals import Terminals
 
 
 class Feeder:
     """Nodes 0 to `slacks` - 1 are the sources, where J is what the upstream grid supplies."""
 
-    def __init__(self, network: Network, active_buses: Iterable[int]) -> None:
+    def __init__(self, network: Network, active_buses: Iterable[int | str]) -> None:
         """`active_buses` are the user's buses at which power may be drawn or fed."""
         self.network, self.base_kva, self.slacks = network, network.base_kva, len(network.sources)
         tree = spanning_tree(network)
@@ -148,6 +149,29 @@ class Feeder:
         return self.size == self.slacks and not (self.voltage_dependent or self.regulation)
 
     @property
+    def is_lossless(self) -> bool:
+        return self.size == self.slacks and not (self.shunt.any() or self.voltage_dependent)
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether some power has a kink against the voltage."""
+        return bool(self.network.curves)
+
+    @property
+    def width(self) -> int:
+        """The size of one column of a flow."""
+        return self.size
+
+    @property
+    def regulated_areas(self) -> np.ndarray:
+        """The number of the meter of each tap changer and bank."""
+        return self.area[self.regulation.nodes if self.regulation else []]
+
+    def area_of(self, buses: Iterable[int | str]) -> np.ndarray:
+        """The number of each bus's meter."""
+        return self.area[self.node_of[list(buses)].to_numpy(int)]
+
+    @property
     def is_meshed(self) -> bool:
         return len(self.loop_ends) > 0
 
@@ -181,6 +205,24 @@ class Feeder:
             np.add.at(leaks, self.regulation.nodes, self.regulation.largest_shunt)
         return leaks
 
+    @property
+    def area_leaks(self) -> np.ndarray:
+        return np.bincount(self.area, self.leaks, self.slacks)
+
+    def usual_kva(self, at_nodes: np.ndarray) -> np.ndarray:
+        """The power that arrives at each node, if each draws this much in per unit."""
+        own = at_nodes + np.abs(self.shunt)
+        if self.regulation:
+            np.add.at(own, self.regulation.nodes, self.regulation.largest_shunt)
+        own[self.from_node] += np.abs(self.from_current.alpha)
+        return self.base_kva * self.downstream_sum(own)
+
+    @property
+    def least_shares(self) -> np.ndarray:
+        """Of the site's power, at each node. What holds a voltage, or flows round a loop, is not known beforehand."""
+        unknown = np.isin(np.arange(self.size), [*self.pv_nodes, *self.loop_ends, *self.joined])
+        return np.where(self.downstream_sum(unknown.astype(float)) > 0, 0.3, 1e-4)
+
     @cached_property
     def open_voltage(self) -> np.ndarray:
         """At each node, from the sources and the transformers' ratios alone, with the loops open."""
@@ -199,8 +241,23 @@ class Feeder:
         power = across / (self.path_impedance[ends] + self.path_impedance[joined])
         return np.bincount(self.island[self.area[ends]], power, self.slacks)[self.island]
 
-    def shunt_power(self, voltage: np.ndarray, current: np.ndarray, setting: Setting | None) -> np.ndarray:
+    def sizes(self, flow: Flow, steps: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        """The voltage of each bus, and the loading of each rated branch end."""
+        state, loading = (flow.voltage[:, steps], flow.current[:, steps]), self.loading_at(flow.setting)
+        return np.abs(self.bus_voltage.read(*state)), np.abs(loading.in_columns(steps).read(*state))
+
+    @property
+    def voltage_buses(self) -> np.ndarray:
+        """The place among `buses` of each voltage in `sizes`."""
+        return np.arange(len(self.buses))
+
+    def prices(self, at_nodes: np.ndarray, times: pd.Index) -> dict[str, pd.DataFrame]:
+        """The table of a result, from the price at each node."""
+        return {"prices": pd.DataFrame(at_nodes[self.node_of].T, times, self.buses)}
+
+    def shunt_power(self, flow: Flow) -> np.ndarray:
         """The active power of shunts and wards in each column, which is load and not loss."""
+        voltage, current, setting = flow.voltage, flow.current, flow.setting
         power = self._shunt_conductance @ np.abs(self._shunt_voltage.read(voltage, current)) ** 2
         if self.regulation and setting:
             power += (setting.shunt.real * np.abs(voltage[self.regulation.nodes]) ** 2).sum(axis=0)

@@ -39,7 +39,7 @@ class _Relaxation:
 
 class FixedPointFlow(PowerFlow):
     def __init__(self, feeder: Feeder) -> None:
-        super().__init__(feeder)
+        self.feeder = feeder
         size, slacks, pv = feeder.size, feeder.slacks, feeder.pv_nodes
         self._respond = Response(feeder, network_matrix(feeder))
         self._no_load = self._respond.factors.solve(np.pad(feeder.source, (0, 2 * size - slacks)))[:, None]

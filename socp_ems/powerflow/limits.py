@@ -1,14 +1,15 @@
 """Every limit of a feeder as one list of the form  value <= bound."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from socp_ems.powerflow.feeder import Feeder
-from socp_ems.powerflow.probes import Probes
-from socp_ems.powerflow.regulation import Setting
+from socp_ems.network.model import Network
 from socp_ems.powerflow.solver import Flow
 
 
@@ -16,18 +17,21 @@ class Kind(IntEnum):
     MIN_VM = 0
     MAX_VM = 1
     LOADING = 2
-    MIN_P = 3
-    MAX_P = 4
-    MIN_Q = 5
-    MAX_Q = 6
+    UNBALANCE = 3
+    MIN_P = 4
+    MAX_P = 5
+    MIN_Q = 6
+    MAX_Q = 7
 
 
 NAMES = np.array(
-    ["min_vm_pu", "max_vm_pu", "max_loading_percent", "min_p_kw", "max_p_kw", "min_q_kvar", "max_q_kvar"]
+    ["min_vm_pu", "max_vm_pu", "max_loading_percent", "max_unbalance_percent"]
+    + ["min_p_kw", "max_p_kw", "min_q_kvar", "max_q_kvar"]
 )
-SIGNS = np.array([-1.0, 1.0, 1.0, -1.0, 1.0, -1.0, 1.0])
+SIGNS = np.array([-1.0, 1.0, 1.0, 1.0, -1.0, 1.0, -1.0, 1.0])
 VOLTAGE_TOLERANCE_PU = 1e-4
 LOADING_TOLERANCE_POINTS = 0.1
+UNBALANCE_TOLERANCE_POINTS = 0.01
 METER_TOLERANCE_SHARE = 1e-3
 METER_TOLERANCE_KW = 0.01
 
@@ -44,101 +48,71 @@ class Bounds:
         return (values - self.bound) / self.tolerance
 
 
-class Limits:
+class Limits(ABC):
     """Limits on the size of a phasor come first, then those on a meter's power. Lower limits are negated."""
 
-    def __init__(self, feeder: Feeder, outages: bool = False) -> None:
-        """With `outages`, each meter has limits on reactive power, whether or not the net states any."""
-        self.feeder = feeder
-        buses = feeder.network.buses.loc[feeder.buses]
-        bus_names = [f"bus {bus}" for bus in buses.index]
-        meters = feeder.network.sources
+    area: np.ndarray  # the meter of each
+    controllable: np.ndarray  # whether any setpoint can change its value
+
+    def _list(self, network: Network, groups: Sequence[tuple[list[str], Any]], outages: bool) -> np.ndarray:
+        """`groups` holds the elements and the bounds of each kind that is not on a meter. Returns which are kept.
+
+        With `outages`, each meter has limits on reactive power, whether or not the net states any.
+        """
+        meters, self._slacks = network.sources, len(network.sources)
         ranges = np.array([[*meter.p_range_kw, *meter.q_range_kvar] for meter in meters]).T
-        voltage, loading = feeder.bus_voltage, feeder.end_loading
-        at_meter = Probes(np.arange(feeder.slacks), np.zeros(feeder.slacks), np.zeros(feeder.slacks))
-        groups = [
-            (voltage, bus_names, buses.min_vm_pu),
-            (voltage, bus_names, buses.max_vm_pu),
-            (loading, feeder.end_names, feeder.end_max_percent),
-            *((at_meter, [meter.name for meter in meters], limit) for limit in ranges),
-        ]
-        stated = np.concatenate([np.asarray(limit, float) for _, _, limit in groups])
-        kinds = np.repeat(list(Kind), [len(probes) for probes, _, _ in groups])
+        groups = [*groups, *(([meter.name for meter in meters], limit) for limit in ranges)]
+        stated = np.concatenate([np.asarray(limit, float) for _, limit in groups])
+        kinds = np.repeat(list(Kind), [len(names) for names, _ in groups])
         keep = np.isfinite(stated) | np.isin(kinds, (Kind.MIN_P, Kind.MAX_P))  # a contract may set these
         keep |= outages & (kinds >= Kind.MIN_Q)
         self.kind = kinds[keep]
-        self.element = np.array([name for _, names, _ in groups for name in names], object)[keep]
-        self.probes = Probes(
-            *(np.concatenate([getattr(g[0], part) for g in groups]) for part in ("node", "alpha", "beta"))
-        )[keep]
-        self._rated = np.where(kinds == Kind.LOADING, np.arange(len(kinds)) - 2 * len(voltage), -1)[keep]
-        self.sign, self.area = SIGNS[self.kind], feeder.area[self.probes.node]
+        self.element = np.array([name for names, _ in groups for name in names], object)[keep]
+        self.sign = SIGNS[self.kind]
         self._stated = self.sign * stated[keep]
         self._contracted = [np.flatnonzero(self.kind == kind) for kind in (Kind.MAX_P, Kind.MIN_P)]
-        self._tolerance = np.where(self.kind == Kind.LOADING, LOADING_TOLERANCE_POINTS, VOLTAGE_TOLERANCE_PU)
-        self.on_meter = self.kind > Kind.LOADING
-        self.meter_part = np.where(self.kind >= Kind.MIN_Q, -1j, 1.0) * feeder.base_kva
-        # No setpoint changes a phasor that follows from a meter's voltage alone, or a voltage that is held.
-        always_pv = feeder.pv_nodes[~feeder.pv_is_limited]
-        rigid = (self.probes.node < feeder.slacks) | np.isin(self.probes.node, always_pv)
-        self.controllable = self.on_meter | ~(rigid & (np.abs(self.probes.beta) < 1e-12))
+        self._tolerance = np.select(
+            [self.kind == Kind.LOADING, self.kind == Kind.UNBALANCE],
+            [LOADING_TOLERANCE_POINTS, UNBALANCE_TOLERANCE_POINTS],
+            VOLTAGE_TOLERANCE_PU,
+        )
+        self.on_meter = self.kind >= Kind.MIN_P
+        self.meter_part = np.where(self.kind >= Kind.MIN_Q, -1j, 1.0) * network.base_kva
+        return keep
 
     def __len__(self) -> int:
         return len(self.kind)
 
-    def probes_at(self, setting: Setting | None) -> Probes:
-        """`probes` in the columns of this setting."""
-        regulation = self.feeder.regulation
-        return (
-            regulation.with_loading(self.probes, self._rated, setting)
-            if regulation and setting
-            else self.probes
-        )
+    @abstractmethod
+    def phasors(self, flow: Flow, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Limit x column: those whose size is limited. The rows of the meters mean nothing."""
 
-    def _probes_of(self, flow: Flow, chosen: np.ndarray, columns: np.ndarray) -> Probes:
-        """One for each pair of a limit and a column."""
-        if not flow.setting:
-            return self.probes[chosen]
-        probes = self.probes_at(flow.setting)
-        return Probes(probes.node[chosen], probes.alpha[chosen, columns], probes.beta[chosen, columns])
-
-    def values(self, flow: Flow) -> np.ndarray:
-        """Limit x column, signed like `bound`."""
-        sizes = np.abs(self.probes_at(flow.setting).read(flow.voltage, flow.current))
-        return self._signed(sizes, flow.supplied(self.feeder.slacks))
-
-    def values_of_state(self, state: np.ndarray, setting: Setting | None) -> np.ndarray:
-        """As `values`, from (|V|², |J|², P, Q) x node x step."""
-        _, _, p, q = state[:, : self.feeder.slacks]
-        return self._signed(self.probes_at(setting).sizes(state), p + 1j * q)
-
-    def _signed(self, sizes: np.ndarray, supplied: np.ndarray) -> np.ndarray:
-        meters = self.on_meter
-        sizes[meters] = (self.meter_part[meters, None] * supplied[self.probes.node[meters]]).real
-        return self.sign[:, None] * sizes
-
+    @abstractmethod
     def values_at(self, flow: Flow, chosen: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """`values` for pairs of a limit and a column."""
-        probes = self._probes_of(flow, chosen, columns)
-        voltage, current = flow.voltage[probes.node, columns], flow.current[probes.node, columns]
-        power = (self.meter_part[chosen] * voltage * current.conj()).real
-        size = np.abs(probes.alpha * voltage + probes.beta * current)
-        return self.sign[chosen] * np.where(self.on_meter[chosen], power, size)
 
+    @abstractmethod
     def gradient(
         self, flow: Flow, chosen: np.ndarray, columns: np.ndarray, weights: np.ndarray
     ) -> np.ndarray:
         """Of the weighted sum of `values_at` in each column, for `PowerFlow.adjoint`."""
-        size, signed = self.feeder.size, self.sign[chosen] * weights
-        probes = self._probes_of(flow, chosen, columns)
-        voltage, current = flow.voltage[probes.node, columns], flow.current[probes.node, columns]
-        phasor = probes.alpha * voltage + probes.beta * current
-        along = signed * phasor.conj() / np.maximum(np.abs(phasor), 1e-300)
-        on_supply = self.on_meter[chosen] * signed * (self.meter_part[chosen] * voltage).conj()
-        gradient = np.zeros((2 * size, flow.voltage.shape[1]), complex)
-        np.add.at(gradient, (probes.node, columns), along * probes.alpha)
-        np.add.at(gradient, (size + probes.node, columns), along * probes.beta + on_supply)
-        return gradient
+
+    @abstractmethod
+    def kva_per_unit(self, node_kva: np.ndarray) -> np.ndarray:
+        """Roughly the power that moves each value by one of its units, to weigh limits against each other."""
+
+    @abstractmethod
+    def places(self) -> tuple[np.ndarray, np.ndarray, int]:
+        """The place of each limit, the pairs of places that are next to each other, and the number of places."""
+
+    def values(self, flow: Flow) -> np.ndarray:
+        """Limit x column, signed like `bound`."""
+        return self._signed(np.abs(self.phasors(flow)), flow.supplied(self._slacks))
+
+    def _signed(self, sizes: np.ndarray, supplied: np.ndarray) -> np.ndarray:
+        meters = self.on_meter
+        sizes[meters] = (self.meter_part[meters, None] * supplied[self.area[meters]]).real
+        return self.sign[:, None] * sizes
 
     def bounds(
         self, import_kw: np.ndarray, export_kw: np.ndarray, outage: np.ndarray | None = None
@@ -155,15 +129,6 @@ class Limits:
             METER_TOLERANCE_SHARE * np.where(size < np.inf, size, 0.0), METER_TOLERANCE_KW
         )
         return Bounds(bound, tolerance)
-
-    def kva_per_unit(self, node_kva: np.ndarray) -> np.ndarray:
-        """Roughly the power that moves each value by one of its units, to weigh limits against each other."""
-        feeder = self.feeder
-        path = feeder.path_impedance[self.probes.node]
-        area_kva = node_kva[self.area]
-        by_voltage = np.minimum(feeder.base_kva / np.maximum(path, 1e-12), 100 * area_kva)
-        by_current = np.minimum(feeder.base_kva / np.maximum(np.abs(self.probes.beta), 1e-12), area_kva)
-        return np.select([self.on_meter, self.kind == Kind.LOADING], [1.0, by_current], by_voltage)
 
     def stated(self) -> pd.DataFrame:
         """The net's own limits: element, limit and bound."""

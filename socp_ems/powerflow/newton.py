@@ -30,7 +30,7 @@ CHUNK = 100_000  # node x column entries at once
 
 class NewtonFlow(PowerFlow):
     def __init__(self, feeder: Feeder) -> None:
-        super().__init__(feeder)
+        self.feeder = feeder
         size, slacks, below = feeder.size, feeder.slacks, np.arange(feeder.slacks, feeder.size)
         up_v, up_j = feeder.from_voltage, feeder.from_current
         # Loop ends are no nodes of their own here.

@@ -17,7 +17,7 @@ class Probes:
     def __len__(self) -> int:
         return len(self.node)
 
-    def __getitem__(self, keep: np.ndarray) -> "Probes":
+    def __getitem__(self, keep: np.ndarray | slice) -> "Probes":
         return Probes(self.node[keep], self.alpha[keep], self.beta[keep])
 
     def read(self, voltage: np.ndarray, current: np.ndarray) -> np.ndarray:

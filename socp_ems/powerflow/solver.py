@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from socp_ems.powerflow.feeder import Feeder
 from socp_ems.powerflow.regulation import Setting
 
 TOLERANCE_PU = 1e-9
@@ -37,9 +36,6 @@ class Flow:
 
 class PowerFlow(ABC):
     """A demand is terminal x column, in per unit at 1 pu of voltage. Its last rows may hold positions."""
-
-    def __init__(self, feeder: Feeder) -> None:
-        self.feeder = feeder
 
     @abstractmethod
     def solve(

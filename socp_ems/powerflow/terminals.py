@@ -64,6 +64,13 @@ class Terminals:
         nodes = self._node_of[draws.bus]
         return np.array([self._own.get(key, node) for key, node in zip(draws.index, nodes, strict=True)], int)
 
+    def of_device(self, name: str, bus: int | str) -> int:
+        return self._node_of[bus]
+
+    def of_port(self, name: str, port: str) -> int | None:
+        """A balanced flow sees only the sum of a device's phases."""
+        return None
+
     def padded(self, demand: np.ndarray) -> np.ndarray:
         """A demand that has rows only for the nodes is all constant power, at the initial positions."""
         return demand if len(demand) == len(self) else np.pad(demand, ((0, len(self) - len(demand)), (0, 0)))

@@ -58,10 +58,16 @@
   function trace(chart, line, number, range) {
     const points = isDaily(range) ? dayPoints(line, range) : stepPoints(chart, line, range);
     const [x, y] = [points.map(([ms]) => timeText(ms)), points.map(([, value]) => value)];
-    const color = line.name === chart.reference ? "#1c2733" : COLOURS[number % COLOURS.length];
+    const color = line.name === chart.reference ? "#1c2733" : (line.colour ?? COLOURS[number % COLOURS.length]);
     const width = points.length > 200 ? 1 : 1.6;
     const style = { color, width, shape: chart.at_step_end && !isDaily(range) ? "linear" : "hv" };
-    return { x, y, name: asText(line.name), mode: "lines", line: style };
+    const drawn = { x, y, name: asText(line.name), mode: "lines", line: style };
+    if (!line.band) return drawn;
+    // A band is its lowest line and then its highest. One entry of the legend switches both.
+    const isTop = line.statistic === "max";
+    const fill = isTop ? { fill: "tonexty", fillcolor: `${color}1f` } : {};
+    const hovertemplate = `${drawn.name}: %{y}<extra></extra>`;
+    return { ...drawn, ...fill, name: line.band, legendgroup: line.band, showlegend: isTop, hovertemplate };
   }
 
   function draw(number, range) {
@@ -72,7 +78,7 @@
       font: { family: "system-ui, sans-serif", size: 11, color: "#5f6c7a" },
       xaxis: { type: "date", range: range.map(timeText), hoverformat: "%Y-%m-%d %H:%M" },
       yaxis: { fixedrange: true, hoverformat: ",.5~g", tickformat: ",.7~g", zerolinecolor: "#b9c3cd" },
-      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", uirevision: "kept" },
+      legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", uirevision: "kept", traceorder: "normal" },
       showlegend: true,
       hovermode: "x unified",
       shapes: chart.limits.map((y) => ({ ...limit, y0: y, y1: y })),

@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from socp_ems.network.phases.connections import PHASES
 from socp_ems.report.packing import group_starts, pack, wall_clock_ms
+from socp_ems.report.phases import COLOURS, PAIRS, has_phases, phase_voltages, unbalance
 from socp_ems.report.source import Reportable, extreme
 
 MAX_LINES = 8
 MAX_FORECASTS = 6
 MAX_POINTS = 40_000  # a year of quarter hours; beyond it, a point stands for several steps
-LOWEST = "lowest bus"
+LOWEST = "lowest"  # how the name of a line starts whose worst value is its least
 POWERS = {"load_kw": "load", "generation_kw": "generation", "storage_kw": "storage (+ discharging)"}
 READINGS = {  # title, unit, factor
     "soc": ("State of charge", "%", 100),
@@ -22,6 +24,10 @@ READINGS = {  # title, unit, factor
     "incentive": ("Demand response incentive", "per kWh", 1),
     "load_share": ("Load served under demand response", "% of usual", 100),
 }
+PORT_POWERS = (
+    ("Power by phase (+ feeding)", "p", "kw"),
+    ("Reactive power by phase (+ feeding)", "q", "kvar"),
+)
 UNITS = {"kw": "kW", "kwh": "kWh", "kvar": "kvar", "c": "°C", "degc": "°C", "percent": "%", "pu": "pu"}
 ACCOUNTS = ("payment_change", "bill_change", "moves")  # their totals say more than their course
 
@@ -36,6 +42,7 @@ class Chart:
     reference: str = ""  # the line that is drawn in black
     keeps_worst: bool = False  # where a point stands for several steps; otherwise their mean
     at_step_end: bool = False  # states hold at an instant, and powers through a step
+    phase_of: dict[str, str] = field(default_factory=dict)  # by line; the two of a phase enclose its band
 
 
 def chart_sections(result: Reportable) -> dict[str, list[Chart]]:
@@ -55,11 +62,13 @@ def pack_charts(charts: list[Chart], steps: pd.DataFrame) -> dict[str, Any]:
 
     def lines(chart: Chart) -> Iterator[dict[str, Any]]:
         for name, values in chart.lines.items():
-            statistic = "mean" if not chart.keeps_worst else "min" if name == LOWEST else "max"
+            statistic = "mean" if not chart.keeps_worst else "min" if str(name).startswith(LOWEST) else "max"
+            phase = chart.phase_of.get(str(name))
             yield {
                 "name": str(name),
                 "statistic": statistic,
                 "values": pack(values.groupby(groups).agg(statistic)),
+                **({"band": f"phase {phase}", "colour": COLOURS[phase]} if phase else {}),
             }
 
     return {
@@ -93,13 +102,31 @@ def _schedules(result: Reportable) -> list[Chart]:
     # The state of charge stands beside the storage's power.
     charts[3:3] = [chart for chart in states if chart.title == READINGS["soc"][0]]
     charts += [chart for chart in states if chart.title != READINGS["soc"][0]]
-    return [*charts, Chart("Reactive power (+ feeding)", "kvar", *_largest(reactive, "q_kvar"))]
+    charts.append(Chart("Reactive power (+ feeding)", "kvar", *_largest(reactive, "q_kvar")))
+    for title, letter, unit in PORT_POWERS:
+        names = _port_readings(result, letter, unit)
+        table = tables["readings"][list(names)].rename(columns=names)
+        if (table.abs() > 1e-9).any(axis=None):
+            charts.append(Chart(title, UNITS[unit], *_largest(table, "readings")))
+    return charts
+
+
+def _port_readings(result: Reportable, letter: str, unit: str) -> dict[str, str]:
+    """A line's name for each reading such as "battery.p_a_kw", which devices have whose phases differ."""
+    if (ports := result.tables.get("ports")) is None:
+        return {}
+    return {
+        column: f"{device}, phase {port}"
+        for device, port in zip(ports.device, ports.port, strict=True)
+        if (column := f"{device}.{letter}_{port}_{unit}") in result.tables["readings"]
+    }
 
 
 def _readings(result: Reportable) -> list[Chart]:
     readings, charts = result.tables["readings"], []
     by_name: dict[str, dict[str, str]] = {}
-    for column in readings:
+    by_port = [column for _, letter, unit in PORT_POWERS for column in _port_readings(result, letter, unit)]
+    for column in readings.columns.drop(by_port):
         device, _, name = column.rpartition(".")
         by_name.setdefault(name, {})[column] = device
     for name, devices in by_name.items():
@@ -122,19 +149,44 @@ def _network(result: Reportable) -> list[Chart]:
         return [float(bound) for name in names for bound in limits.bound[limits.limit == name].mode()[:1]]
 
     def spread(low: pd.DataFrame, high: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame({LOWEST: low.min(axis=1), "highest bus": high.max(axis=1)})
+        return pd.DataFrame({f"{LOWEST} bus": low.min(axis=1), "highest bus": high.max(axis=1)})
 
     voltages = spread(extreme(tables, "vm_min_pu"), extreme(tables, "vm_max_pu"))
     loading = extreme(tables, "max_loading_percent")
     worst = loading[loading.max().dropna().nlargest(3).index].assign(**{"worst": loading.max(axis=1)})
+    band, uneven = usual("min_vm_pu", "max_vm_pu"), unbalance(result)
+    most_uneven = uneven[uneven.max().dropna().nlargest(3).index].add_prefix("bus ")
+    prices = tables.get("phase_prices", tables["prices"])
     return [
-        Chart("Voltage", "pu", voltages, limits=usual("min_vm_pu", "max_vm_pu"), keeps_worst=True),
+        Chart("Voltage", "pu", voltages, limits=band, keeps_worst=True),
+        *(_phase_ranges(result, band) if has_phases(result) else []),
+        Chart(
+            "Voltage unbalance",
+            "%",
+            most_uneven.assign(worst=uneven.max(axis=1)),
+            "Negative against positive sequence.",
+            limits=usual("max_unbalance_percent"),
+            reference="worst",
+            keeps_worst=True,
+        ),
         Chart(
             "Loading", "%", worst, limits=usual("max_loading_percent"), reference="worst", keeps_worst=True
         ),
-        Chart("Price at the buses", "per kWh", spread(tables["prices"], tables["prices"])),
+        Chart("Price at the buses", "per kWh", spread(prices, prices)),
         Chart("Losses", "kW", tables["steps"].losses_kw.to_frame("losses")),
     ]
+
+
+def _phase_ranges(result: Reportable, limits: list[float]) -> Iterator[Chart]:
+    voltages = phase_voltages(result)
+    ranges = voltages.ranges()
+    note = "From the lowest to the highest bus."
+    for title, names in (("Voltage by phase", PHASES), ("Voltage between phases", PAIRS)):
+        lines, phase_of = {}, {}
+        for phase in filter(ranges.__contains__, names):
+            for end, values in zip((LOWEST, "highest"), ranges[phase], strict=True):
+                lines[f"{end} {phase}"], phase_of[f"{end} {phase}"] = values, phase
+        yield Chart(title, "pu", pd.DataFrame(lines), note, limits, keeps_worst=True, phase_of=phase_of)
 
 
 def _forecasts(result: Reportable) -> list[Chart]:

@@ -3,6 +3,7 @@
 {
   const feeder = data.feeder;
   const { buses, branches } = feeder;
+  const hasPhases = "phases" in feeder; // and then phases.js has run
   const count = buses.index.length;
   const byId = (id) => document.getElementById(id);
   const chosen = (name) => document.querySelector(`[name=${name}]:checked`).value;
@@ -13,10 +14,12 @@
   const QUANTITIES = {
     voltage: { unit: " pu", digits: 4, stops: ["#8c2d04", "#ec8a1e", "#8fbf9f", "#3b8bd0", "#3f1f8f"] },
     loading: { unit: "%", digits: 1, stops: ["#8fbf9f", "#e3c73a", "#ec8a1e", "#8c2d04"] },
+    unbalance: { unit: "%", digits: 2, stops: ["#8fbf9f", "#e3c73a", "#ec8a1e", "#8c2d04"] },
     price: { unit: " per kWh", digits: 3, stops: ["#e3c73a", "#4fb56b", "#23808e", "#440a68"] },
   };
   const SYMBOLS = { meter: "■", storage: "▮", generation: "▲", load: "◆" };
-  const TOLERANCE = { voltage: 1e-4, loading: 0.1 };
+  const TOLERANCE = { voltage: 1e-4, loading: 0.1, unbalance: 0.01 };
+  const THICKNESS = [0.7, 0.7, 1.35, 2.2]; // by number of phases
   const MARGIN = 34;
 
   const equipment = buses.index.map(() => []);
@@ -31,7 +34,13 @@
   let points = [];
   let bends = []; // three for each branch
 
+  // Loading is that of the worst conductor, and unbalance belongs to the whole bus.
+  const isByPhase = (name) => name === "voltage" || name === "price";
+  const phaseNow = () => (isByPhase(chosen("quantity")) ? chosen("phase") : "worst");
+
   function valuesNow(name) {
+    if (name === "unbalance") return phases.unbalance(slider.valueAsNumber);
+    if (hasPhases && isByPhase(name)) return phases.values(name, phaseNow(), slider.valueAsNumber);
     const width = name === "loading" ? branches.names.length : count;
     return feeder[name].subarray(slider.valueAsNumber * width, (slider.valueAsNumber + 1) * width);
   }
@@ -57,7 +66,8 @@
     const least = axes.map((values) => values.reduce((a, b) => Math.min(a, b)));
     const span = axes.map((values, axis) => values.reduce((a, b) => Math.max(a, b)) - least[axis]);
     const isDiagram = chosen("layout") === "diagram";
-    canvas.style.height = `${isDiagram ? Math.min(Math.max(140 + 40 * span[1], 290), 620) : 560}px`;
+    const leastHeight = hasPhases ? 420 : 290; // of the facts beside it, so that the slider stays in place
+    canvas.style.height = `${isDiagram ? Math.min(Math.max(140 + 40 * span[1], leastHeight), 620) : 560}px`;
     const size = [canvas.clientWidth, canvas.clientHeight];
     let scale = span.map((length, axis) => (size[axis] - 2 * MARGIN) / (length || 1e-9));
     scale = isDiagram ? scale.map((pixels) => Math.min(pixels, 110)) : scale.map(() => Math.min(...scale));
@@ -75,11 +85,19 @@
     return [from, ...bends.slice(3 * branch, 3 * branch + 3), to];
   }
 
+  // What lacks the chosen phase goes beneath the rest, or the other phases' services would speckle a trunk.
+  function paint(colour, action) {
+    if (!hasPhases || colour !== GREY) return action();
+    pen.globalCompositeOperation = "destination-over";
+    action();
+    pen.globalCompositeOperation = "source-over";
+  }
+
   function stroke(path, colour, width, lineCap = "round") {
     Object.assign(pen, { strokeStyle: colour, lineWidth: width, lineJoin: "round", lineCap });
     pen.beginPath();
     for (const [x, y] of path) pen.lineTo(x, y);
-    pen.stroke();
+    paint(colour, () => pen.stroke());
   }
 
   // Leaves a gap in a tie that passes beneath, so that the crossing does not look like a junction.
@@ -93,7 +111,7 @@
     pen.fillStyle = colour;
     pen.beginPath();
     pen.arc(x, y, radius, 0, 2 * Math.PI);
-    pen.fill();
+    paint(colour, () => pen.fill());
   }
 
   function draw() {
@@ -105,21 +123,29 @@
     const name = chosen("quantity");
     const [colour, values] = [colourScale(name), valuesNow(name)];
     const [voltage, loading] = [valuesNow("voltage"), valuesNow("loading")];
+    const unbalance = feeder.scales.unbalance && valuesNow("unbalance");
     const onBranches = name === "loading";
     const hasGaps = chosen("layout") === "diagram" && room > 20;
+    // One end's worst phase may be high and the other's low, and their mean would look healthy.
+    const takesFarEnd = hasPhases && name === "voltage" && phaseNow() === "worst";
+    const between = (from, to) => (takesFarEnd ? values[to] : (values[from] + values[to]) / 2);
 
     // Ties and lower branches first: laterals of one bus share their drop.
     for (let branch = branches.names.length - 1; branch >= 0; branch--) {
       const [from, to] = endsOf(branch);
-      const width = Math.max(radius * (onBranches ? 0.7 : 0.45), 1);
+      const thickness = hasPhases ? THICKNESS[phases.count(from, to)] : 1;
+      const width = thickness * Math.max(radius * (onBranches ? 0.7 : 0.45), hasPhases ? 1.4 : 1);
       if (hasGaps) clear(route(branch).slice(2, 4), width + 6);
       if (loading[branch] > branches.most[branch] + TOLERANCE.loading) stroke(route(branch), RED, width + 3);
-      else stroke(route(branch), colour(onBranches ? values[branch] : (values[from] + values[to]) / 2), width);
+      else stroke(route(branch), colour(onBranches ? values[branch] : between(from, to)), width);
     }
     points.forEach((point, bus) => {
       const excess = Math.max(buses.low[bus] - voltage[bus], voltage[bus] - buses.high[bus]);
-      if (excess > TOLERANCE.voltage) disc(point, RED, 1.3 * radius + 1);
-      disc(point, onBranches ? "#5f6c7a" : colour(values[bus]), onBranches ? 0.55 * radius : radius);
+      const isUneven = unbalance && unbalance[bus] > phases.mostUnbalance[bus] + TOLERANCE.unbalance;
+      // Where buses crowd, discs of one size would hide how thick the branches are.
+      const size = hasPhases ? radius * (0.4 + 0.2 * Math.max(phases.count(bus), 1)) : radius;
+      if (excess > TOLERANCE.voltage || isUneven) disc(point, RED, 1.3 * size + 1);
+      disc(point, onBranches ? "#5f6c7a" : colour(values[bus]), onBranches ? 0.55 * size : size);
     });
     Object.assign(pen, { font: "11px system-ui, sans-serif", fillStyle: INK });
     points.forEach(([x, y], bus) => {
@@ -129,7 +155,8 @@
       if (room > 24) pen.fillText(buses.index[bus], x + 0.6 * radius, y + radius + 10);
     });
     describeScale(name);
-    describeMoment(voltage, loading);
+    describeMoment(voltage, loading, unbalance);
+    if (hasPhases) byId("phase").disabled = !isByPhase(name);
   }
 
   function describeScale(name) {
@@ -139,7 +166,7 @@
     byId("scale-colours").style.background = `linear-gradient(90deg, ${QUANTITIES[name].stops})`;
   }
 
-  function describeMoment(voltage, loading) {
+  function describeMoment(voltage, loading, unbalance) {
     const frame = slider.valueAsNumber;
     const extreme = (name, values, sign, label) => {
       const at = values.reduce((best, v, i) => (sign * v > sign * values[best] || isNaN(values[best]) ? i : best), 0);
@@ -148,9 +175,11 @@
     const busName = (bus) => `bus ${buses.index[bus]}`;
     const power = (name) => feeder.powers[`${name}_kw`][frame];
     const kw = (value) => `${number(Math.round(value * 10) / 10 + 0, Math.abs(value) < 100 ? 1 : 0)} kW`;
+    const among = hasPhases ? phases.candidates(phaseNow(), frame) : { values: voltage, label: busName };
     const facts = {
-      "Lowest voltage": extreme("voltage", voltage, -1, busName),
-      "Highest voltage": extreme("voltage", voltage, 1, busName),
+      "Lowest voltage": extreme("voltage", among.values, -1, among.label),
+      "Highest voltage": extreme("voltage", among.values, 1, among.label),
+      ...(unbalance && { "Worst unbalance": extreme("unbalance", unbalance, 1, busName) }),
       "Worst loading": extreme("loading", loading, 1, (branch) => branches.names[branch]),
       Load: kw(power("load")),
       Generation: kw(power("generation")),
@@ -180,10 +209,14 @@
     const bus = nearest(points.map((point) => distanceToSegment(pointer, point, point)));
     if (bus >= 0) {
       const values = ["voltage", "price"].filter((name) => feeder.scales[name]);
+      const itemText = (item) =>
+        `${SYMBOLS[item.kind] ?? ""} ${item.name}${item.phases ? ` (${item.phases})` : ""}`;
       return [
         `bus ${buses.index[bus]} ${buses.names[bus]}`,
-        ...values.map((name) => amount(name, valuesNow(name)[bus])),
-        ...equipment[bus].slice(0, 12).map((item) => `${SYMBOLS[item.kind]} ${item.name}`),
+        ...(hasPhases
+          ? phases.details(bus, slider.valueAsNumber, amount)
+          : values.map((name) => amount(name, valuesNow(name)[bus]))),
+        ...equipment[bus].slice(0, 12).map(itemText),
       ].join("\n");
     }
     // The first stretch is left out: it may be a drop that several laterals share.
@@ -213,7 +246,7 @@
   };
   canvas.ondblclick = () => show({ zoom: 1, x: 0, y: 0 });
   for (const radio of document.getElementsByName("layout")) radio.onchange = canvas.ondblclick;
-  for (const radio of document.getElementsByName("quantity")) radio.onchange = draw;
+  for (const radio of document.querySelectorAll("[name=quantity], [name=phase]")) radio.onchange = draw;
   window.addEventListener("resize", draw);
 
   function goTo(frame) {

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 import networkx as nx
 import numpy as np
 
-from socp_ems.network.single_line import Branch, Point, SingleLine
+from socp_ems.network.single_line import Branch, Bus, Point, SingleLine
 
 MIN_PLACED_SHARE = 0.8  # with less geodata than this, a map would mislead
-UPSTREAM = "upstream"  # joins the sources
+UPSTREAM = ("upstream",)  # joins the sources
 Bends = tuple[Point, Point, Point]
-Parents = dict[int, int | None]
+Parents = dict[Bus, Bus | None]
 
 
 @dataclass(frozen=True)
 class Drawing:
-    buses: dict[int, Point]
+    buses: dict[Bus, Point]
     bends: list[
         Bends
     ]  # by branch, on the way from its first bus. Up to the first bend, others may overlap it.
@@ -61,16 +61,16 @@ def _parents(network: SingleLine) -> Parents:
     return parents
 
 
-def _diagram(parents: Parents) -> dict[int, Point]:
+def _diagram(parents: Parents) -> dict[Bus, Point]:
     """The longest path runs straight on, and each lateral hangs in the highest row that is free."""
-    children: dict[int | None, list[int]] = {bus: [] for bus in (None, *parents)}
+    children: dict[Bus | None, list[Bus]] = {bus: [] for bus in (None, *parents)}
     reach = dict.fromkeys(parents, 1)
     for bus, parent in reversed(parents.items()):
         children[parent].append(bus)
         if parent is not None:
             reach[parent] = max(reach[parent], reach[bus] + 1)
     lowest_row = np.full(max(reach.values()), -1)
-    places: dict[int, Point] = {}
+    places: dict[Bus, Point] = {}
     pending = [(bus, 0) for bus in children[None]]
     # Far laterals go first, so that none crosses the drop of another.
     while pending:
@@ -88,7 +88,7 @@ def _diagram(parents: Parents) -> dict[int, Point]:
     return places
 
 
-def _diagram_bends(branches: list[Branch], grid: dict[int, Point], parents: Parents) -> list[Bends]:
+def _diagram_bends(branches: list[Branch], grid: dict[Bus, Point], parents: Parents) -> list[Bends]:
     """A lateral drops from its bus and then runs on. A tie runs between two columns, where no bus is."""
     ties = {number: (grid[a], grid[b]) for number, (a, b, _) in enumerate(branches) if parents[b] != a}
     lanes, bends = _lanes(ties), []
@@ -118,7 +118,7 @@ def _lanes(ties: dict[int, tuple[Point, Point]]) -> dict[int, float]:
     return places
 
 
-def _map_bends(branches: list[Branch], places: dict[int, Point]) -> list[Bends]:
+def _map_bends(branches: list[Branch], places: dict[Bus, Point]) -> list[Bends]:
     """Branches are straight, and parallel ones bow apart."""
     bends = []
     for (a, b, _), side in zip(branches, _sides(branches), strict=True):
@@ -130,7 +130,7 @@ def _map_bends(branches: list[Branch], places: dict[int, Point]) -> list[Bends]:
 
 def _sides(branches: list[Branch]) -> list[float]:
     """Spreads the branches between the same two buses evenly from -1 to 1. A single one is at 0."""
-    counts, seen, sides = Counter(branch[:2] for branch in branches), Counter[tuple[int, int]](), []
+    counts, seen, sides = Counter(branch[:2] for branch in branches), Counter[tuple[Bus, Bus]](), []
     for a, b, _ in branches:
         others = counts[a, b] - 1
         sides.append(2 * seen[a, b] / others - 1 if others else 0.0)
@@ -138,7 +138,7 @@ def _sides(branches: list[Branch]) -> list[float]:
     return sides
 
 
-def _map(geodata: dict[int, Point], parents: Parents) -> dict[int, Point] | None:
+def _map(geodata: dict[Bus, Point], parents: Parents) -> dict[Bus, Point] | None:
     places = dict(geodata)
     if len(places) < MIN_PLACED_SHARE * len(parents) or len(set(places.values())) < 2:
         return None

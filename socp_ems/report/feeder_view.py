@@ -5,12 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from socp_ems.network.single_line import Bus
 from socp_ems.report.feeder_layout import Drawing, lay_out
-from socp_ems.report.packing import group_starts, pack, wall_clock_ms
-from socp_ems.report.source import Reportable, extreme
+from socp_ems.report.frames import Frames
+from socp_ems.report.packing import pack, wall_clock_ms
+from socp_ems.report.phase_view import PhaseView
+from socp_ems.report.phases import has_phases
+from socp_ems.report.source import Reportable, bounds, extreme
 
-MAX_VALUES = 2_000_000  # beyond this, each position of the slider shows the worst of several steps
 POWERS = ("load_kw", "generation_kw", "storage_kw", "import_kw", "export_kw")
+UNBALANCE_SCALE_PERCENT = 2.0  # where the case sets no limit: that of EN 50160
 
 
 def feeder_view(result: Reportable) -> dict[str, Any] | None:
@@ -21,34 +25,34 @@ def feeder_view(result: Reportable) -> dict[str, Any] | None:
         return None
     layout, steps = lay_out(network), tables["steps"]
     bus_names, branch_names = [f"bus {bus}" for bus in buses], [name for _, _, name in layout.branches]
-    starts = group_starts(len(steps), MAX_VALUES // (2 * len(buses) + len(branch_names)))
-
-    def bounds(limit: str, names: list[str]) -> np.ndarray:
-        rows = tables["limits"][tables["limits"].limit == limit]
-        return rows.groupby("element").bound.min().reindex(names).to_numpy(float)
-
-    def mean(table: pd.DataFrame) -> np.ndarray:
-        return table.groupby(np.searchsorted(starts, np.arange(len(steps)), "right")).mean().to_numpy(float)
+    phases = PhaseView(result, buses) if has_phases(result) else None
+    frames = Frames(len(steps), 2 * len(buses) + len(branch_names) + (phases.width if phases else 0))
+    starts = frames.starts
 
     def places(drawing: Drawing | None) -> dict[str, Any] | None:
         if drawing is None:
             return None
         return {"buses": pack([drawing.buses[bus] for bus in buses]), "bends": pack(drawing.bends)}
 
-    low, high = bounds("min_vm_pu", bus_names), bounds("max_vm_pu", bus_names)
-    most = bounds("max_loading_percent", branch_names)
-    lowest, highest = (
-        pick.reduceat(extreme(tables, name).reindex(columns=buses).to_numpy(float), starts)
-        for name, pick in (("vm_min_pu", np.fmin), ("vm_max_pu", np.fmax))
-    )
-    vm = np.where(high - highest < lowest - low, highest, lowest)
-    loading = np.fmax.reduceat(
-        extreme(tables, "max_loading_percent").reindex(columns=branch_names).to_numpy(float), starts
-    )
-    prices = mean(tables["prices"].reindex(columns=buses))
+    low, high = bounds(tables, "min_vm_pu", bus_names), bounds(tables, "max_vm_pu", bus_names)
+    most = bounds(tables, "max_loading_percent", branch_names)
+    lowest, highest = (extreme(tables, name).reindex(columns=buses) for name in ("vm_min_pu", "vm_max_pu"))
+    vm = frames.worst_voltage(lowest, highest, low, high)
+    loading = frames.most(extreme(tables, "max_loading_percent").reindex(columns=branch_names))
+    prices = frames.mean(tables["prices"].reindex(columns=buses))
     broken = np.logical_or.reduceat(steps.index.isin(tables["violations"].time), starts)
-    # The share of its room that the most stressed bus or branch uses.
-    used = np.hstack([np.abs(2 * vm - low - high) / np.maximum(high - low, 1e-9), loading / most])
+    # The share of its room that each bus and branch uses.
+    used = [np.abs(2 * vm - low - high) / np.maximum(high - low, 1e-9), loading / most]
+    scales = {
+        "voltage": [_usual(low, 0.9), _usual(high, 1.1)],
+        "loading": [0.0, _usual(most, 100.0)],
+        "price": _price_scale(
+            prices if phases is None or phases.prices is None else frames.mean(phases.prices)
+        ),
+    }
+    if phases and len(phases.unbalance.columns):
+        used.append(frames.most(phases.unbalance) / phases.most_unbalance)
+        scales["unbalance"] = [0.0, _usual(phases.most_unbalance, UNBALANCE_SCALE_PERCENT)]
     return {
         "buses": {
             "index": buses.tolist(),
@@ -61,32 +65,38 @@ def feeder_view(result: Reportable) -> dict[str, Any] | None:
             "ends": buses.get_indexer([end for branch in layout.branches for end in branch[:2]]).tolist(),
             "most": pack(most),
         },
-        "equipment": _equipment(network.sources, tables["devices"], buses),
+        "equipment": _equipment(network.sources, tables, buses),
         "places": {"map": places(layout.map), "diagram": places(layout.diagram)},
         "times": wall_clock_ms(steps.index[starts]).tolist(),
         "stepsPerFrame": int(starts[1]) if len(starts) > 1 else len(steps),
-        "firstFrame": int(np.nan_to_num(used).max(axis=1).argmax()),
+        "firstFrame": int(np.nan_to_num(np.hstack(used)).max(axis=1).argmax()),
         "violations": broken.astype(int).tolist(),
         "voltage": pack(vm),
         "loading": pack(loading),
         "price": pack(prices),
-        "powers": {name: pack(mean(steps[[name]])) for name in POWERS},
-        "scales": {
-            "voltage": [_usual(low, 0.9), _usual(high, 1.1)],
-            "loading": [0.0, _usual(most, 100.0)],
-            "price": _price_scale(prices),
-        },
+        "powers": {name: pack(frames.mean(steps[[name]])) for name in POWERS},
+        "scales": scales,
+        **({"phases": phases.packed(frames, low, high)} if phases else {}),
     }
 
 
-def _equipment(sources: dict[str, int], devices: pd.DataFrame, buses: pd.Index) -> list[dict[str, Any]]:
-    rows = [(name, bus, "meter") for name, bus in sources.items()]
-    rows += zip(devices.index, devices.bus, devices.category, strict=True)
-    return [{"name": name, "bus": int(buses.get_loc(bus)), "kind": kind} for name, bus, kind in rows]
+def _equipment(
+    sources: dict[str, Bus], tables: dict[str, pd.DataFrame], buses: pd.Index
+) -> list[dict[str, Any]]:
+    devices = tables["devices"]
+    ports = tables["ports"].groupby("device").port.agg(", ".join).to_dict() if "ports" in tables else {}
+    meters = [
+        {"name": name, "bus": int(buses.get_loc(bus)), "kind": "meter"} for name, bus in sources.items()
+    ]
+    return meters + [
+        {"name": name, "bus": int(buses.get_loc(bus)), "kind": kind}
+        | ({"phases": ports[name]} if name in ports else {})
+        for name, bus, kind in zip(devices.index, devices.bus, devices.category, strict=True)
+    ]
 
 
-def _usual(bounds: np.ndarray, default: float) -> float:
-    known = bounds[np.isfinite(bounds)]
+def _usual(limits: np.ndarray, default: float) -> float:
+    known = limits[np.isfinite(limits)]
     return float(np.median(known)) if len(known) else default
 
 

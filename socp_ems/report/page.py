@@ -10,7 +10,7 @@ from plotly.offline import get_plotlyjs
 from socp_ems.report.charts import chart_sections, pack_charts
 from socp_ems.report.feeder_view import feeder_view
 from socp_ems.report.packing import wall_clock_ms
-from socp_ems.report.source import Reportable
+from socp_ems.report.source import Reportable, has_intervals
 
 FOLDER = Path(__file__).parent
 MAX_ROWS = 25
@@ -22,6 +22,7 @@ TILES = (
 )
 NETWORK_TILES = (
     ("Voltage", "{vm_min_pu:.3f} to {vm_max_pu:.3f} pu"),
+    ("Worst unbalance", "{max_unbalance_percent:.2f}%"),
     ("Worst loading", "{max_loading_percent:.1f}%"),
     ("Losses", "{losses_kwh:,.0f} kWh"),
 )
@@ -46,7 +47,7 @@ def render_page(result: Reportable) -> str:
         violations=_by_limit(tables["violations"], "excess"),
         binding=_by_limit(tables["binding"], "shadow_price"),
         costs=costs[costs.abs()[costs != 0].sort_values(ascending=False).index].to_dict(),
-        finer="vm_min_pu" in tables,
+        finer=has_intervals(tables),
         max_rows=MAX_ROWS,
         data={"feeder": feeder, **pack_charts(charts, steps)},
         plotly=get_plotlyjs(),

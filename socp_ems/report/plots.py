@@ -6,11 +6,13 @@ from collections.abc import Callable
 import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from socp_ems.report.charts import MAX_LINES, POWERS
-from socp_ems.report.source import Reportable, extreme
+from socp_ems.report.phases import COLOURS, PAIRS, has_phases, phase_voltages, unbalance
+from socp_ems.report.source import Reportable, bounds, extreme
 
 LIMIT = {"color": "firebrick", "linestyle": "--", "linewidth": 1}
 
@@ -37,8 +39,9 @@ def side_by_side(results: dict[str, Reportable], width: float = 4.8) -> Figure:
         panels.insert(0, _state_of_charge)
     if any(len(result.positions.columns) for result in some):
         panels.insert(0, _positions)
-    if len(some[0].net.bus) > 1:
-        panels[:0] = [_voltages, _loading]
+    if len(some[0].tables["vm_pu"].columns) > 1:
+        is_uneven = any(len(unbalance(result).columns) for result in some)
+        panels[:0] = [_voltages, *[_unbalance] * is_uneven, _loading]
     figure = NotebookFigure((width * len(results), 0.8 + 2.3 * len(panels)), layout="constrained")
     grid = figure.subplots(len(panels), len(results), sharex=True, sharey="row", squeeze=False)
     for column, (title, result) in zip(grid.T, results.items(), strict=True):
@@ -75,6 +78,15 @@ def _step(axes: Axes, result: Reportable, values: pd.Series, label: str, **style
 
 
 def _voltages(axes: Axes, result: Reportable) -> None:
+    (_phase_ranges if has_phases(result) else _bus_range)(axes, result)
+    limits = result.tables["limits"]
+    for name, pick in (("min_vm_pu", max), ("max_vm_pu", min)):
+        if len(stated := limits.bound[limits.limit == name]):
+            axes.axhline(pick(stated.mode()), **LIMIT)  # type: ignore[arg-type]
+    axes.set_ylabel("Voltage (pu)")
+
+
+def _bus_range(axes: Axes, result: Reportable) -> None:
     vm, highest = (extreme(result.tables, name) for name in ("vm_min_pu", "vm_max_pu"))
     times, low = _held(result, vm.min(axis=1))
     axes.fill_between(
@@ -82,16 +94,33 @@ def _voltages(axes: Axes, result: Reportable) -> None:
     )
     if vm.notna().any(axis=None):
         _step(axes, result, vm[lowest := vm.min().idxmin()], f"bus {lowest}")
-    limits = result.tables["limits"]
-    for name, pick in (("min_vm_pu", max), ("max_vm_pu", min)):
-        if len(bounds := limits.bound[limits.limit == name]):
-            axes.axhline(pick(bounds.mode()), **LIMIT)  # type: ignore[arg-type]
-    axes.set_ylabel("Voltage (pu)")
+
+
+def _phase_ranges(axes: Axes, result: Reportable) -> None:
+    voltages = phase_voltages(result)
+    for phase, (lowest, highest) in voltages.ranges().items():
+        times, low = _held(result, lowest)
+        axes.fill_between(
+            times, low, _held(result, highest)[1], step="post", label=f"phase {phase}", linewidth=1.2,
+            facecolor=to_rgba(COLOURS[phase], 0.1), edgecolor=COLOURS[phase], linestyle=":" if phase in PAIRS else "-",
+        )  # fmt: skip
+
+
+def _unbalance(axes: Axes, result: Reportable) -> None:
+    uneven = unbalance(result)
+    if uneven.notna().any(axis=None):
+        times, highest = _held(result, uneven.max(axis=1))
+        axes.fill_between(times, 0, highest, step="post", alpha=0.25, label="all buses")
+        _step(axes, result, uneven[worst := uneven.max().idxmax()], f"bus {worst}")
+        limits = bounds(result.tables, "max_unbalance_percent", [f"bus {bus}" for bus in uneven])
+        for bound in pd.Series(limits).mode()[:1]:
+            axes.axhline(bound, **LIMIT)  # type: ignore[arg-type]
+    axes.set_ylabel("Unbalance (%)")
 
 
 def _loading(axes: Axes, result: Reportable) -> None:
     loading, limits = extreme(result.tables, "max_loading_percent"), result.tables["limits"]
-    worst = loading.max().nlargest(3).index
+    worst = loading.max().dropna().nlargest(3).index
     for branch in worst:
         _step(axes, result, loading[branch], branch)
     for bound in set(limits.bound[limits.element.isin(worst)]):

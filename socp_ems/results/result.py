@@ -7,10 +7,12 @@ import pandas as pd
 
 from socp_ems.errors import InputError
 from socp_ems.io.local_time import local_time
+from socp_ems.io.networks.opendss.circuit import Circuit
+from socp_ems.io.networks.opendss.steps import StepCommands
 from socp_ems.io.networks.pandapower_net.single_line import single_line_of
 from socp_ems.network.single_line import SingleLine
 from socp_ems.powerflow.audit.snapshots import Snapshots
-from socp_ems.results.tables import Tables, load_shares, positioned_readings, readings_of
+from socp_ems.results.tables import Tables, load_shares, port_kva, positioned_readings, readings_of
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
@@ -32,14 +34,14 @@ class Result:
     Attributes:
         summary: The verdict, costs, energies in kWh and assumptions, as plain numbers, lists and text.
         tables: Every table by name. The usual ones are also attributes, such as `p_kw` and `vm_pu`.
-        net: The case's copy of the user's net, without setpoints. `to_pandapower` adds those.
+        net: The case's copy of the net or circuit, without setpoints. `to_pandapower` and `to_opendss` add those.
         fine: Where inputs are finer than steps: powers, voltages, loadings, series and readings for each
             interval. Otherwise it is empty.
     """
 
     summary: dict[str, Any]
     tables: Tables
-    net: "pandapowerNet"
+    net: "pandapowerNet | Circuit"
     fine: Tables = field(default_factory=dict)
     _forecast: Any = None  # as given to `simulate`; an object cannot be saved
 
@@ -47,7 +49,8 @@ class Result:
     q_kvar = _table("q_kvar", "Time x device: reactive power in kvar. Positive feeds the grid.")
     grid_kw = _table("grid_kw", "Time x meter: active power in kW. Positive is import.")
     vm_pu = _table(
-        "vm_pu", "Time x bus index: voltage in pu, at the step's mean powers. NaN at a bus without supply."
+        "vm_pu",
+        "Time x bus: voltage in pu, at the step's mean powers, and as a mean over its phases. NaN without supply.",
     )
     loading_percent = _table(
         "loading_percent",
@@ -82,6 +85,32 @@ class Result:
         return self.summary.get("lower_bound")
 
     @property
+    def vm_phase_pu(self) -> pd.DataFrame:
+        """Time x (bus, phase): the voltage to earth in pu, at the step's mean powers."""
+        return self._by_phase("vm_phase_pu", self.vm_pu)
+
+    @property
+    def vm_service_pu(self) -> pd.DataFrame:
+        """Time x (bus, phase): the voltages that the limits hold, against the neutral or, as "ab", between phases."""
+        return self.tables.get("vm_service_pu", self.vm_phase_pu)
+
+    @property
+    def phase_prices(self) -> pd.DataFrame:
+        """Time x (bus, phase): the plan's marginal cost of one more kWh of load there."""
+        return self._by_phase("phase_prices", self.prices)
+
+    @property
+    def unbalance_percent(self) -> pd.DataFrame:
+        """Time x bus with three phases: the negative sequence of its voltage, in percent of the positive."""
+        return self.tables["unbalance_percent"] if "unbalance_percent" in self.tables else 0 * self.vm_pu
+
+    def _by_phase(self, name: str, balanced: pd.DataFrame) -> pd.DataFrame:
+        if name in self.tables:
+            return self.tables[name]
+        columns = pd.MultiIndex.from_product([balanced.columns, list("abc")], names=["bus", "phase"])
+        return pd.DataFrame(balanced.to_numpy().repeat(3, axis=1), balanced.index, columns)
+
+    @property
     def soc(self) -> pd.DataFrame:
         """Time x store: the state of charge at the end of each step, from 0 to 1."""
         return readings_of(self.readings, "soc")
@@ -99,7 +128,7 @@ class Result:
     @property
     def single_line(self) -> SingleLine:
         """The buses, closed branches and sources of its net, as the report draws them."""
-        return single_line_of(self.net)
+        return self.net.single_line if isinstance(self.net, Circuit) else single_line_of(self.net)
 
     def to_pandapower(self, time: Any, fine: bool = False) -> "pandapowerNet":
         """One step as a pandapower net, to check it with `runpp` or to study it further.
@@ -110,27 +139,63 @@ class Result:
 
         Returns:
             A copy of the net with that step's loads, setpoints and positions, in MW and Mvar. Each device that
-            the net did not hold is an `sgen` of the same name.
+            the net did not hold is an `sgen` of the same name, or on a net with phases an `asymmetric_sgen`.
 
         Raises:
-            InputError: If no step starts at `time`.
+            InputError: If no step starts at `time`, or if the case was an OpenDSS circuit.
         """
+        if isinstance(self.net, Circuit):
+            raise InputError(
+                "This is the result of an OpenDSS circuit, which is no pandapower net. Use to_opendss."
+            )
+        step, ports = self._step(time, fine), self.tables.get("ports")
+        snapshots = Snapshots(
+            self.net, self.tables["elements"], self.tables["devices"], False, self.tables.get("positioned"), ports,
+            nominal=ports is not None,
+        )  # fmt: skip
+        snapshots.move(positioned_readings(self.tables, step["readings"], "position").iloc[0])
+        series, p_kw, q_kvar, vm_pu = (step[name].iloc[0] for name in ("series", "p_kw", "q_kvar", "vm_pu"))
+        kva = None if ports is None else port_kva(ports, step)[0]
+        snapshots.set(series, p_kw, q_kvar, load_shares(step["readings"]).iloc[0], vm_pu, kva)
+        return snapshots.converged_net()
+
+    def to_opendss(self, time: Any, fine: bool = False) -> list[str]:
+        """The OpenDSS commands that set one step, to run after the circuit's master file.
+
+        Args:
+            time: The start of a step, as a time stamp or text. Without a zone, it is on the case's clock.
+            fine: Take the interval that starts then, such as the `worst_at` of a violation, not the step's mean.
+
+        Returns:
+            Commands that set every load, tap and capacitor, and end with `Solve`. Each device is a `Generator` of
+            constant power on each of its phases. The circuit's own controls stay live unless the case plans them.
+
+        Raises:
+            InputError: If no step starts at `time`, or if the case was no OpenDSS circuit.
+        """
+        if not isinstance(self.net, Circuit):
+            raise InputError(
+                "This is the result of a pandapower net, not of an OpenDSS circuit. Use to_pandapower."
+            )
+        step, commands = self._step(time, fine), StepCommands(self.net, self.tables)
+        positions, hunting = (
+            positioned_readings(self.tables, step["readings"], k) for k in ("position", "hunting")
+        )
+        return [
+            *commands.prepare(),
+            *commands.loads(step["series"].iloc[0], load_shares(step["readings"]).iloc[0]),
+            *commands.setpoints(port_kva(self.tables["ports"], step)[0]),
+            *commands.positions(positions.iloc[0], not hunting.any(axis=None)),
+            "Solve",
+        ]
+
+    def _step(self, time: Any, fine: bool) -> Tables:
+        """One row of the tables that set a step."""
         tables = self.fine if fine and self.fine else self.tables
         times = tables["series"].index
         if (time := local_time(time, times.tz, "time")) not in times:
             raise InputError(f"No step starts at {time}. The steps run from {times[0]} to {times[-1]}.")
-        rows = [tables[name].loc[time] for name in ("series", "p_kw", "q_kvar")]
-        snapshots = Snapshots(
-            self.net,
-            self.tables["elements"],
-            self.tables["devices"],
-            positioned=self.tables.get("positioned"),
-        )
-        snapshots.move(positioned_readings(self.tables, tables["readings"], "position").loc[time])
-        snapshots.set(
-            rows[0], rows[1], rows[2], load_shares(tables["readings"]).loc[time], tables["vm_pu"].loc[time]
-        )
-        return snapshots.converged_net()
+        return {name: tables[name].loc[[time]] for name in ("series", "p_kw", "q_kvar", "vm_pu", "readings")}
 
     def plot(self) -> Any:
         """Draw voltages (pu), loading (%), positions, state of charge and power (kW) over time.

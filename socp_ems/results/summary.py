@@ -15,6 +15,7 @@ WORDING = {
     "min_vm_pu": ("voltage", "below", "pu", 4),
     "max_vm_pu": ("voltage", "above", "pu", 4),
     "max_loading_percent": ("loading", "above", "%", 1),
+    "max_unbalance_percent": ("voltage unbalance", "above", "%", 2),
     "min_p_kw": ("power", "below", "kW", 2),
     "max_p_kw": ("power", "above", "kW", 2),
     "min_q_kvar": ("reactive power", "below", "kvar", 2),
@@ -27,8 +28,9 @@ HUNTING = (
 )
 WITHOUT_VALUE = {
     "power_flow": "The AC power flow has no solution: the load is more than the network can carry",
-    "phase_flow": "The three-phase power flow has no solution: a phase has more load than it can carry",
+    "phase_flow": "The three-phase power flow has no solution",  # in the checkpoints of earlier versions
     "pandapower_audit": "pandapower's power flow does not confirm ours",
+    "opendss_audit": "OpenDSS, with its controls live, does not confirm our power flow",
 }
 
 
@@ -71,6 +73,11 @@ def summarise(tables: Tables, fine: Tables, left: StoredEnergy, facts: dict[str,
         "vm_min_pu": extreme(tables, "vm_min_pu").min().min(),
         "vm_max_pu": extreme(tables, "vm_max_pu").max().max(),
         "max_loading_percent": extreme(tables, "max_loading_percent").max().max(),
+        **(
+            {"max_unbalance_percent": uneven.max().max()}
+            if (uneven := _unbalance(tables)) is not None
+            else {}
+        ),
         "losses_kwh": energy("losses_kw"),
         "import_kwh": energy("import_kw"),
         "export_kwh": energy("export_kw"),
@@ -109,6 +116,10 @@ def summarise(tables: Tables, fine: Tables, left: StoredEnergy, facts: dict[str,
         "plant_seconds": steps.plant_seconds.mean(),
     }
     return {key: _plain(value) for key, value in summary.items()}
+
+
+def _unbalance(tables: Tables) -> pd.DataFrame | None:
+    return tables.get("max_unbalance_percent", tables.get("unbalance_percent"))
 
 
 def _plain(value: Any) -> Any:

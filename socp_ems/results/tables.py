@@ -1,5 +1,6 @@
 """The tables of a result, and ways to read and extend them."""
 
+import numpy as np
 import pandas as pd
 
 Tables = dict[str, pd.DataFrame]
@@ -28,6 +29,16 @@ def positioned_readings(tables: Tables, readings: pd.DataFrame, name: str) -> pd
     """Time x tap changer or capacitor bank: one of their readings, which are whole numbers."""
     devices = tables["positioned"].device.unique() if "positioned" in tables else []
     return readings[[f"{device}.{name}" for device in devices]].set_axis(list(devices), axis=1).astype(int)
+
+
+def port_kva(ports: pd.DataFrame, tables: Tables) -> np.ndarray:
+    """Time x row of `ports`: what it feeds. A device's ports share its power, unless its readings tell them apart."""
+    kva, count = np.zeros((len(tables["p_kw"]), len(ports)), complex), ports.device.value_counts()
+    for number, (device, port) in enumerate(zip(ports.device, ports.port, strict=True)):
+        for total, reading, part in (("p_kw", f"p_{port}_kw", 1), ("q_kvar", f"q_{port}_kvar", 1j)):
+            own = tables["readings"].get(f"{device}.{reading}", tables[total][device] / count[device])
+            kva[:, number] += part * own.to_numpy(float)
+    return kva
 
 
 def add_violations(tables: Tables, rows: list[tuple]) -> None:

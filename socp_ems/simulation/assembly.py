@@ -9,10 +9,11 @@ from socp_ems.case.case import Case
 from socp_ems.control.horizon import horizon_notes
 from socp_ems.devices.loads.demand_response import form_of
 from socp_ems.devices.view import State
+from socp_ems.report.source import EXTREMES, extreme
 from socp_ems.results.result import Result
 from socp_ems.results.stored_energy import stored_energy
 from socp_ems.results.summary import summarise
-from socp_ems.results.tables import Tables, split_fine
+from socp_ems.results.tables import FINE, Tables, split_fine
 from socp_ems.simulation.recorder import Recorder
 
 EVENT_TABLES = ("violations", "binding", "unmet")  # one row an event, not a step
@@ -27,13 +28,7 @@ def assemble(
     forecast: Any = None,
 ) -> Result:
     """`states` are those at the end."""
-    stored = {
-        name: pd.concat(
-            [day[name] for day in days if len(day[name])] or [days[0][name]],
-            ignore_index=name in EVENT_TABLES,
-        )
-        for name in days[0]
-    }
+    stored = {name: _joined(name, days) for name in days[-1] | days[0]}
     tables, fine = split_fine(stored | recorder.fixed_tables)
     tables["costs"] = tables["costs"].fillna(0.0)  # load may go unserved on some days only
     timeline, steps, unmet = case.signals.timeline, tables["steps"], tables["unmet"]
@@ -41,6 +36,7 @@ def assemble(
     short_kwh = float(unmet.amount[unmet.need == "energy_kwh"].sum())
     left = stored_energy(case, first, first + len(steps) * timeline.ticks_per_row, states, short_kwh)
     said = _notes_of_run(case, steps) + (horizon_notes(case) if facts["policy"] == "mpc" else [])
+    said += _notes_of_model(case, facts) + _notes_of_balanced_days(case, days)
     facts = {
         "case": case.name,
         **facts,
@@ -50,6 +46,33 @@ def assemble(
         "settings": _keywords(case, forecast),
     }
     return Result(summarise(tables, fine, left, facts), tables, case.net, fine, forecast)
+
+
+def _joined(name: str, days: list[Tables]) -> pd.DataFrame:
+    """Days that an earlier version ran have no tables by phase. Their means stand in for their extremes."""
+    own = next(day[name] for day in days if name in day)
+    parts = []
+    for day in days:
+        if name in day or name in EXTREMES:
+            parts.append(day[name] if name in day else extreme(day, name))
+        elif not name.startswith(FINE):
+            parts.append(own[:0].reindex(day["steps"].index))
+    return pd.concat([part for part in parts if len(part)] or [own], ignore_index=name in EVENT_TABLES)
+
+
+def _notes_of_model(case: Case, facts: dict[str, Any]) -> list[str]:
+    if not case.network.phases or facts["policy"] == "rule":
+        return []
+    if facts["network"] == "reduced":
+        return ["On three phases, a plan is a local optimum of the AC equations. It has no lower bound."]
+    return [f"The plans of '{facts['network']}' take the phases to be balanced. The verdict does not."]
+
+
+def _notes_of_balanced_days(case: Case, days: list[Tables]) -> list[str]:
+    count = sum(len(day["steps"]) for day in days if "vm_phase_pu" not in day)
+    if not (case.network.phases and count):
+        return []
+    return [f"The first {count} steps were run by an earlier version, which did not check their phases."]
 
 
 def _notes_of_run(case: Case, steps: pd.DataFrame) -> list[str]:

@@ -1,7 +1,8 @@
-"""Holds the tables of a run against pandapower's power flow, and judges what the balanced flow cannot show."""
+"""Holds the tables of a run against pandapower's power flow, and judges the switches that our flow cannot show."""
 
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,25 +10,39 @@ import pandas as pd
 from socp_ems.case.case import Case
 from socp_ems.devices.base import Outcome
 from socp_ems.devices.view import Window
-from socp_ems.powerflow.audit.snapshots import Snapshots, element_terms, sequences_at
+from socp_ems.powerflow.audit.snapshots import Snapshots, element_terms
 from socp_ems.powerflow.limits import LOADING_TOLERANCE_POINTS, VOLTAGE_TOLERANCE_PU
+from socp_ems.powerflow.solver import Flow
 from socp_ems.results.tables import Tables, add_violations, load_shares, positioned_readings
-from socp_ems.simulation.phases import PhaseCheck
 
-AUDIT_TOLERANCE = 0.5  # of the tolerance of a limit
+ALLOWED_ERRORS = np.array([VOLTAGE_TOLERANCE_PU, LOADING_TOLERANCE_POINTS]) / 2
 NO_VALUES = (np.nan, np.nan, np.nan)
 
 
 def positioned_table(case: Case) -> Tables:
     """The elements of the net that each tap changer and capacitor bank moves, if there are any."""
     rows = [(d.name, d.elements[0], element) for d in case.positioned for element in d.elements[1]]
-    return {"positioned": pd.DataFrame(rows, columns=["device", "table", "element"])} if rows else {}
+    table = pd.DataFrame(rows, columns=["device", "table", "element"])
+    if not case.network.has_balanced_model:
+        table["controller"] = [case.controllers.get(device, "") for device in table.device]
+    return {"positioned": table} if rows else {}
+
+
+def agree(errors: Any) -> np.ndarray:
+    """For errors of voltage and of loading, in the last axis. NaN stands for a row that is not audited."""
+    return ~(np.asarray(errors) > ALLOWED_ERRORS).any(axis=-1)
+
+
+def record_errors(tables: Tables, errors: np.ndarray, confirmed: np.ndarray, limit: str) -> None:
+    tables["validation"][["audit_voltage_error_pu", "audit_loading_error_percent"]] = errors
+    add_violations(
+        tables, [(when, "network", limit, *NO_VALUES) for when in tables["p_kw"].index[~confirmed]]
+    )
 
 
 class Audit:
     def __init__(self, case: Case, fixed_tables: Tables) -> None:
         self._case, self._fixed = case, fixed_tables
-        self._phase_checks: dict[tuple[int, ...], PhaseCheck] = {}
 
     @cached_property
     def _snapshots(self) -> Snapshots:
@@ -39,23 +54,13 @@ class Audit:
             self._fixed.get("positioned"),
         )
 
-    def _phase_check(self, positions: pd.Series) -> PhaseCheck:
-        """Each set of positions has sequence networks of its own."""
-        if (key := tuple(positions)) not in self._phase_checks:
-            networks = self._case.sequences
-            if key:
-                networks = sequences_at(self._case.net, self._fixed["positioned"], positions)
-            assert networks
-            self._phase_checks[key] = PhaseCheck(self._case, networks)
-        return self._phase_checks[key]
-
     def _positions(self, tables: Tables) -> pd.DataFrame:
         return positioned_readings(self._fixed, tables["readings"], "position")
 
-    def check(self, tables: Tables, rows: np.ndarray) -> None:
+    def check(self, tables: Tables, rows: np.ndarray, flow: Flow) -> None:
         """Solve these rows of `tables` again. A row on which the two flows differ is never called secure.
 
-        Phases, and switches in a loop, are judged in every row.
+        Switches in a loop are judged in every row.
         """
         times = tables["p_kw"].index
         errors, shares = np.full((len(times), 2), np.nan), load_shares(tables["readings"])
@@ -66,15 +71,12 @@ class Audit:
             if solved is not None:
                 ours = (tables["vm_pu"].iloc[row], tables["loading_percent"].iloc[row])
                 errors[row] = [np.nan_to_num((a - b).abs().max()) for a, b in zip(ours, solved, strict=True)]
-        tables["validation"][["audit_voltage_error_pu", "audit_loading_error_percent"]] = errors
-        allowed = AUDIT_TOLERANCE * np.array([VOLTAGE_TOLERANCE_PU, LOADING_TOLERANCE_POINTS])
-        differs = times[(errors > allowed).any(axis=1)]
-        add_violations(tables, [(when, "network", "pandapower_audit", *NO_VALUES) for when in differs])
-        self.judge_every_row(tables, confirm=True)
+        record_errors(tables, errors, agree(errors), "pandapower_audit")
+        self.judge_every_row(tables)
 
-    def judge_every_row(self, tables: Tables, confirm: bool) -> None:
-        """Add the violations of phases and of switches in a loop. Equal rows are solved once."""
-        if not (self._case.sequences or self._case.network.audited_switches):
+    def judge_every_row(self, tables: Tables) -> None:
+        """Add the violations of switches in a loop. Equal rows are solved once."""
+        if not self._case.network.audited_switches:
             return
         positions = self._positions(tables)
         inputs = (
@@ -86,15 +88,7 @@ class Audit:
         )
         values = np.hstack([table.to_numpy(float) for table in inputs] + [np.zeros((len(inputs[0]), 1))])
         _, distinct, position = np.unique(values, axis=0, return_index=True, return_inverse=True)
-        solved_as = distinct[position.ravel()]
-        alike = pd.Series(distinct).groupby([str(row) for row in positions.to_numpy()[distinct].tolist()])
-        for _, rows in alike if self._case.sequences else ():
-            phases = self._phase_check(positions.iloc[rows.iloc[0]])
-            steps = pd.DataFrame({"time": tables["p_kw"].index, "row": solved_as})
-            found = phases.violations(tables, rows.to_numpy(), confirm).astype({"row": int})
-            add_violations(tables, list(steps.merge(found).drop(columns="row").itertuples(False, None)))
-        if self._case.network.audited_switches:
-            self._judge_looped_couplers(tables, solved_as)
+        self._judge_looped_couplers(tables, distinct[position.ravel()])
 
     def _judge_looped_couplers(self, tables: Tables, solved_as: np.ndarray) -> None:
         names = [f"switch {switch}" for switch in self._case.network.audited_switches]
@@ -126,9 +120,9 @@ class Audit:
 def step_violations(
     case: Case, now: Window, outcomes: Mapping[str, Outcome], time: pd.Timestamp
 ) -> pd.DataFrame:
-    """What one step breaks beyond the limits of the balanced flow: on its phases, and at switches in a loop."""
+    """What one step breaks beyond the limits of our flow: at switches in a loop."""
     violations = pd.DataFrame(columns=["time", "element", "limit", "value", "bound", "excess"])
-    if not (case.sequences or case.network.audited_switches):
+    if not case.network.audited_switches:
         return violations
     times, buses = pd.DatetimeIndex([time]), {d.name: d.bus for d in case.devices if d.bus is not None}
     readings = {f"{name}.{key}": value for name, o in outcomes.items() for key, value in o.readings.items()}
@@ -144,7 +138,5 @@ def step_violations(
     rows = [(*case.origins.get(name, ("", -1)), bus) for name, bus in buses.items()]
     devices = pd.DataFrame(rows, list(buses), ["table", "element", "bus"])
     elements = element_terms(case.draws, case.signals.terms)
-    Audit(case, {"elements": elements, "devices": devices} | positioned_table(case)).judge_every_row(
-        tables, confirm=False
-    )
+    Audit(case, {"elements": elements, "devices": devices} | positioned_table(case)).judge_every_row(tables)
     return tables["violations"]

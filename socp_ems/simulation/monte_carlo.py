@@ -9,7 +9,7 @@ from socp_ems.case.case import Case
 from socp_ems.case.timeline import seconds_of
 from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.control.forecast_provider import PERFECT
-from socp_ems.devices.commands import POSITION
+from socp_ems.devices.commands import P_KW, Q_KVAR
 from socp_ems.devices.view import View, Window
 from socp_ems.errors import InputError
 from socp_ems.forecasting import FORECASTERS
@@ -37,7 +37,7 @@ class Evidence:
     step_violation_rate: float
     """The share of all steps of all draws in which some limit breaks."""
     secure_at_corners: bool
-    """With everything at its heaviest, and at its lightest."""
+    """With everything at its heaviest, and at its lightest. Where the phases differ, each on its own."""
     price_of_robustness_percent: float
     """How much dearer the plan is than the nominal one, with every value as expected, in `adjusted_cost`."""
 
@@ -79,7 +79,8 @@ def monte_carlo(
     dearer, cheaper = (result.summary["adjusted_cost" if known else "cost"] for result in (plan, nominal))
     return Evidence(
         draws, hits / draws, (float(interval.low), float(interval.high)), float(broken.mean()),
-        not trial.broken(2, None).any(), 100 * (dearer - cheaper) / max(abs(nominal.cost), 1e-9),
+        not trial.broken(len(trial.electrical.corners), None).any(),
+        100 * (dearer - cheaper) / max(abs(nominal.cost), 1e-9),
     )  # fmt: skip
 
 
@@ -148,7 +149,7 @@ class _Trial:
         tables, shares = self._tables, load_shares(self._tables["readings"])
 
         def planned(name: str, control: str) -> np.ndarray:
-            if control == POSITION:
+            if control not in (P_KW, Q_KVAR):  # a position, or the power of one phase
                 return tables["readings"][f"{name}.{control}"].to_numpy()
             if name in tables["p_kw"]:
                 return tables[control][name].to_numpy()
@@ -158,23 +159,23 @@ class _Trial:
         return np.array(rows).reshape(-1, len(window))
 
     def broken(self, draws: int, random: np.random.Generator | None) -> np.ndarray:
-        """Draw x step. Without `random`, the two draws are the heaviest and the lightest corner."""
+        """Draw x step. Without `random`, the draws are the corners."""
         system, count = self.system, len(self.window)
-        steps, corner = np.tile(np.arange(count), draws), np.repeat([1.0, -1.0], count)
+        steps, corners = np.tile(np.arange(count), draws), np.repeat(self.electrical.corners, count, axis=0).T
 
-        def shares(heaviest: np.ndarray) -> np.ndarray:
+        def shares(heaviest: np.ndarray, corner: np.ndarray) -> np.ndarray:
             if random is None:
                 return corner * heaviest[:, steps]
             by_row = random.uniform(-1, 1, (len(heaviest), draws, self._row[-1] + 1))
             return by_row[:, :, self._row].reshape(len(heaviest), len(steps))
 
-        added = self.electrical.demand(shares(self.electrical.heaviest()), steps)
+        added = self.electrical.demand(shares(self.electrical.heaviest(), corners), steps)
         flow = self._flow(self._demand[:, steps] + added, steps)
         allowed = (self._bounds.bound + self._bounds.tolerance)[:, steps]
         broken = (system.limits.values(flow) > allowed).any(axis=0) | ~flow.solved
         gas_kw: dict[str, np.ndarray] = {}
         for heat_circuit in self._heat:
-            drawn = shares(np.ones(heat_circuit.more.shape))
+            drawn = shares(np.ones(heat_circuit.more.shape), corners[0])
             broken |= self._boiler_fails(heat_circuit, drawn, steps, gas_kw)
         for supply, kw in gas_kw.items():
             if (supply, "limit_kw") in self.window.row_of:

@@ -9,19 +9,23 @@ import numpy as np
 import pandas as pd
 
 from socp_ems.case.case import TARIFF
+from socp_ems.case.phases import port_table
 from socp_ems.case.unserved import UNSERVED
 from socp_ems.devices.view import View, Window
 from socp_ems.powerflow.audit.snapshots import element_terms
 from socp_ems.powerflow.feeder import Feeder
+from socp_ems.powerflow.phases.feeder import PhaseFeeder
 from socp_ems.powerflow.solver import Flow
 from socp_ems.results.tables import Tables, add_violations
 from socp_ems.simulation.audit import Audit, positioned_table
+from socp_ems.simulation.network_tables import OF_MEANS, network_tables
+from socp_ems.simulation.phase_audit import PhaseAudit
 from socp_ems.simulation.plant import Interval
 from socp_ems.simulation.rows import Rows
 from socp_ems.simulation.validator import Intent, Validator
 from socp_ems.system.power_system import PowerSystem
 
-AUDITED_STEPS = 48  # pandapower checks the first steps of a run,
+AUDITED_STEPS = 48  # the audit checks the first steps of a run,
 AUDIT_EVERY = 97  # then a sample that drifts through the hours of the day,
 NEAR_TOLERANCES = 2.0  # and every step this near a limit or beyond it, each in its worst interval
 
@@ -48,14 +52,23 @@ class Recorder:
             rows, pd.Index([d.name for d in self._devices], object, name="device"),
             ["table", "element", "bus", "type", "category"],
         )  # fmt: skip
-        return positioned_table(case) | {
-            "devices": devices.astype({"element": int, "bus": int}),
-            "elements": element_terms(case.draws, case.signals.terms),
-            "limits": self._system.limits.stated(),
-        }
+        ports = {"ports": port_table(self._devices, case.network.phases)} if case.network.phases else {}
+        return (
+            positioned_table(case)
+            | ports
+            | {
+                "devices": devices.astype(
+                    {"element": int, "bus": int if case.network.has_balanced_model else object}
+                ),
+                "elements": element_terms(case.draws, case.signals.terms),
+                "limits": self._system.limits.stated(),
+            }
+        )
 
     @cached_property
-    def _audit(self) -> Audit:
+    def _audit(self) -> Audit | PhaseAudit:
+        if self._case.network.phases:
+            return PhaseAudit(self._system, self.fixed_tables)
         return Audit(self._case, self.fixed_tables)
 
     def close(self, edges: np.ndarray, entries: list[Entry]) -> Tables:
@@ -64,21 +77,22 @@ class Recorder:
         row_edges = edges[edges % timeline.ticks_per_row == 0]
         starts, window = timeline.times[row_edges[:-1]], signals.window(edges)
         rows = Rows(timeline.times[edges[:-1]], window.clock.hours, starts)
-        fine, nearness = self._play_back(window, timeline.times[edges[:-1]], entries)
+        fine, flow, nearness = self._play_back(window, timeline.times[edges[:-1]], entries)
 
         worst, since_start = rows.worst(np.nan_to_num(nearness, nan=-np.inf)), row_edges[:-1] - self._start
         since_start //= timeline.ticks_per_row
         sampled = (since_start < AUDITED_STEPS) | (since_start % AUDIT_EVERY == 0)
         has_flow = ~np.isnan(nearness[worst]) & bool(len(self._case.network.branches))  # not without branches
         fine["validation"] = pd.DataFrame(index=fine["steps"].index)
-        self._audit.check(fine, worst[(sampled | (nearness[worst] > -NEAR_TOLERANCES)) & has_flow])
+        self._audit.check(fine, worst[(sampled | (nearness[worst] > -NEAR_TOLERANCES)) & has_flow], flow)
 
         tables = rows.of_plant(fine) | self._intents(edges, row_edges, entries)
         tables["validation"] = tables["validation"].join(rows.gather(fine["validation"], "max"))
         if len(row_edges) == len(edges):
-            tables |= {name: fine[name] for name in ("vm_pu", "loading_percent")}
+            tables |= {name: fine[name] for name in (*OF_MEANS, "vm_min_pu", "vm_max_pu") if name in fine}
         else:  # the flow of the net that `Result.to_pandapower` gives
-            tables |= self._network_tables(*self._flow_of_means(row_edges, rows, entries, tables), starts)
+            of_means = network_tables(*self._flow_of_means(row_edges, rows, entries, tables), starts)
+            tables |= {name: table for name, table in of_means.items() if name in OF_MEANS}
             # Only the audit knows the current of a switch in a loop.
             looped = [f"switch {switch}" for switch in self._case.network.audited_switches]
             tables["loading_percent"][looped] = rows.gather(fine["loading_percent"][looped], "mean")
@@ -94,7 +108,7 @@ class Recorder:
 
     def _flow_of_means(
         self, row_edges: np.ndarray, rows: Rows, entries: list[Entry], tables: Tables
-    ) -> tuple[Feeder, Flow]:
+    ) -> tuple[Feeder | PhaseFeeder, Flow]:
         """At the mean powers of each row, and at the positions with which it ends."""
         system, injections = self._without_curves, self._without_curves.injections
         by_interval = pd.DataFrame([entry.interval.controls for entry in entries])
@@ -119,8 +133,10 @@ class Recorder:
         rows = Rows(times, np.diff(edges), timeline.times[row_edges[:-1]])
         return rows.of_plans(self._validator.tables(edges, times, intents))
 
-    def _play_back(self, window: Window, times: pd.Index, entries: list[Entry]) -> tuple[Tables, np.ndarray]:
-        """Tables by interval, and how near each comes to a limit of the network: NaN without a power flow."""
+    def _play_back(
+        self, window: Window, times: pd.Index, entries: list[Entry]
+    ) -> tuple[Tables, Flow, np.ndarray]:
+        """Tables by interval, their flow, and how near each comes to a limit of the network: NaN without a flow."""
         system, case = self._system, self._case
         demand = system.injections.at(window).demand(
             np.array([entry.interval.controls for entry in entries]).T
@@ -145,7 +161,7 @@ class Recorder:
             "readings": pd.DataFrame(readings, times, dtype=float),
             "series": pd.DataFrame(window.columns.T, times, case.signals.labels),
             "violations": system.limits.violations(flow, bounds, times),
-            **self._network_tables(system.feeder, flow, times),
+            **network_tables(system.feeder, flow, times),
         }
         if any(entry.interval.unserved_kw for entry in entries):
             tables["costs"][UNSERVED] = [entry.interval.unserved_cost for entry in entries]
@@ -163,21 +179,7 @@ class Recorder:
             ],
         )
         near = bounds.excess(system.limits.values(flow))[system.limits.controllable & ~system.limits.on_meter]
-        return tables, np.where(flow.solved, near.max(axis=0, initial=-1e9), np.nan)
-
-    @staticmethod
-    def _network_tables(feeder: Feeder, flow: Flow, times: pd.Index) -> Tables:
-        blank = np.where(flow.solved, 1.0, np.nan)
-        vm, ends = (
-            np.abs(p.read(flow.voltage, flow.current)) * blank
-            for p in (feeder.bus_voltage, feeder.loading_at(flow.setting))
-        )
-        names = feeder.network.loading_names
-        loading = pd.DataFrame(ends, feeder.end_names, times).groupby(level=0).max().reindex(names).T
-        return {
-            "vm_pu": pd.DataFrame(vm.T, times, feeder.buses).reindex(columns=feeder.network.buses.index),
-            "loading_percent": loading,
-        }
+        return tables, flow, np.where(flow.solved, near.max(axis=0, initial=-1e9), np.nan)
 
     def _steps(self, window: Window, flow: Flow, tables: Tables, p_kw: pd.DataFrame) -> pd.DataFrame:
         case, feeder = self._case, self._system.feeder
@@ -190,7 +192,7 @@ class Recorder:
         stored = tables["p_kw"].loc[:, category == "storage"].sum(axis=1)
         others = tables["p_kw"].loc[:, category != "storage"]
         fed = others.loc[:, category[others.columns] == "generation"].clip(lower=0).sum(axis=1)
-        used = flow.drawn.real.sum(axis=0) + feeder.shunt_power(flow.voltage, flow.current, flow.setting)
+        used = flow.drawn.real.sum(axis=0) + feeder.shunt_power(flow)
         losses = feeder.base_kva * (flow.supplied(feeder.slacks).real.sum(axis=0) - used)
         return pd.DataFrame(
             {

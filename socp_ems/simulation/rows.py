@@ -8,7 +8,17 @@ import pandas as pd
 
 from socp_ems.results.tables import FINE, Tables
 
-KEPT_FINE = ("p_kw", "q_kvar", "grid_kw", "vm_pu", "loading_percent", "series", "readings")
+KEPT_FINE = (
+    "p_kw",
+    "q_kvar",
+    "grid_kw",
+    "vm_pu",
+    "loading_percent",
+    "series",
+    "readings",
+    "vm_phase_pu",
+    "vm_service_pu",
+)
 STEP_RULES = {
     **dict.fromkeys(("hours", "cost", "security_cost", "solves", "iterations", "repairs"), "sum"),
     **dict.fromkeys(("decide_seconds", "forecast_seconds", "plant_seconds"), "sum"),
@@ -82,7 +92,11 @@ class Rows:
     def of_plans(self, fine: Tables) -> Tables:
         binding = self.at_starts(fine["binding"]).groupby(["time", "element", "limit"], as_index=False)
         return {
-            **{name: self.gather(fine[name], "mean") for name in ("prices", "forecast")},
+            **{
+                name: self.gather(fine[name], "mean")
+                for name in ("prices", "phase_prices", "forecast")
+                if name in fine
+            },
             "validation": self.gather(fine["validation"], "max", VALIDATION_RULES),
             # A branch has a limit at each end, and they move together.
             "binding": binding.agg(
@@ -93,10 +107,15 @@ class Rows:
     def details(self, fine: Tables) -> Tables:
         """What the means of the rows leave out."""
         return {
-            "vm_min_pu": self.gather(fine["vm_pu"], "min"),
-            "vm_max_pu": self.gather(fine["vm_pu"], "max"),
+            "vm_min_pu": self.gather(fine.get("vm_min_pu", fine["vm_pu"]), "min"),
+            "vm_max_pu": self.gather(fine.get("vm_max_pu", fine["vm_pu"]), "max"),
             "max_loading_percent": self.gather(fine["loading_percent"], "max"),
-            **{FINE + name: fine[name] for name in KEPT_FINE},
+            **{FINE + name: fine[name] for name in KEPT_FINE if name in fine},
+            **{
+                f"max_{name}": self.gather(fine[name], "max")
+                for name in ("unbalance_percent",)
+                if name in fine
+            },
         }
 
     def worst(self, values: np.ndarray) -> np.ndarray:
@@ -107,4 +126,4 @@ class Rows:
 def _reading_rule(column: str) -> str:
     """A power is a mean over time. Anything else is a state, which a row gives as it is at its end."""
     reading = column.rpartition(".")[2]
-    return READING_RULES.get(reading, "mean" if reading.endswith("_kw") else "last")
+    return READING_RULES.get(reading, "mean" if reading.endswith(("_kw", "_kvar")) else "last")

@@ -11,7 +11,7 @@ from socp_ems.devices.view import View, Window
 from socp_ems.formulations.prices import binds
 from socp_ems.formulations.problem import Prediction
 from socp_ems.optimization.planner import Schedule
-from socp_ems.powerflow.probes import Probes
+from socp_ems.powerflow.feeder import Feeder
 from socp_ems.system.power_system import PowerSystem
 
 ERRORS = [
@@ -57,7 +57,7 @@ class Validator:
     def _every_bus(self) -> PowerSystem:
         """Prices are wanted also at the buses that the feeder has merged away."""
         modelled = self._modelled
-        whole = (modelled.feeder.node_of >= 0).all()
+        whole = isinstance(modelled.feeder, Feeder) and (modelled.feeder.node_of >= 0).all()
         return modelled if whole else PowerSystem(modelled.case, modelled.feeder.network, every_bus=True)
 
     def tables(
@@ -92,7 +92,7 @@ class Validator:
         demand = system.injections.at(window).demand(controls)
         flow = system.power_flow.solve(demand)
         at_nodes = system.prices(demand, flow, meter_price, limit_price).real
-        prices = np.where(flow.solved, at_nodes[feeder.node_of] * blank / feeder.base_kva, np.nan)
+        prices = feeder.prices(np.where(flow.solved, at_nodes * blank / feeder.base_kva, np.nan), times)
         priced = limit_price > 0
         binding = system.limits.table(priced, system.limits.values(flow), system.bounds(window), times)
         binding["margin"], binding["shadow_price"] = (
@@ -103,7 +103,8 @@ class Validator:
         if known:
             errors.loc[planned] = self._errors(window, controls, planned, known)
         return {
-            "prices": pd.DataFrame(prices.T, times, feeder.buses).reindex(columns=case.network.buses.index),
+            **prices,
+            "prices": prices["prices"].reindex(columns=case.network.buses.index),
             "binding": binding,
             "validation": errors,
             "forecast": pd.DataFrame((columns * blank).T, times, case.signals.labels).iloc[
@@ -126,16 +127,21 @@ class Validator:
             for kw in (model_kw, true_kw)
         ]
 
-        def worst(name: str, probes: Probes) -> np.ndarray:
-            model = np.hstack([getattr(intent.prediction, name) for intent in intents])
-            true = np.abs(probes.read(flow.voltage, flow.current))[:, planned]
-            # A model without branches predicts no current.
-            return np.abs((model if len(model) == len(true) else 0.0) - true).max(axis=0, initial=0.0)
-
+        true_vm, true_loading = (sizes[:, planned] for sizes in feeder.sizes(flow))
+        vm, loading = (
+            np.hstack([getattr(i.prediction, name) for i in intents]) for name in ("vm_pu", "loading_percent")
+        )
+        if feeder.network.phases and not self._modelled.feeder.network.phases:
+            by_branch = pd.DataFrame(loading, self._modelled.feeder.end_names).groupby(level=0).max()
+            true_by_branch = pd.DataFrame(true_loading, feeder.end_names).groupby(level=0).max()
+            vm, true_loading = vm[feeder.voltage_buses], true_by_branch.to_numpy()
+            loading = by_branch.reindex(true_by_branch.index, fill_value=0.0).to_numpy()
+        # A model without branches predicts no current.
+        loading_errors = np.abs((loading if len(loading) == len(true_loading) else 0.0) - true_loading)
         errors = [
             np.concatenate([intent.prediction.gap_percent for intent in intents]),
-            worst("vm_pu", feeder.bus_voltage),
-            worst("loading_percent", feeder.loading_at(flow.setting)),
+            np.abs(vm - true_vm).max(axis=0, initial=0.0),
+            loading_errors.max(axis=0, initial=0.0),
             (model_kw - true_kw).sum(axis=0)[planned],
             (bills[0] - bills[1])[planned],
         ]

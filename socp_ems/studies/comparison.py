@@ -25,7 +25,7 @@ METHODS = {
     "SOCP day-ahead": ("day-ahead", "socp"),
     "SOCP MPC": ("mpc", "socp"),
 }
-MESHED_METHODS = {
+LINEARISED_METHODS = {
     **{name: method for name, method in METHODS.items() if method[1] == "lp"},
     "Linearised AC day-ahead": ("day-ahead", "reduced"),
     "Linearised AC MPC": ("mpc", "reduced"),
@@ -58,7 +58,9 @@ def method_study(case: Case, forecast: str, form: bool | str, announce: Announce
     """Tables II, V and VIII of He et al.: LP and SOCP, day-ahead and MPC, with and without demand response."""
     responds = form_of(case.devices)
     columns, results = {}, {}
-    for name, (policy, network) in (MESHED_METHODS if case.network.loop else METHODS).items():
+    for name, (policy, network) in (
+        LINEARISED_METHODS if case.network.loop or case.network.phases else METHODS
+    ).items():
         announce(name)
         options = {"policy": policy, "network": network, "forecast": forecast, "price_security": False}
         result = results[name] = simulate(case, **options, demand_response=form)  # type: ignore[arg-type]

@@ -8,10 +8,11 @@ import numpy as np
 
 from socp_ems.case.case import Case
 from socp_ems.devices.base import Outcome
-from socp_ems.devices.commands import POSITION
+from socp_ems.devices.commands import P_KW, POSITION, Q_KVAR
 from socp_ems.devices.view import View, Window
 from socp_ems.network.matrices import incidence
 from socp_ems.powerflow.feeder import Feeder
+from socp_ems.powerflow.phases.feeder import PhaseFeeder
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ class Injection:
 class InjectionMap:
     """A control is the P or the Q that a device feeds, or a position. A link ties a P or a Q to one terminal."""
 
-    def __init__(self, case: Case, feeder: Feeder) -> None:
+    def __init__(self, case: Case, feeder: Feeder | PhaseFeeder) -> None:
         self.feeder, self._devices, reactive = feeder, case.electric_devices, feeder.network.reactive
         self.controls = [(device.name, control) for device in self._devices for control in device.controls]
         self.position_controls = len(self.controls) + np.arange(len(case.positioned))
@@ -75,8 +76,11 @@ class InjectionMap:
         inverters = inverters | {
             h.solar.name: inverters[h.battery.name] for h in case.hybrids if h.battery.name in inverters
         }
-        placed = [device for device in self._devices if device.bus is not None]
-        self.terminal_of = {d.name: inverters.get(d.name, feeder.node_of[d.bus]) for d in placed}
+        self.terminal_of = {
+            d.name: inverters.get(d.name, feeder.terminals.of_device(d.name, d.bus))
+            for d in self._devices
+            if d.bus is not None
+        }
         for device in self._devices:
             control = self.control_of[device.name, "p_kw"]
             if device.scaled_loads is not None:
@@ -89,6 +93,11 @@ class InjectionMap:
             links.append((self.terminal_of[device.name], control, 1))
             if device.gives_reactive_power and reactive:
                 links.append((self.terminal_of[device.name], control + 1, 1j))
+            # The power of one phase moves there from all, so the sum stays that of the device's own setpoint.
+            for key, (port, part) in device.phase_controls.items():
+                if (own := feeder.terminals.of_port(device.name, port)) is not None:
+                    number = self.control_of[device.name, key]
+                    links += [(own, number, part), (self.terminal_of[device.name], number, -part)]
         self.link_terminal, self.link_control = (
             np.array([link[part] for link in links], int) for part in (0, 1)
         )
@@ -121,10 +130,7 @@ class InjectionMap:
 
     def controls_of(self, outcomes: dict[str, Outcome]) -> np.ndarray:
         return np.array(
-            [
-                outcomes[name].state[POSITION] if control == POSITION else getattr(outcomes[name], control)
-                for name, control in self.controls
-            ],
+            [_control_of(outcomes[name], control) for name, control in self.controls],
             float,
         )
 
@@ -133,3 +139,9 @@ class InjectionMap:
         controls = np.zeros((len(self.controls), steps))
         controls[self.position_controls] = np.reshape(self._initial, (-1, 1))
         return controls
+
+
+def _control_of(outcome: Outcome, control: str) -> float:
+    if control in (P_KW, Q_KVAR):
+        return getattr(outcome, control)
+    return outcome.state[POSITION] if control == POSITION else outcome.readings[control]

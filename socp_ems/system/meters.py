@@ -13,12 +13,13 @@ from socp_ems.case.case import Case
 from socp_ems.devices.view import View, Window
 from socp_ems.network.matrices import incidence
 from socp_ems.powerflow.feeder import Feeder
+from socp_ems.powerflow.phases.feeder import PhaseFeeder
 from socp_ems.powerflow.solver import Flow
 from socp_ems.system.injections import InjectionMap
 
 
 class Meters:
-    def __init__(self, case: Case, feeder: Feeder, injections: InjectionMap) -> None:
+    def __init__(self, case: Case, feeder: Feeder | PhaseFeeder, injections: InjectionMap) -> None:
         self._case, self._feeder, self._injections = case, feeder, injections
         self.names = [source.name for source in feeder.network.sources]
 
@@ -51,17 +52,15 @@ class Meters:
 
     @cached_property
     def _rows_at_meters(self) -> list[sparse.csr_matrix]:
-        area = self._feeder.area[self._feeder.node_of[self._case.draws.bus].to_numpy(int)]
+        area = self._feeder.area_of(self._case.draws.bus)
         return [self._case.drawn_kva.real[area == meter] for meter in range(len(self))]
 
     @cached_property
     def area_of(self) -> dict[str, int]:
         """The number of each device's meter; 0 for one without a bus."""
-        feeder = self._feeder
-        return {
-            d.name: 0 if d.bus is None else int(feeder.area[feeder.node_of[d.bus]])
-            for d in self._case.devices
-        }
+        placed = {d.name: d.bus for d in self._case.devices if d.bus is not None}
+        areas = self._feeder.area_of(placed.values()).tolist()
+        return dict.fromkeys(self._case.device_names, 0) | dict(zip(placed, areas, strict=True))
 
     @cached_property
     def areas(self) -> sparse.csr_matrix:

@@ -5,15 +5,20 @@ import numpy as np
 from socp_ems.case.case import TARIFF, Case
 from socp_ems.devices.view import View, Window
 from socp_ems.network.model import Network
+from socp_ems.powerflow.balanced_limits import BalancedLimits
 from socp_ems.powerflow.curve_flow import CurveFlow
 from socp_ems.powerflow.feeder import Feeder
 from socp_ems.powerflow.fixed_point import FixedPointFlow
 from socp_ems.powerflow.limits import Bounds, Kind, Limits
 from socp_ems.powerflow.newton import NewtonFlow
+from socp_ems.powerflow.phases.feeder import PhaseFeeder
+from socp_ems.powerflow.phases.flow import PhasePowerFlow
+from socp_ems.powerflow.phases.limits import PhaseLimits
 from socp_ems.powerflow.solver import Flow, PowerFlow
 from socp_ems.system.injections import InjectionMap
 from socp_ems.system.meters import Meters
-from socp_ems.system.regulators import Regulators
+from socp_ems.system.phase_regulators import PhaseRegulators
+from socp_ems.system.regulators import BalancedRegulators, Regulators
 
 
 class PowerSystem:
@@ -24,12 +29,36 @@ class PowerSystem:
         network = network or case.network
         buses = [*case.draws.bus, *(device.bus for device in case.devices if device.bus is not None)]
         self.case = case
-        self.feeder = Feeder(network, network.buses.index[network.buses.node >= 0] if every_bus else buses)
-        self.power_flow = _power_flow(self.feeder)
-        self.limits = Limits(self.feeder, bool(case.tariff.outages))
-        self.regulators = Regulators(self.power_flow, self.limits) if self.feeder.regulation else None
+        self.feeder: Feeder | PhaseFeeder
+        self.power_flow: PowerFlow
+        self.limits: Limits
+        self.regulators: Regulators | None
+        outages = bool(case.tariff.outages)
+        if network.phases:
+            self.feeder = phases = PhaseFeeder(network, every_bus)
+            self.power_flow, self.limits = PhasePowerFlow(phases), PhaseLimits(phases, outages)
+            self.regulators = (
+                PhaseRegulators(phases, self.power_flow, self.limits) if phases.regulation else None
+            )
+        else:
+            self.feeder = feeder = Feeder(network, network.supplied_buses if every_bus else buses)
+            self.power_flow, self.limits = _power_flow(feeder), BalancedLimits(feeder, outages)
+            self.regulators = (
+                BalancedRegulators(feeder, self.power_flow, self.limits) if feeder.regulation else None
+            )
         self.injections = InjectionMap(case, self.feeder)
         self.meters = Meters(case, self.feeder, self.injections)
+
+    @property
+    def has_choice(self) -> bool:
+        """Whether a plan has any power or position to choose."""
+        return bool(len(self.injections.link_control)) or not all(d.by_rule for d in self.case.positioned)
+
+    @property
+    def balanced(self) -> BalancedLimits:
+        """Its limits, and through them its feeder, for the models that hold on a balanced network only."""
+        assert isinstance(self.limits, BalancedLimits)
+        return self.limits
 
     def bounds(self, window: Window) -> Bounds:
         """The network's limits in each step, with those of the tariff."""

@@ -109,7 +109,7 @@ class DeviceResponse:
         )
         outcomes = dict(outcomes)
         for name, terminal in inverters.items():
-            p_kw = outcomes[name].p_kw + float((fed - asked)[terminal].real)
+            p_kw = outcomes[name].p_kw + float((fed[terminal] - asked[terminal]).real)
             device, view = self.site.peers[name][0], self.site.views[name]
             outcomes[name] = device.held_to(outcomes[name], p_kw, float(fed[terminal].imag), view)
         return outcomes

@@ -82,7 +82,9 @@ def test_no_text_file_is_opened_in_the_machine_s_own_encoding():
             if isinstance(call, ast.Call):
                 name, text = ast.unparse(call.func), ast.unparse(call)
                 opens = name == "open" or name.endswith((".open", ".read_text", ".write_text"))
-                binary = name == "archive.open" or any(f"'{mode}" in text for mode in ("rb", "wb", "xb"))
+                binary = name == "archive.open" or any(
+                    f"'{mode}" in text for mode in ("rb", "wb", "xb", "r+b")
+                )
                 careless += (
                     [f"{path.name}: {text}"] if opens and not binary and "encoding=" not in text else []
                 )

@@ -220,8 +220,14 @@ class _Islands:
                 buses = [original[table].at[switch.element, f"{side}_bus"] for side in WINDINGS[table]]
                 ka = currents[table, switch.element][:, [buses.index(switch.bus)]]
             currents["switch", switch.Index] = ka
-        supplied = 1000 * (net.res_ext_grid.p_mw + 1j * net.res_ext_grid.q_mvar)
-        meters = {} if phases else by_minute(supplied, original.ext_grid.index)
+        at_grid = net.res_ext_grid_3ph if phases else net.res_ext_grid
+        p_mw, q_mvar = (at_grid.filter(regex=f"^{power}_").sum(axis=1) for power in "pq")
+        supplied = p_mw + 1j * q_mvar
+        if phases:  # runpp_3ph leaves out what is drawn at the grid's own bus
+            loads = net.asymmetric_load
+            drawn = loads.filter(regex="^p_").sum(axis=1) + 1j * loads.filter(regex="^q_").sum(axis=1)
+            supplied += drawn.groupby(loads.bus).sum().reindex(net.ext_grid.bus, fill_value=0).to_numpy()
+        meters = by_minute(1000 * supplied, original.ext_grid.index)
         return Flow(by_minute(voltages, original.bus.index), currents, meters)
 
 

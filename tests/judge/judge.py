@@ -45,13 +45,8 @@ def judge(inputs, result):
         found.faults.append("audit: pandapower does not confirm the product's flow")
     powers = [_setpoints(inputs, result, unit) for unit in units]
     try:
-        flow = power_flow(inputs, units, powers)
-        excess = balanced = excesses(inputs, flow)
-        if _is_unbalanced(inputs.net) and has_phase_data(inputs.net):
-            by_phase = excesses(inputs, power_flow(inputs, units, powers, phases=True))
-            excess = balanced | {
-                (kind, f"a phase of {name}"): over for (kind, name), over in by_phase.items()
-            }
+        flow = power_flow(inputs, units, powers, _has_phases(inputs.net))
+        excess = excesses(inputs, flow)
     except pp.LoadflowNotConverged:
         _check_verdict(found, result, {("power flow", "the net"): np.array([np.inf])})
         return found
@@ -69,8 +64,8 @@ def judge(inputs, result):
     _check_flow(found, inputs, result, flow)
     _check_cost(found, inputs, result, flow, cut_kw, running_cost)
     _check_assumptions(found, inputs, result)
-    if "policy" not in inputs.run and max(over.max() for over in balanced.values()) > 1:
-        _check_against_doing_nothing(found, inputs, units, balanced)
+    if "policy" not in inputs.run and max(over.max() for over in excess.values()) > 1:
+        _check_against_doing_nothing(found, inputs, units, excess)
     return found
 
 
@@ -89,6 +84,10 @@ def _setpoints(inputs, result, unit):
 
 def _is_unbalanced(net):
     return bool(len(net.asymmetric_load) or len(net.asymmetric_sgen))
+
+
+def _has_phases(net):
+    return _is_unbalanced(net) and has_phase_data(net)
 
 
 def _in_outage(inputs):
@@ -130,7 +129,7 @@ def excesses(inputs, flow):
                 )
                 over = percent - cells.get("max_loading_percent", 100.0)
                 excess["loading", f"{table} {index}"] = over / LOADING_POINTS
-    for index, cells in inputs.rows("ext_grid") if flow.meter_kva else ():
+    for index, cells in inputs.rows("ext_grid"):
         kva, (least_kw, most_kw) = flow.meter_kva[index], stated_range(cells, "p_mw")
         least_kvar, most_kvar = stated_range(cells, "q_mvar")
         for kind, value, bound in (
@@ -237,7 +236,8 @@ def _check_assumptions(found, inputs, result):
 def _check_against_doing_nothing(found, inputs, units, planned):
     """Of each kind of limit, neither the worst violation nor their sum is larger than with no plan."""
     try:
-        idle = excesses(inputs, power_flow(inputs, units, [unit.idle(len(inputs.minutes)) for unit in units]))
+        powers = [unit.idle(len(inputs.minutes)) for unit in units]
+        idle = excesses(inputs, power_flow(inputs, units, powers, _has_phases(inputs.net)))
     except pp.LoadflowNotConverged:
         return
     for (

@@ -173,7 +173,7 @@ def test_phases_are_judged_at_each_steps_positions():
     net.line = net.line.assign(r0_ohm_per_km=0.6, x0_ohm_per_km=1.0, c0_nf_per_km=5.0)
     pp.create_asymmetric_load(net, 3, p_a_mw=0.02)
     case = case_of(net, [tap(by_rule=True, measured_bus=3, vm_set_pu=0.98)], profiles_of([1.0, 4.0]))
-    assert "Each phase" in " ".join(case.notes) and ems.optimize(case).secure
+    assert case.network.phases and ems.optimize(case).secure
     assert "bus 3 phase a" in set(ems.optimize(case.replace(devices=[])).violations.element)
 
 
@@ -298,7 +298,7 @@ def short_table():
             [tap(max_position=9)],
             "tap.max_position: 9 is out of range; that of trafo 0 is -4 to 4",
         ),
-        (substation, [tap(), tap(name="other")], "other.trafo: trafo 0 is also moved by 'tap'"),
+        (substation, [tap(), tap(name="other", trafo="0")], "other.trafo: trafo 0 is also moved by 'tap'"),
         (controlled, [tap()], "also moved by a controller of the net"),
         (twins, [tap(), tap(name="other", trafo=1)], "trafo 1 is in parallel"),
         (lambda: twins(tap_side="lv"), [tap()], "opposite directions"),

@@ -9,30 +9,8 @@ import pandas as pd
 import pytest
 
 import socp_ems as ems
-from socp_ems.devices.base import Outcome
-from socp_ems.results.summary import causes
-from socp_ems.simulation.audit import step_violations
 from tests.building import battery, hours, series
-from tests.nets import empty_net
-
-TARIFF = ems.Tariff(buy=0.2)
-ZERO_LINE = {"r0_ohm_per_km": 1.2, "x0_ohm_per_km": 0.33, "c0_nf_per_km": 100}
-ZERO_TRAFO = {"vk0_percent": 4, "vkr0_percent": 1, "mag0_percent": 100, "mag0_rx": 0, "si0_hv_partial": 0.9}
-
-
-def village(vector_group="Dyn"):
-    """20 kV at bus 0, a transformer, and a cable from bus 1 over 2 to 3, which has 9 kW on phase b."""
-    net = empty_net()
-    pp.create_buses(net, 4, [20, 0.4, 0.4, 0.4])
-    pp.create_ext_grid(net, 0, s_sc_max_mva=50, rx_max=0.1, x0x_max=1, r0x0_max=0.1)
-    shift = 0 if vector_group == "YNyn" else 150
-    pp.create_transformer_from_parameters(
-        net, 0, 1, 0.1, 20, 0.4, 1, 4, 0.3, 0.4, shift, vector_group=vector_group, **ZERO_TRAFO
-    )
-    for bus in (1, 2):
-        pp.create_line_from_parameters(net, bus, bus + 1, 0.1, 0.3, 0.08, 210, 0.2, **ZERO_LINE)
-    pp.create_asymmetric_load(net, 3, p_b_mw=0.009, q_b_mvar=0.002)
-    return net
+from tests.unbalanced import TARIFF, ZERO_LINE, phase_voltages, solved_3ph, village
 
 
 def everything_reported(net, **keywords):
@@ -42,7 +20,7 @@ def everything_reported(net, **keywords):
     net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 1e-6
     case = ems.Case.from_pandapower(net, tariff=TARIFF, **keywords)
     found = ems.optimize(case, "lp", horizon_hours=1).violations
-    assert not found.limit.isin(["pandapower_audit", "phase_flow"]).any()
+    assert not found.limit.isin(["pandapower_audit", "power_flow"]).any()
     return found.set_index("element").value
 
 
@@ -50,7 +28,7 @@ def assert_as_runpp_3ph(found, net):
     pp.runpp_3ph(net, numba=False, max_iteration=100)
     for phase in "abc":
         voltages = [found[f"bus {bus} phase {phase}"] for bus in net.bus.index]
-        np.testing.assert_allclose(voltages, net.res_bus_3ph[f"vm_{phase}_pu"], atol=2e-6)
+        np.testing.assert_allclose(voltages, net.res_bus_3ph[f"vm_{phase}_pu"], atol=1e-6)
         for table in ("line", "trafo"):
             for element, loading in net[f"res_{table}_3ph"][f"loading_{phase}_percent"].items():
                 assert found.get(f"{table} {element} phase {phase}", 0) == pytest.approx(
@@ -96,9 +74,7 @@ def test_a_meshed_net_is_planned_and_its_weak_phase_is_named():
     plan = ems.optimize(
         ems.Case.from_pandapower(net, tariff=TARIFF, devices=[battery(bus=2)]), horizon_hours=2
     )
-    solved = plan.to_pandapower(plan.steps.index[0])
-    solved.sgen["type"] = "wye"
-    pp.runpp_3ph(solved, numba=False)
+    solved = solved_3ph(plan.to_pandapower(plan.steps.index[0]))
     assert set(plan.violations.limit) == {"min_vm_pu"}
     assert f"bus 3 phase b: voltage {solved.res_bus_3ph.vm_b_pu[3]:.4f} pu" in plan.summary["causes"][0]
 
@@ -130,9 +106,12 @@ def test_equal_phases_give_the_balanced_flow():
     pp.create_load(net, 6, 0.02, 0.004, const_z_p_percent=50, const_i_q_percent=100)
     pp.create_gen(net, 2, 0.005, 0.98, min_q_mvar=-0.1, max_q_mvar=0.1)
     pp.create_gen(net, 6, 0.002, 1.0, max_q_mvar=0.002)
-    found = everything_reported(net)
+    found, twin = everything_reported(net), copy.deepcopy(net)
+    twin.asymmetric_load = twin.asymmetric_load[:0]
+    pp.create_load(twin, 3, 0.012)
+    balanced = everything_reported(twin)
     for element in ("bus 2", "bus 6", "switch 0", "switch 1", "trafo 0"):
-        assert found[f"{element} phase c"] == pytest.approx(found[element], rel=1e-5)
+        assert found[f"{element} phase c"] == pytest.approx(balanced[element], rel=1e-5)
 
 
 def test_one_late_step_that_breaks_a_phase_is_found_and_named():
@@ -142,7 +121,7 @@ def test_one_late_step_that_breaks_a_phase_is_found_and_named():
     load_kw = series([1.0] * 60 + [30.0] + [1.0] * 11)
     case = ems.Case.from_pandapower(net, {("load", "p_mw"): (load_kw / 1000).to_frame(0)}, TARIFF)
     run = ems.simulate(case, policy="rule", days=3, start=load_kw.index[0])
-    assert run.summary["vm_min_pu"] > 0.975 and not run.secure
+    assert run.vm_pu.min(axis=None) > 0.975 and not run.secure
     assert set(run.violations.time) == {hours(72)[60]}
     net.load["p_mw"] = 0.03
     pp.runpp_3ph(net, numba=False)
@@ -163,7 +142,7 @@ def test_a_phase_that_collapses_is_not_secure():
     net.asymmetric_load["p_b_mw"], net.line["max_i_ka"], net.trafo["df"] = 0.12, 9.0, 9.0
     net.bus["min_vm_pu"] = 0.5
     plan = ems.optimize(ems.Case.from_pandapower(net, tariff=TARIFF), horizon_hours=1)
-    assert list(plan.violations.limit) == ["phase_flow"] and "three-phase" in plan.summary["causes"][0]
+    assert list(plan.violations.limit) == ["power_flow"] and "no solution" in plan.summary["causes"][0]
 
 
 @pytest.mark.parametrize(
@@ -182,13 +161,116 @@ def test_phases_that_cannot_be_checked_are_named(damage, reason):
     assert "phases were not checked" in note and reason in note
 
 
-def test_a_single_step_is_judged_with_its_setpoints():
+def test_missing_zero_sequence_data_is_named_with_the_setting_that_assumes_it():
+    net, pv = village(), ems.Solar(name="pv", bus=3, phases="a", available_kw=8, curtailable=False)
+    net.asymmetric_load = net.asymmetric_load[:0]
+    known = copy.deepcopy(net)
+    known.line[["r0_ohm_per_km", "x0_ohm_per_km", "c0_nf_per_km"]] = [0.9, 0.24, 210]
+    net.line[list(ZERO_LINE)] = np.nan
+    with pytest.raises(
+        ems.InputError, match=r"pv.phases.*line 0, 1 lacks r0_ohm_per_km.*zero_sequence_ratio"
+    ):
+        ems.Case.from_pandapower(net, tariff=TARIFF, devices=[pv])
+    plan = ems.optimize(
+        ems.Case.from_pandapower(net, None, TARIFF, [pv], zero_sequence_ratio=3), horizon_hours=1
+    )
+    assert any("line 0, 1 has 3 times its impedance" in line for line in plan.summary["assumptions"])
+    pp.create_asymmetric_sgen(known, 3, p_a_mw=0.008)
+    np.testing.assert_allclose(plan.vm_phase_pu.iloc[0], phase_voltages(known), atol=1e-6)
+
+
+def test_a_net_without_any_sequence_data_runs_on_the_assumption():
+    net = pn.create_kerber_landnetz_freileitung_2()
+    pv = ems.Solar(name="pv", bus=int(net.load.bus.iloc[-1]), phases="c", available_kw=5)
+    plan = ems.optimize(
+        ems.Case.from_pandapower(net, None, TARIFF, [pv], zero_sequence_ratio=4), horizon_hours=1
+    )
+    assert plan.secure and plan.summary["max_unbalance_percent"] > 0.1
+    step = plan.to_pandapower(plan.steps.index[0])
+    np.testing.assert_allclose(plan.vm_phase_pu.iloc[0], phase_voltages(step), atol=1e-6)
+
+
+def test_profiles_and_devices_on_any_phases_come_back_in_the_net_of_a_step():
     net = village()
-    net.bus["min_vm_pu"] = 0.965
-    case = ems.Case.from_pandapower(net, tariff=TARIFF, devices=[battery(bus=3, power_kw=30)])
-    now, time = case.signals.window(np.arange(2)), pd.Timestamp("2016-06-14", tz="UTC")
-    idle, charging = (step_violations(case, now, {"b": Outcome(kw)}, time) for kw in (0.0, -30.0))
-    assert causes(idle) == [] and causes(charging)[0].startswith("bus 3 phase b: voltage")
+    pp.create_asymmetric_load(net, 2, 0.003, -0.003, 0.0, 0.001)
+    pp.create_asymmetric_sgen(net, 2, 0.001, 0.0, 0.003)
+    pp.create_sgen(net, 2, 0.002, type="PV")
+    pp.create_storage(net, 2, 0.0, 0.01, soc_percent=50, controllable=True, min_p_mw=-0.003, max_p_mw=0.003)
+    places = [("a", None), ("bc", None), ("ab", True), ("ca", True), ("abc", True), (None, None)]
+    devices = [
+        ems.Solar(
+            name=f"pv{n}", bus=3, phases=phases, delta=delta, available_kw=2 + n, q_kvar=0.5, rating_kva=9
+        )
+        for n, (phases, delta) in enumerate(places)
+    ]
+    profiles = {
+        ("asymmetric_load", "p_mw"): pd.DataFrame({0: series([0.002, 0.012]), 1: series([0.0, 0.003])}),
+        ("asymmetric_sgen", "p_mw"): series([0.0, 0.008]).to_frame(0),
+    }
+    plan = ems.optimize(
+        ems.Case.from_pandapower(net, profiles, ems.Tariff(buy=0.4, sell=series([0.1, 0.3])), devices)
+    )
+    step = plan.to_pandapower(plan.steps.index[1])
+    np.testing.assert_allclose(plan.vm_phase_pu.iloc[1], phase_voltages(step), atol=1e-6)
+    active = ["p_a_mw", "p_b_mw", "p_c_mw"]
+    np.testing.assert_allclose(
+        step.asymmetric_load[active], [[0, 0.012, 0], [0.004, -0.002, 0.001]], atol=1e-12
+    )
+    np.testing.assert_allclose(step.asymmetric_sgen[active].iloc[0], [0.002, 0, 0.006], atol=1e-12)
+    assert plan.grid_kw.iloc[1, 0] == pytest.approx(
+        1000 * step.res_ext_grid_3ph[active].to_numpy().sum(), abs=1e-3
+    )
+    assert plan.unbalance_percent.iloc[1, 3] == pytest.approx(step.res_bus_3ph.unbalance_percent[3], abs=1e-4)
+    assert plan.summary["audited_steps"] == 2 and plan.secure
+
+
+@pytest.mark.parametrize("by_rule", [False, True])
+def test_taps_and_banks_move_on_three_phases(by_rule):
+    net = village()
+    taps = {
+        "tap_side": "lv",
+        "tap_neutral": 0,
+        "tap_min": -2,
+        "tap_max": 2,
+        "tap_pos": 0,
+        "tap_step_percent": 2.0,
+    }
+    net.trafo = net.trafo.assign(**taps, tap_changer_type="Ratio")
+    pp.create_shunt(net, 2, q_mvar=-0.01, step=0, max_step=2)
+    net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.96, 1.06
+    devices = [
+        ems.TapChanger(name="tap", trafo=0, cost_per_step=0.01, by_rule=by_rule, ldc_r_ohm=0.3),
+        ems.Capacitor(name="bank", shunt=0, by_rule=True, q_set_kvar=0.0, measured_trafo=0),
+    ]
+    load = {field: series([0.001, size]).to_frame(0) for field, size in (("p_mw", 0.016), ("q_mvar", 0.012))}
+    profiles = {("asymmetric_load", field): table for field, table in load.items()}
+    plan = ems.optimize(ems.Case.from_pandapower(net, profiles, TARIFF, devices))
+    assert plan.secure and plan.positions.tap.iloc[1] > 0 and plan.positions.bank.tolist() == [0, 1]
+    for time in plan.steps.index:
+        np.testing.assert_allclose(
+            plan.vm_phase_pu.loc[time], phase_voltages(plan.to_pandapower(time)), atol=1e-6
+        )
+
+
+def test_a_flow_that_runpp_3ph_does_not_confirm_is_not_secure():
+    case = ems.Case.from_pandapower(village(), tariff=TARIFF, horizon_hours=1)
+    case.net.line["r0_ohm_per_km"] *= 1.5
+    assert ems.optimize(case).violations.limit.tolist() == ["pandapower_audit"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"phases": "ad"}, "'ad' names no phases"),
+        ({"phases": "a", "delta": True}, "b.delta: it takes two or three phases"),
+        ({"balanced": False}, "Add rating_kva"),
+        ({"balanced": False, "rating_kva": 10, "phases": "a"}, "b.balanced: it has only one phase"),
+        ({"balanced": False, "rating_kva": 10, "by_rule": True}, "cannot go with by_rule"),
+    ],
+)
+def test_a_connection_that_cannot_be_is_refused(keys, message):
+    with pytest.raises(ems.InputError, match=message):
+        ems.Case.from_pandapower(village(), tariff=TARIFF, devices=[battery(bus=3, **keys)])
 
 
 def test_live_control_judges_the_phases():
@@ -199,10 +281,13 @@ def test_live_control_judges_the_phases():
     assert not answer["secure"] and any("bus 3 phase b" in cause for cause in answer["causes"])
 
 
-@pytest.mark.large
-def test_the_european_lv_feeder():
-    net = pn.ieee_european_lv_asymmetric("on_peak_566")
-    net.bus["min_vm_pu"] = 1.0
-    found = ems.optimize(ems.Case.from_pandapower(net, tariff=TARIFF), horizon_hours=1).violations
-    pp.runpp_3ph(net, numba=False)
-    assert found.value.min() == pytest.approx(net.res_bus_3ph.filter(like="vm_").min(axis=None), abs=1e-5)
+def test_on_the_european_lv_feeder_only_the_three_phase_plan_keeps_the_limits():
+    case = ems.load_case("european-lv", {"run.start": "2016-07-18T13:00", "run.step_means": True})
+    balanced, plan = (ems.optimize(case, network, horizon_hours=1) for network in ("socp", None))
+    assert balanced.summary["vm_max_pu"] > 1.105 and "phase a" in balanced.summary["causes"][0]
+    assert balanced.lower_bound is None and "balanced" in balanced.summary["assumptions"][-1]
+    step = plan.to_pandapower(plan.steps.index[0])
+    step.sn_mva = 1  # runpp_3ph stops at a mismatch of 3e-8 of the base, which is 100 MVA in this net
+    voltages = phase_voltages(step)
+    assert plan.secure and voltages.max() == pytest.approx(1.1, abs=1e-4)
+    np.testing.assert_allclose(plan.vm_phase_pu.iloc[0], voltages, atol=1e-6)

@@ -79,7 +79,8 @@ class Solar(Inverter):
         command = command if capped else {**command, "p_kw": math.inf}
         room = self.headroom(now)
         p_kw, q_kvar = nearest(command, room)
-        return Outcome(p_kw, q_kvar, readings={"curtailed_kw": room.p_kw[1] - p_kw, "capped": float(capped)})
+        readings = {"curtailed_kw": room.p_kw[1] - p_kw, "capped": float(capped)}
+        return Outcome(p_kw, q_kvar, readings=readings | self._by_phase(command, p_kw, q_kvar))
 
     def held_to(self, outcome: Outcome, p_kw: float, q_kvar: float, now: View) -> Outcome:
         curtailed_kw = max(outcome.readings["curtailed_kw"] + (outcome.p_kw - p_kw), 0.0)

@@ -1,6 +1,6 @@
 """A switched capacitor bank or reactor."""
 
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from pydantic import Field, model_validator
 
@@ -18,17 +18,17 @@ class Capacitor(Positioned):
 
     kind: ClassVar[str] = "capacitor"
 
-    shunt: int
-    """The index of its row in net.shunt, which may also be a reactor."""
+    shunt: int | str
+    """The index of its row in net.shunt, which may also be a reactor, or its name in an OpenDSS circuit."""
     steps_at_once: int = Field(1, ge=1)
     """Under its rule: the steps that it switches in one operation."""
     q_set_kvar: float | None = None
     """Its rule keeps the reactive power from upstream near this, in place of a voltage."""
     band_kvar: float | None = Field(None, gt=0)
     """The whole width of that band. If unset, 1.5 operations."""
-    measured_line: int | None = None
+    measured_line: int | str | None = None
     """The line whose reactive power it measures, at the end nearer to the source. If unset, the meter's."""
-    measured_trafo: int | None = None
+    measured_trafo: int | str | None = None
     """Likewise, a transformer."""
 
     @model_validator(mode="after")
@@ -43,5 +43,5 @@ class Capacitor(Positioned):
         return self
 
     @property
-    def elements(self) -> tuple[str, tuple[int, ...]]:
+    def elements(self) -> tuple[str, tuple[Any, ...]]:
         return "shunt", (self.shunt,)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 from pydantic import Field, model_validator
 
@@ -10,6 +10,11 @@ from socp_ems.devices.base import Device, Outcome
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.commands import AUTOMATIC, POSITION, Command
 from socp_ems.devices.view import State, View
+from socp_ems.errors import InputError
+
+BAND_STEPS = 1.5  # the usual width of a band: below one step, a controller hunts
+CAPACITOR_BAND_PU = 0.04
+MAX_POSITIONS = 200
 
 
 class Positioned(Device):
@@ -35,7 +40,7 @@ class Positioned(Device):
     """Under its rule: the middle of the voltage band."""
     band_pu: float | None = Field(None, gt=0)
     """The whole width of that band. If unset, 1.5 steps of a tap changer, or 0.04 for a capacitor."""
-    measured_bus: int | None = None
+    measured_bus: int | str | None = None
     """The bus whose voltage it holds, if that is not its own."""
     level: float = 0.0
     """Controllers of a lower level come to rest first, as with a shorter time delay."""
@@ -47,9 +52,27 @@ class Positioned(Device):
         return self
 
     @property
-    def elements(self) -> tuple[str, tuple[int, ...]]:
+    def elements(self) -> tuple[str, tuple[Any, ...]]:
         """The table of the net and the rows in it that it moves."""
         raise NotImplementedError
+
+    def within(self, low: int, high: int, in_net: int, elements: str, first: str | None = None) -> Self:
+        """With the positions that are left unset taken from the net, where `elements` range from `low` to `high`."""
+        stated, whose = {"min_position": low, "max_position": high, "position": in_net}, f"that of {elements}"
+        filled = {key: value if (own := getattr(self, key)) is None else own for key, value in stated.items()}
+        for key, value in filled.items():
+            if key == "position":
+                low, high, whose = filled["min_position"], filled["max_position"], "its own"
+            if not low <= value <= high:
+                origin = f", which {first or elements} has in the net," * (getattr(self, key) is None)
+                raise InputError(
+                    f"{self.name}.{key}: {value}{origin} is out of range; {whose} is {low} to {high}. Correct it."
+                )
+        if high - low > MAX_POSITIONS:
+            raise InputError(
+                f"{self.name} has over {MAX_POSITIONS} positions. Narrow min_position and max_position."
+            )
+        return self.model_copy(update=filled)
 
     @property
     def moves_once(self) -> bool:

@@ -1,12 +1,12 @@
 """A transformer's tap changer."""
 
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 from pydantic import model_validator
 
 from socp_ems.devices.grid.positioned import Positioned
 
-Rows = int | tuple[int, ...] | None
+Rows = int | str | tuple[int | str, ...] | None
 
 
 class TapChanger(Positioned):
@@ -21,7 +21,7 @@ class TapChanger(Positioned):
     kind: ClassVar[str] = "tap_changer"
 
     trafo: Rows = None
-    """The index of its transformer in net.trafo. Several move together."""
+    """The index of its transformer in net.trafo, or its name in an OpenDSS circuit. Several move together."""
     trafo3w: Rows = None
     """Likewise, in net.trafo3w."""
     off_load: bool = False
@@ -46,9 +46,9 @@ class TapChanger(Positioned):
         return self
 
     @property
-    def elements(self) -> tuple[str, tuple[int, ...]]:
+    def elements(self) -> tuple[str, tuple[Any, ...]]:
         table, rows = ("trafo3w", self.trafo3w) if self.trafo in (None, ()) else ("trafo", self.trafo)
-        return table, (rows,) if isinstance(rows, int) else tuple(dict.fromkeys(rows or ()))
+        return table, (rows,) if isinstance(rows, int | str) else tuple(dict.fromkeys(rows or ()))
 
     @property
     def moves_once(self) -> bool:

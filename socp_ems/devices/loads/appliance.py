@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import lru_cache
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from socp_ems.devices.base import Command, Device, Outcome, Port, Priority
+from socp_ems.devices.base import Command, Device, Outcome, PhaseNames, Port, Priority
 from socp_ems.devices.builder import ModelBuilder, once
 from socp_ems.devices.calendar import Event, Occurrence, occurrences, on_grid
 from socp_ems.devices.carriers import CircuitName, heat_port
@@ -41,7 +41,7 @@ class Appliance(Device):
     """A fixed profile. Give this, or phases."""
     profile_minutes: float = Field(1.0, gt=0)
     """How long each value of the profile lasts."""
-    phases: tuple[Phase, ...] = ()
+    phases: tuple[Phase, ...] = ()  # type: ignore[assignment]
     """In their order."""
     after: str | None = None
     """An appliance whose cycle goes first, for each request that opens or closes no later than this one's."""
@@ -51,6 +51,20 @@ class Appliance(Device):
     """The heat circuit that its waste heat warms."""
     waste_heat_share: float = Field(0.7, ge=0, le=1)
     """The share of its power that does so."""
+
+    supply_phases: PhaseNames = None
+    """The phases of the network that it hangs on, such as "a". Beside a profile_kw, `phases` may name them too."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _take_supply_phases(cls, keys: Any) -> Any:
+        if isinstance(keys, dict) and isinstance(keys.get("phases"), str):
+            return keys | {"phases": (), "supply_phases": keys["phases"]}
+        return keys
+
+    @property
+    def connected_phases(self) -> str | None:
+        return self.supply_phases
 
     @model_validator(mode="after")
     def _check_programme(self) -> Self:

@@ -68,6 +68,10 @@ class Battery(Store, Inverter):
         sharing = [peer for peer in peers.values() if (peer.shared_inverter or (None,))[0] == self.solar]
         for wrong, remedy in (
             (array.bus != self.bus, f"is at bus {array.bus}. Put both at one bus"),
+            (
+                (array.phases, array.delta) != (self.phases, self.delta),
+                "has other phases. Give both the same",
+            ),
             (len(sharing) > 1, "is named by several batteries. Keep one"),
             (not array.curtailable, "must be curtailable, since the inverter clips it. Remove curtailable"),
             (array.by_rule != self.by_rule, "differs in by_rule. Set it for both or for neither"),
@@ -109,7 +113,7 @@ class Battery(Store, Inverter):
     def step(self, command: Command, now: View) -> Outcome:
         p_kw, q_kvar = nearest(command, self.headroom(now))
         cost, state, unmet = self._move(max(-p_kw, 0.0), max(p_kw, 0.0), BY_RULE in command, now)
-        return Outcome(p_kw, q_kvar, cost, state, state, unmet)
+        return Outcome(p_kw, q_kvar, cost, state, state | self._by_phase(command, p_kw, q_kvar), unmet)
 
     def track(
         self,

@@ -70,7 +70,7 @@ class DistFlow:
     """A state is (v, l, P, Q) x kept node x step, in the problem's units."""
 
     def __init__(self, system: PowerSystem, reduced: ReducedNetwork, scales: Scales, steps: int) -> None:
-        self._system, self.reduced, self.feeder = system, reduced, system.feeder
+        self._system, self.reduced, self.feeder = system, reduced, system.balanced.feeder
         feeder, kept = self.feeder, reduced.nodes
         size, slacks = len(kept), feeder.slacks
         flow_unit = scales.node_kva[kept] / feeder.base_kva

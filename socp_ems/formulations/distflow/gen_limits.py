@@ -32,7 +32,7 @@ class GenLimits:
         self, problem: Problem, placed: Placed, demand: np.ndarray, crossings: np.ndarray | None
     ) -> None:
         """`crossings` counts how often the solves before this one have left their state."""
-        feeder = problem.system.feeder
+        feeder = problem.system.balanced.feeder
         self._limited = limited = feeder.pv_is_limited
         nodes = feeder.pv_nodes[limited]
         kept = placed.expansion.boundary[nodes]

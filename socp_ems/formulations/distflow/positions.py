@@ -60,7 +60,7 @@ def can_relax(feeder: Feeder) -> bool:
 
 def fixed_limits(problem: Problem) -> np.ndarray:
     """By limit: whether it reads the same from a node's state at all positions. The relaxation has only those."""
-    probes = problem.system.limits.probes_at(_all_positions(problem)[1])
+    probes = problem.system.balanced.probes_at(_all_positions(problem)[1])
     alpha, beta = (np.abs(part - part[:, :1]).max(axis=1) for part in (probes.alpha, probes.beta))
     return np.maximum(alpha, beta) <= 1e-9 * (np.abs(probes.alpha) + np.abs(probes.beta))[:, 0]
 
@@ -72,7 +72,7 @@ def relax_positions(
 
     Returns the columns of the mean positions Σ k λ_k, device x step.
     """
-    feeder, travel, steps = problem.system.feeder, problem.travel, len(problem.window)
+    feeder, travel, steps = problem.system.balanced.feeder, problem.travel, len(problem.window)
     assert travel and feeder.regulation
     positions, setting = _all_positions(problem)
     terms, v_above, v_range = (
@@ -111,7 +111,7 @@ def relax_positions(
 
 def _all_positions(problem: Problem) -> tuple[np.ndarray, Setting]:
     """Column k has each device at its k-th position, or at its last."""
-    travel, regulation = problem.travel, problem.system.feeder.regulation
+    travel, regulation = problem.travel, problem.system.balanced.feeder.regulation
     assert travel and regulation
     positions = np.minimum(
         travel.low[:, None] + np.arange((travel.high - travel.low).max() + 1), travel.high[:, None]
@@ -121,7 +121,7 @@ def _all_positions(problem: Problem) -> tuple[np.ndarray, Setting]:
 
 def _v_range(problem: Problem) -> np.ndarray:
     """(least, most) x node: the squared voltages that a secure schedule can have."""
-    limits, feeder = problem.system.limits, problem.system.feeder
+    limits, feeder = problem.system.balanced, problem.system.balanced.feeder
     ends = np.repeat(np.array(ANY_VOLTAGE_PU)[:, None], feeder.size, axis=1)
     own = (limits.probes.alpha == 1) & (limits.probes.beta == 0)
     stated = limits.sign * (problem.bounds.bound.max(axis=1) + VOLTAGE_TOLERANCE_PU)

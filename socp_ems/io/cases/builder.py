@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ValidationError
 
-from socp_ems.case.case import Case
+from socp_ems.case.case import Case, circuit_case
 from socp_ems.case.selection import select_rows
 from socp_ems.case.settings import Settings
 from socp_ems.case.uncertainty import Uncertainty
@@ -26,10 +27,14 @@ from socp_ems.io.cases.schema import (
 )
 from socp_ems.io.cases.series import BUILTIN, SeriesFiles, add_profiles
 from socp_ems.io.cases.series_uses import series_uses
+from socp_ems.io.networks.opendss.circuit import Circuit
+from socp_ems.io.networks.opendss.draft import CircuitDraft
 from socp_ems.io.networks.pandapower_case.draft import NetDraft
 from socp_ems.io.networks.pandapower_case.own_profiles import with_own_profiles
 from socp_ems.tariffs.tariff import Tariff
 
+Draft = NetDraft | CircuitDraft
+ELEMENTS = ("load", "sgen", "asymmetric_load", "asymmetric_sgen")
 DEFAULT_TARIFF = {
     "buy": {"00:00": 0.12, "08:00": 0.20, "16:00": 0.35, "21:00": 0.20},
     "sell": {"00:00": 0.02, "08:00": 0.05, "16:00": 0.10, "21:00": 0.05},
@@ -55,7 +60,11 @@ def load_case(source: str | PathLike[str], changes: Mapping[str, Any] | None = N
     return CaseBuilder(read_document(source).changed(changes or {})).case()
 
 
-def default_keys(draft: NetDraft) -> dict[str, Any]:
+def draft_of(path: Path) -> Draft:
+    return CircuitDraft(Circuit.read(path)) if path.suffix.lower() == ".dss" else NetDraft.from_file(path)
+
+
+def default_keys(draft: Draft) -> dict[str, Any]:
     """What a case file would say to run a bare network on the built-in profiles."""
     keys: dict[str, Any] = {"run": DEFAULT_RUN}
     all_loads = draft.rows("load").index
@@ -87,21 +96,28 @@ def _series_model(name: str, table: Any) -> type[BaseModel]:
 class CaseBuilder:
     """Goes on after a problem where it can, so that one message lists them all."""
 
-    def __init__(self, document: Document) -> None:
+    def __init__(self, document: Document, circuit: Circuit | None = None) -> None:
+        """`circuit` is its OpenDSS network, if that has been read already."""
         self.document, self.problems, self._notes = document, list[str](), list[str]()
         self._keys = keys = dict(document.keys)
         self.files = SeriesFiles({}, [], document.path.parent, None)
         _check_format(document)
-        self.draft = self._network()
+        self._ratio: float | None = None
+        self.draft = self._network(circuit)
         if document.bare_network and self.draft is not None:
             defaults = default_keys(self.draft)
             self._keys = keys = {
                 name: {**defaults.get(name, {}), **keys.get(name, {})} for name in defaults
             } | {name: value for name, value in keys.items() if name not in defaults}
             if "loads" in defaults or "sgens" in defaults:
+                power, plants = (
+                    ("kW", "PV systems")
+                    if isinstance(self.draft, CircuitDraft)
+                    else ("p_mw", "sgens called PV")
+                )
                 self._notes.append(
-                    "Loads follow the built-in residential shape, with their p_mw as its yearly peak, and "
-                    "sgens called PV the built-in sun. Write a case file with `socp-ems init` to change that."
+                    f"Loads follow the built-in residential shape, with their {power} as its yearly peak, and "
+                    f"{plants} the built-in sun. Write a case file with `socp-ems init` to change that."
                 )
         self.settings = self._validate(Settings, keys.get("run", {}), "run") or Settings()
         if "uncertainty" in keys:
@@ -144,14 +160,21 @@ class CaseBuilder:
         self.problems.append(f"{key}: give each one a table of its own, written [{key}.NAME].")
         return []
 
-    def _network(self) -> NetDraft | None:
+    def _network(self, circuit: Circuit | None) -> Draft | None:
         if "network" not in self._keys:
             return NetDraft.one_bus()
         if (table := self._validate(NetworkTable, self._keys["network"], "network")) is None:
             return None
         with self._collecting():
-            draft = NetDraft.from_file(self.document.path.parent / table.file)
-            draft.set_limits(table.model_dump(exclude={"file", "controllers"}, exclude_none=True))
+            draft = CircuitDraft(circuit) if circuit else draft_of(self.document.path.parent / table.file)
+            self._ratio = table.zero_sequence_ratio
+            if self._ratio and isinstance(draft, CircuitDraft):
+                raise InputError(
+                    "network.zero_sequence_ratio: an OpenDSS circuit has its own impedances. Remove the key."
+                )
+            draft.set_limits(
+                table.model_dump(exclude={"file", "controllers", "zero_sequence_ratio"}, exclude_none=True)
+            )
             if not table.controllers:
                 draft.drop_controllers()
             return draft
@@ -171,12 +194,41 @@ class CaseBuilder:
         sgens = select_rows(self.draft.rows("sgen"), table.select, f"{label}.select").tolist()
         self.draft.set_curves(label, sgens, table.model_dump(exclude={"select"}, exclude_none=True))
 
+    def _built(
+        self, draft: Draft, profiles: dict, tariff: Tariff | None, devices: list[Device], known: Any
+    ) -> Case:
+        name, settings = self.document.path.stem, self.settings
+        if isinstance(draft, CircuitDraft):
+            signals = {
+                (kind, row, field): own
+                for (kind, field), rows in profiles.items()
+                for row, own in rows.items()
+            }
+            own_name, notes = (
+                None if self.document.bare_network else name,
+                [*self._notes, *self.files.assumptions],
+            )
+            return circuit_case(draft.net, signals, tariff, devices, known, settings, own_name, notes)
+        profiles, notes = with_own_profiles(draft.net, profiles, settings.start, self.files.read.values())
+        return Case.from_pandapower(
+            draft.net, profiles, tariff, devices, known_ahead=known, name=name, zero_sequence_ratio=self._ratio,
+            notes=[*self._notes, *notes, *self.files.assumptions], **settings.model_dump(),
+        )  # fmt: skip
+
     def case(self) -> Case:
         """Raises one error that lists every problem."""
         keys, profiles = self._keys, dict[Any, Any]()
-        handled = ("network", "run", "uncertainty", "series", "loads", "sgens", "tariff", "devices")
+        handled = (
+            "network",
+            "run",
+            "uncertainty",
+            "series",
+            "tariff",
+            "devices",
+            *(f"{kind}s" for kind in ELEMENTS),
+        )
         rest = self._validate(CaseFile, {key: value for key, value in keys.items() if key not in handled}, "")
-        for kind in ("load", "sgen"):
+        for kind in ELEMENTS:
             for name, table in self._tables(f"{kind}s"):
                 group = self._validate(ElementsTable, table, f"{kind}s.{name}")
                 if group and self.draft is not None and not {group.table, group.q_table} & self._broken:
@@ -189,14 +241,9 @@ class CaseBuilder:
         devices = [self._device(name, table) for name, table in self._tables("devices")]
         if self.draft is not None and (tariff is not None or "tariff" not in keys):
             with self._collecting():
-                profiles, notes = with_own_profiles(
-                    self.draft.net, profiles, self.settings.start, self.files.read.values()
+                case = self._built(
+                    self.draft, profiles, tariff, list(filter(None, devices)), rest and rest.known_ahead
                 )
-                case = Case.from_pandapower(
-                    self.draft.net, profiles, tariff, filter(None, devices), known_ahead=rest and rest.known_ahead,
-                    name=self.document.path.stem, notes=[*self._notes, *notes, *self.files.assumptions],
-                    **self.settings.model_dump(),
-                )  # fmt: skip
         if not self.problems:
             return case
         self.problems = list(dict.fromkeys(self.problems))

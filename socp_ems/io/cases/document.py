@@ -13,7 +13,7 @@ from socp_ems.errors import InputError, suggest
 from socp_ems.shipped import shipped_folder
 
 MAX_BYTES = 10_000_000
-NETWORK_SUFFIXES = (".json", ".xlsx", ".xls", ".m", ".mat", ".p", ".pkl", ".pickle")
+NETWORK_SUFFIXES = (".json", ".xlsx", ".xls", ".m", ".mat", ".dss", ".p", ".pkl", ".pickle")
 
 
 @dataclass(frozen=True)

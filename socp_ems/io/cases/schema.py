@@ -20,15 +20,19 @@ class NetworkTable(Parameters):
     """The network. Without this table, the site is one bus with one meter."""
 
     file: str
-    """A pandapower (.json, .xlsx) or MATPOWER (.m, .mat) file, relative to the case file."""
+    """A pandapower (.json, .xlsx), MATPOWER (.m, .mat) or OpenDSS (.dss) file, relative to the case file."""
     min_vm_pu: float | None = Field(None, gt=0)
     """Replaces the lower voltage limit of every bus."""
     max_vm_pu: float | None = Field(None, gt=0)
     """Replaces the upper voltage limit of every bus."""
     max_loading_percent: float | None = Field(None, gt=0)
     """Replaces the loading limit of every line and transformer."""
+    max_unbalance_percent: float | None = Field(None, gt=0)
+    """Limits the negative sequence of every bus's voltage, against the positive."""
+    zero_sequence_ratio: float | None = Field(None, gt=0)
+    """Where a pandapower net lacks zero-sequence data: the Z0 / Z1 to assume for lines. The rest gets usual values."""
     controllers: bool = True
-    """Whether the net's own tap, shunt and DER controllers act."""
+    """Whether the network's own tap, capacitor and inverter controllers act."""
 
 
 class SeriesTable(ReadSettings, Documented):
@@ -123,6 +127,9 @@ class CaseFile(Parameters):
     """Files by the name under which other keys use them. pv, residential and commercial are built in."""
     loads: dict[str, ElementsTable] = {}
     sgens: dict[str, ElementsTable] = {}
+    asymmetric_loads: dict[str, ElementsTable] = {}
+    """For pandapower's per-phase rows. Powers are sums over the phases, which keep their proportions."""
+    asymmetric_sgens: dict[str, ElementsTable] = {}
     inverters: dict[str, InvertersTable] = {}
     known_ahead: dict[str, AnySignal] = {}
     """Further inputs of the forecasts, such as a weather forecast."""

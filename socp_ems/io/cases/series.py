@@ -15,6 +15,7 @@ from socp_ems.errors import InputError, some, suggest
 from socp_ems.forecasting.profiles import builtin_profiles
 from socp_ems.io.cases.schema import BuiltinSeriesTable, ElementsTable, SeriesTable
 from socp_ems.io.cases.series_uses import Use
+from socp_ems.io.networks.opendss.draft import CircuitDraft
 from socp_ems.io.networks.pandapower_case.draft import NetDraft
 from socp_ems.io.series.reading import Table, read_file
 from socp_ems.io.series.running_totals import RUNNING_TOTAL
@@ -133,7 +134,12 @@ def target_unit(unit: str) -> str | None:
 
 
 def add_profiles(
-    draft: NetDraft, kind: str, name: str, group: ElementsTable, files: SeriesFiles, profiles: dict
+    draft: NetDraft | CircuitDraft,
+    kind: str,
+    name: str,
+    group: ElementsTable,
+    files: SeriesFiles,
+    profiles: dict,
 ) -> None:
     """Put the group's signals into `profiles`, in MW and Mvar. A later group replaces an earlier one."""
     field = f"{kind}s.{name}"
@@ -141,6 +147,10 @@ def add_profiles(
         group.p_kw is not None and len(draft.buses) == 1 and "select" not in group.model_fields_set
     ):
         bus = draft.buses[0] if group.bus is None else group.bus
+        if kind.startswith("asymmetric") or isinstance(draft, CircuitDraft):
+            raise InputError(
+                f"{field}.bus: add the row to the network's file, or give the case a device with `phases`."
+            )
         if bus not in draft.buses:
             raise InputError(f"{field}.bus: bus {bus} does not exist. The net has {some(draft.buses)}.")
         rows = pd.Index([draft.add_row(kind, bus, name)])

@@ -4,7 +4,19 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-NOT_SERIES = ("type", "name", "select", "loads", "match", "form")
+NOT_SERIES = (
+    "type",
+    "name",
+    "select",
+    "loads",
+    "match",
+    "form",
+    "bus",
+    "phases",
+    "trafo",
+    "shunt",
+    "measured_bus",
+)
 
 
 @dataclass(frozen=True)
@@ -25,7 +37,11 @@ def series_uses(keys: dict[str, Any]) -> Iterator[Use]:
             yield Use(path, table["series"], scale if isinstance(scale, int | float) else None)
         elif isinstance(table, dict | list):
             for key, value in table.items() if isinstance(table, dict) else enumerate(table):
-                if key not in NOT_SERIES or isinstance(value, dict):
+                if (
+                    key not in NOT_SERIES
+                    or isinstance(value, dict)
+                    or (key == "phases" and isinstance(value, list))
+                ):
                     yield from walk(value, f"{path}.{key}")
 
     for section in keys:

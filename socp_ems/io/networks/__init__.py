@@ -46,8 +46,14 @@ def read_network(path: str | PathLike[str]) -> pandapowerNet:
                 "is a pickle, which can run code when opened. If you trust it, convert it with "
                 "pandapower.to_json(pandapower.from_pickle(path), 'feeder.json')."
             )
+        if suffix == ".dss":
+            raise InputError(
+                "is an OpenDSS circuit, which no pandapower net can hold. Use ems.Case.from_opendss."
+            )
         if suffix not in _FORMATS:
-            raise InputError(f"is not a network file. Use one that ends in {some(NETWORK_SUFFIXES)}.")
+            raise InputError(
+                f"is not a network file. Use one that ends in {some([*NETWORK_SUFFIXES, '.dss'])}."
+            )
         kind, reader = _FORMATS[suffix]
         with parsing(kind):
             net = reader(read_bytes(path))

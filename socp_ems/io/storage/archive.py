@@ -21,8 +21,16 @@ def write_archive(
 ) -> None:
     # Parquet wants text for column labels, and buses are numbers.
     labels = {name: table.columns.tolist() for name, table in tables.items()}
+    levels = {name: table.columns.names for name, table in tables.items() if table.columns.nlevels > 1}
     clocks = {name: _clock_of(table) for name, table in tables.items()}
-    header = {"kind": kind, "format": version, "columns": labels, "clocks": clocks, **header}
+    header = {
+        "kind": kind,
+        "format": version,
+        "columns": labels,
+        "levels": levels,
+        "clocks": clocks,
+        **header,
+    }
     with (
         replacing(path) as draft,
         zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
@@ -50,6 +58,8 @@ def read_archive(path: Path, kind: str, newest: int) -> tuple[dict[str, Any], di
                 table = pd.read_parquet(io.BytesIO(archive.read(f"{name}.parquet")))
                 if clock := header["clocks"][name]:
                     table = _on_clock(table, _time_type(clock))
+                if levels := header.get("levels", {}).get(name):
+                    labels = pd.MultiIndex.from_tuples(map(tuple, labels), names=levels)
                 tables[name] = table.set_axis(labels, axis=1)
             return header, tables
     except InputError:

@@ -37,5 +37,5 @@ def upgraded(state: dict[str, Any], tables: Tables, ticks_per_row: int) -> tuple
     }
     if ticks_per_row > 1:
         tables |= {name: tables[of] for name, of in EXTREMES.items()}
-        tables |= {FINE + name: tables[name] for name in KEPT_FINE}
+        tables |= {FINE + name: tables[name] for name in KEPT_FINE if name in tables}
     return state | {"tick": state["tick"] * ticks_per_row, "memory": memory}, tables

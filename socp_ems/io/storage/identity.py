@@ -10,17 +10,20 @@ import pandas as pd
 from pydantic import BaseModel
 
 from socp_ems.case.case import Case
+from socp_ems.devices import Appliance, Device
 from socp_ems.devices.curves import Curves
+from socp_ems.io.networks.opendss.circuit import Circuit
 from socp_ems.io.networks.pandapower_files.stored import net_identity
 from socp_ems.io.networks.pandapower_net.controllers import LOCAL_CONTROL
 
 # Fields that the first release did not have count only where they are set, so that its digests still hold.
 LATER_FIELDS = {
+    "Appliance": {"supply_phases"},
     "Settings": {"step_means"},
     "Tariff": {"unserved_per_kwh"},
     "Generator": {"q_kvar", "capability_curve", *Curves.model_fields},
-    "Battery": {"q_kvar", "min_kvar", "max_kvar", "solar", *Curves.model_fields},
-    "Solar": {"q_kvar", "min_kvar", "max_kvar", *Curves.model_fields},
+    "Battery": {"q_kvar", "min_kvar", "max_kvar", "solar", "balanced", *Curves.model_fields},
+    "Solar": {"balanced", "q_kvar", "min_kvar", "max_kvar", *Curves.model_fields},
 }
 
 
@@ -33,7 +36,7 @@ def case_identity(case: Case, values: np.ndarray | None = None) -> dict[str, Any
     series = hashlib.sha256((signals.values if values is None else values).tobytes()).hexdigest()
     settings = case.settings.model_dump(mode="json", include=set(_fields(case.settings)))
     return {
-        "network": _digest(net_identity(case.net)),
+        "network": _digest(_net_identity(case)),
         "series": _digest([series, signals.terms.to_csv(), signals.timeline.first_second]),
         "devices": _digest(case.devices),
         "tariff": _digest(case.tariff),
@@ -43,8 +46,12 @@ def case_identity(case: Case, values: np.ndarray | None = None) -> dict[str, Any
 
 def lacks_only_controllers(stored: dict[str, Any], case: Case) -> bool:
     """Whether a stored identity has the network of the case, but not its controllers."""
-    tables = net_identity(case.net)
+    tables = _net_identity(case)
     return tables.pop(LOCAL_CONTROL, None) is not None and stored.get("network") == _digest(tables)
+
+
+def _net_identity(case: Case) -> dict[str, Any]:
+    return case.net.identity() if isinstance(case.net, Circuit) else net_identity(case.net)
 
 
 def _digest(value: Any) -> str:
@@ -52,7 +59,9 @@ def _digest(value: Any) -> str:
 
 
 def _fields(model: BaseModel) -> dict[str, Any]:
-    known, later = type(model).model_fields, LATER_FIELDS.get(type(model).__name__, ())
+    known, later = type(model).model_fields, LATER_FIELDS.get(type(model).__name__, set())
+    if isinstance(model, Device):  # the phases of an appliance are those of its cycle
+        later = later | ({"delta"} if isinstance(model, Appliance) else {"delta", "phases"})
     return {k: v for k, v in vars(model).items() if k not in later or v != known[k].default}
 
 

@@ -4,6 +4,7 @@ import json
 from os import PathLike
 from pathlib import Path
 
+from socp_ems.io.networks.opendss.circuit import Circuit
 from socp_ems.io.networks.pandapower_files.stored import net_from_stored, net_to_stored
 from socp_ems.io.storage.archive import read_archive, write_archive
 from socp_ems.io.storage.atomic import write_text
@@ -12,10 +13,11 @@ from socp_ems.io.storage.upgrades import upgraded_summary
 from socp_ems.results.result import Result
 from socp_ems.results.tables import FINE, split_fine
 
-FORMAT = 1
+FORMAT = 2
+BALANCED_FORMAT = 1  # which earlier releases can read too. Format 2 adds phases and circuits
 ARCHIVE = "result.zip"
 NET_PREFIX = "net."
-INTERNAL_TABLES = ("elements", "devices", "positioned")
+INTERNAL_TABLES = ("elements", "devices", "positioned", "ports")
 
 
 def save_result(result: Result, folder: str | PathLike[str], csv: bool = True) -> None:
@@ -27,12 +29,14 @@ def save_result(result: Result, folder: str | PathLike[str], csv: bool = True) -
         csv: Whether to write each table as CSV too, in the units of `Result`, for other programs.
     """
     folder = Path(folder)
-    net, numbers = net_to_stored(result.net)
-    header = {"summary": result.summary, "net": net}
+    is_circuit = isinstance(result.net, Circuit)
+    net, numbers = (result.net.to_json(), {}) if is_circuit else net_to_stored(result.net)
+    header = {"summary": result.summary, "circuit" if is_circuit else "net": net}
+    version = FORMAT if "ports" in result.tables else BALANCED_FORMAT
     exact = {NET_PREFIX + name: table for name, table in numbers.items()}
     fine = {FINE + name: table for name, table in result.fine.items()}
-    write_archive(folder / ARCHIVE, "result", FORMAT, header, result.tables | exact | fine)
-    write_text(folder / "summary.json", json.dumps({"format": FORMAT, **result.summary}, indent=2))
+    write_archive(folder / ARCHIVE, "result", version, header, result.tables | exact | fine)
+    write_text(folder / "summary.json", json.dumps({"format": version, **result.summary}, indent=2))
     derived = {"soc": result.soc, "incentives": result.incentives}
     derived |= {"positions": result.positions} if "positioned" in result.tables else {}
     for name, table in (result.tables | derived | fine).items():
@@ -55,6 +59,11 @@ def load_result(path: str | PathLike[str]) -> Result:
     path = Path(path)
     header, tables = read_archive(path / ARCHIVE if path.is_dir() else path, "result", FORMAT)
     names = [name for name in tables if name.startswith(NET_PREFIX)]
-    net = net_from_stored(header["net"], {name.removeprefix(NET_PREFIX): tables.pop(name) for name in names})
+    numbers = {name.removeprefix(NET_PREFIX): tables.pop(name) for name in names}
+    net = (
+        Circuit.from_json(header["circuit"])
+        if "circuit" in header
+        else net_from_stored(header["net"], numbers)
+    )
     tables, fine = split_fine(tables)
     return Result(upgraded_summary(header["summary"]), tables, net, fine)

@@ -171,7 +171,7 @@ class MixedIntegerHeuristic:
                 break
             if best is None or solution.objective < best.objective:
                 best, self.search.statistics.integer_gap = replace(solution, bound=-np.inf), found.gap
-                if limits.feeder.size == limits.feeder.slacks:
+                if problem.system.feeder.width == problem.system.feeder.slacks:
                     best = replace(best, bound=found.bound)
             controls, flow = problem.powers(solution.x)[1], solution.flow
             # Go on only while the linear network misled HiGHS: by a limit that it did not know or got wrong.

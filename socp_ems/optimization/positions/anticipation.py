@@ -14,12 +14,14 @@ import numpy as np
 from socp_ems.formulations import soft_limits
 from socp_ems.formulations.problem import Problem, Solution, rank
 from socp_ems.optimization.positions.estimates import bills
+from socp_ems.optimization.working_set import many_broken
 
 logger = logging.getLogger(__name__)
 
 MAX_ROUNDS = 6
 ROLLING_ROUNDS = 2  # it is made again before its later steps come
 TIGHTENINGS = 3
+LARGE_NODES = 3000  # from here on, steps that are solved in vain cost more than solving them one by one
 LOOK_AHEAD = 8  # steps that are solved at once, in search of the next move
 
 Solve = Callable[
@@ -40,19 +42,23 @@ def anticipate(problem: Problem, controls: np.ndarray) -> np.ndarray:
     demand, acts = problem.injection.demand(controls), travel.automatic[:, None]
     controls, positions = controls.copy(), np.where(acts, travel.resting, controls[own]).astype(int)
     step, left = 0, travel.allowance.copy()
-    while step < len(problem.window):
-        ahead = slice(step, step + LOOK_AHEAD)
+    # A rolling plan without any choice has no use for its later steps.
+    end = len(problem.window) if problem.system.has_choice or not problem.rolling else 1
+    is_large, look_ahead = problem.system.feeder.width > LARGE_NODES, LOOK_AHEAD
+    while step < end:
+        ahead = slice(step, min(step + look_ahead, end))
         here, reach = positions[:, ahead], np.where(acts, left[:, travel.day[ahead]], 0)
         low, high = (
             np.maximum(travel.low[:, None], here - reach),
             np.minimum(travel.high[:, None], here + reach),
         )
-        wished = np.clip(here + regulators.wishes(regulators.flow(demand[:, ahead], here)), low, high)
+        wished = regulators.moved(regulators.flow(demand[:, ahead], here), here, low, high)
         if not len(moving := np.flatnonzero((wished != here).any(axis=0))):
-            step += LOOK_AHEAD
+            step, look_ahead = ahead.stop, min(2 * look_ahead, LOOK_AHEAD)
             continue
         first, step = moving[:1], step + moving[0]
         rest = regulators.settle(demand[:, [step]], here[:, first], low[:, first], high[:, first]).positions
+        look_ahead = 1 if is_large else LOOK_AHEAD
         left[:, travel.day[step]] -= np.abs(rest - here[:, first])[:, 0]
         positions[:, step:], step = np.where(acts, rest, positions[:, step:]), step + 1
     controls[own] = positions
@@ -74,7 +80,10 @@ def solve_anticipating(problem: Problem, solve: Solve, guess: np.ndarray) -> Sol
         )
     planned, best = min(tried.values(), key=lambda pair: rank(pair[1]))
     played, tight, limits = best, problem, problem.system.limits
-    for _ in range(TIGHTENINGS):
+    is_hopeless = not len(problem.system.injections.link_control) or many_broken(
+        problem, limits.values(planned.flow)
+    )
+    for _ in range(0 if is_hopeless else TIGHTENINGS):
         # A rolling plan leaves its later steps to the plans that follow.
         values, steps = limits.values(played.flow), slice(1 if problem.rolling else None)
         rise = np.nan_to_num(values - limits.values(planned.flow))

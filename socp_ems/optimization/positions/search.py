@@ -62,7 +62,7 @@ class PositionSearch:
         )
         search.has_bound = True  # one for given positions would be of no use
         guess = _allowed(problem, guess)
-        if is_cold:
+        if is_cold and problem.system.has_choice:
             guess = anticipate(problem, StepCosts(problem, guess).merit.released.controls)
             guess = _better_positions(problem, StepCosts(problem, guess), guess, FULL)[0]
 
@@ -186,8 +186,8 @@ def _places(steps: np.ndarray, values: list[np.ndarray], positions: np.ndarray) 
 def _groups(problem: Problem, effort: _Effort) -> Iterator[list[int]]:
     """Devices in one island may help only together, as a tap that rises while a bank drops out."""
     travel, feeder = problem.travel, problem.system.feeder
-    assert travel and feeder.regulation
-    island = feeder.island[feeder.area[feeder.regulation.nodes]]
+    assert travel
+    island = feeder.island[feeder.regulated_areas]
     free = (
         ~travel.automatic
         & (travel.low < travel.high)
@@ -207,7 +207,7 @@ def _candidates(
     """Device x candidate, and the step of each: the positions around the plan's, as many as the effort allows."""
     travel, steps = problem.travel, len(problem.window)
     assert travel
-    most = min(effort.candidates, MAX_NODE_CANDIDATES // (problem.system.feeder.size * steps))
+    most = min(effort.candidates, MAX_NODE_CANDIDATES // (problem.system.feeder.width * steps))
     spans = (travel.high - travel.low)[group]
     reach = max(
         (r for r in range(1, effort.reach + 1) if (np.minimum(2 * r, spans) + 1).prod() <= most), default=1

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,8 @@ from socp_ems.devices.thermal.circuits import following_boiler, heat_loads
 from socp_ems.devices.view import View, Window
 from socp_ems.errors import InputError
 from socp_ems.network.matrices import incidence
+from socp_ems.powerflow.phases.feeder import PhaseFeeder
+from socp_ems.powerflow.phases.terminals import PhaseTerminals
 from socp_ems.powerflow.terminals import Terminals
 from socp_ems.system.power_system import PowerSystem
 
@@ -24,9 +27,12 @@ SHARE_OF_ROLE = {Role.LOAD: "load", Role.SOLAR: "solar", Role.GENERATION: "solar
 class Deviations:
     """The two ends of each electrical quantity, as per-unit demand at its terminal: end x quantity x step."""
 
-    terminals: Terminals
+    terminals: Terminals | PhaseTerminals
     terminal: np.ndarray
     ends: np.ndarray
+    phase: np.ndarray | None = (
+        None  # on a network with phases: 0, 1 or 2 for each quantity, or -1 for several
+    )
 
     @property
     def node(self) -> np.ndarray:
@@ -37,10 +43,24 @@ class Deviations:
         added = np.where(shares < 0, -shares * self.ends[0][:, steps], shares * self.ends[1][:, steps])
         return incidence(self.terminal, len(self.terminals)) @ added
 
+    @property
+    def corners(self) -> np.ndarray:
+        """Corner x quantity, or one entry for all: 1 where it is at its heaviest, and -1 at its lightest.
+
+        Where the phases differ, load on one can raise another's voltage, so each is heavy or light on its own. What
+        lies on several follows the majority.
+        """
+        if self.phase is None or not (self.phase >= 0).any():
+            return np.array([[1.0], [-1.0]])
+        signs = np.array([[*own, np.sign(sum(own))] for own in product((1.0, -1.0), repeat=3)])
+        return np.unique(signs[:, self.phase], axis=0)
+
     def with_corners(self, demand: np.ndarray) -> np.ndarray:
-        """`demand`, then the same steps at the heaviest corner, then at the lightest."""
+        """`demand`, then the same steps at each corner."""
         steps, heavy = np.arange(demand.shape[1]), self.heaviest()
-        return np.hstack([demand, *(demand + self.demand(sign * heavy, steps) for sign in (1, -1))])
+        return np.hstack(
+            [demand, *(demand + self.demand(sign[:, None] * heavy, steps) for sign in self.corners)]
+        )
 
     def heaviest(self) -> np.ndarray:
         """The shares (quantity x step) at which each quantity draws most."""
@@ -124,7 +144,9 @@ class UncertainWindow:
             terminals.append(np.array([system.injections.terminal_of[device.name]]))
         every = np.concatenate(ends, axis=1) / system.feeder.base_kva
         moves = every.any(axis=(0, 2))
-        return Deviations(system.feeder.terminals, np.concatenate(terminals)[moves], every[:, moves])
+        feeder, terminal = system.feeder, np.concatenate(terminals)[moves]
+        phase = feeder.terminal_phases[terminal] if isinstance(feeder, PhaseFeeder) else None
+        return Deviations(feeder.terminals, terminal, every[:, moves], phase)
 
     def quantities(self) -> int:
         """How many loads, plants and heat demands are uncertain."""

@@ -100,7 +100,10 @@ class RobustPlanner:
     def rise_in_intervals(self, schedule: Schedule, controls: np.ndarray) -> np.ndarray:
         """Limit x interval: what the set adds to each value, at these `controls` (control x interval)."""
         system, window = self._system, schedule.problem.window
-        assert window.intervals is not None and schedule.protected is not None
+        assert schedule.protected is not None
+        if window.intervals is None:  # each step is one interval
+            window = replace(window, intervals=window)
+        assert window.intervals is not None
         fine, step = window.intervals, window.step_of_interval
         if self.uncertainty.uses_forecast:  # its intervals are by step
             return schedule.tightening[:, step]

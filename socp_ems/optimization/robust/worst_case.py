@@ -21,15 +21,15 @@ def worst_rise(
     system: PowerSystem, demand: np.ndarray, deviations: Deviations, budget: float | None, bounds: Bounds
 ) -> np.ndarray:
     """Limit x step: the most by which the set raises each value. Zero for limits that it cannot reach."""
-    limits, size, count = system.limits, system.feeder.size, demand.shape[1]
+    limits, size, count = system.limits, system.feeder.width, demand.shape[1]
     rise = np.zeros(bounds.bound.shape)
     if not len(deviations.node) or budget == 0:
         return rise
     heavy, flow = deviations.heaviest(), system.power_flow.solve(deviations.with_corners(demand))
-    values = limits.values(flow).reshape(len(limits), 3, count)
-    phasors = limits.probes_at(flow.setting).read(flow.voltage, flow.current).reshape(values.shape)
+    values = limits.values(flow).reshape(len(limits), -1, count)
+    phasors = limits.phasors(flow).reshape(values.shape)
     change = np.maximum(np.abs(values - values[:, :1]), np.abs(phasors - phasors[:, :1])).max(axis=1)
-    safe = flow.solved.reshape(3, count).all(axis=0) & (values[:, 0] + SCREEN * change < bounds.bound)
+    safe = flow.solved.reshape(-1, count).all(axis=0) & (values[:, 0] + SCREEN * change < bounds.bound)
     chosen, at = np.nonzero(~safe & limits.controllable[:, None] & np.isfinite(bounds.bound))
 
     stride = max(CHUNK // max(size, len(deviations.node)), 1)

@@ -38,7 +38,7 @@ def check_feasibility(
     working_set: np.ndarray,
 ) -> Infeasibility:
     """`near` is the flow around which the model was built. `working_set` holds the limits that it had."""
-    limits, feeder, flow = problem.system.limits, problem.system.feeder, solution.flow
+    limits, feeder, flow = problem.system.balanced, problem.system.balanced.feeder, solution.flow
 
     def in_areas(area: np.ndarray, found: np.ndarray) -> np.ndarray:
         marked, (item, step) = np.zeros(solution.meter_price.shape, bool), np.nonzero(found)

@@ -157,7 +157,7 @@ class SocpSolver:
         free_gens: bool = False,
     ) -> _Round:
         """`near` holds the controls around which passive parts and voltage-dependent loads are linearised."""
-        network, limits = self._network, problem.system.limits
+        network, limits = self._network, problem.system.balanced
         conic, working_set = problem.conic.copy(), search.working_set.limits
         if problem.travel and problem.injection.pinned is None:
             working_set = working_set[fixed_limits(problem)[working_set]]
@@ -224,7 +224,7 @@ class SocpSolver:
         """The model knows squared sizes. Dividing by twice the limit keeps a row in the limit's own unit."""
         if not len(chosen):
             return np.zeros((0, len(problem.window)), int)
-        limits = problem.system.limits
+        limits = problem.system.balanced
         sign, on_meter = limits.sign[chosen], limits.on_meter[chosen]
         bound, target = soft_limits.targets(problem, chosen)
         divisor = np.where(on_meter[:, None], 1.0, 2 * np.maximum(np.abs(bound), 1e-6))

@@ -9,13 +9,18 @@ import pandapower as pp
 import pandas as pd
 
 from socp_ems.io.networks.pandapower_net.controllers import LOCAL_CONTROL
-from socp_ems.io.networks.pandapower_net.convert import network_of
 from socp_ems.io.networks.pandapower_net.couplers import Couplers, start_vm_pu
+from socp_ems.io.networks.pandapower_net.elements import PER_PHASE
 from socp_ems.io.networks.pandapower_net.gens import voltage_gens
-from socp_ems.io.networks.pandapower_net.injections import PROFILE_KEYS
+from socp_ems.io.networks.pandapower_net.injections import (
+    PROFILE_KEYS,
+    WYE_OR_DELTA,
+    phase_powers,
+    phase_shares,
+)
 from socp_ems.io.networks.pandapower_net.position_tables import separate_characteristics, set_positions
 from socp_ems.io.networks.pandapower_net.ratings import RATED, complete_ratings, rated_switches
-from socp_ems.io.networks.pandapower_net.sequences import SequenceNetworks
+from socp_ems.io.networks.pandapower_net.sequences import complete_sequence_data
 from socp_ems.io.networks.pandapower_net.zip_loads import SHARE_COLUMNS, mixed_loads, voltage_shares
 from socp_ems.network.voltage_dependence import voltage_factor
 from socp_ems.powerflow.audit.gen_states import GenStates
@@ -40,16 +45,6 @@ def element_terms(draws: pd.DataFrame, terms: pd.DataFrame) -> pd.DataFrame:
     return rows.join(own.reset_index(drop=True))
 
 
-def sequences_at(
-    net: pp.pandapowerNet, positioned: pd.DataFrame, positions: pd.Series
-) -> SequenceNetworks | None:
-    """Those of the net with its taps and shunt steps at these positions, by device."""
-    net = copy.deepcopy(net)
-    separate_characteristics(net, positioned)
-    set_positions(net, positioned, positions)
-    return network_of(net)[1]
-
-
 class Snapshots:
     """A copy of a net in which each device has a row, and on which a plain `runpp` follows our physics.
 
@@ -65,10 +60,13 @@ class Snapshots:
         devices: pd.DataFrame,
         split_couplers: bool = False,
         positioned: pd.DataFrame | None = None,
+        ports: pd.DataFrame | None = None,
+        nominal: bool = False,
     ) -> None:
         """With `split_couplers`, pandapower also finds the current in rated switches without impedance.
 
-        `positioned` has a row for each element that a device moves: device, table and element.
+        `positioned` has a row for each element that a device moves: device, table and element. With the `ports` of a
+        network with phases, devices become `asymmetric_sgen` rows. With `nominal`, loads keep their power at 1 pu.
         """
         self.net = net = copy.deepcopy(net)
         complete_ratings(net)
@@ -77,6 +75,16 @@ class Snapshots:
         if positioned is not None:
             separate_characteristics(net, positioned)
         devices = devices.copy()
+        self._by_phase, self._ports = phase_powers(net), list[tuple[int, int, str]]()
+        if ports is not None:
+            # runpp_3ph leaves out storage, and rows whose type is no connection.
+            by_phase = devices.table.isin(("", "storage"))
+            net.storage.loc[devices.element[devices.table == "storage"], "in_service"] = False
+            self._add_ports(devices[by_phase], ports)
+            devices = devices[~by_phase]
+            for name in WYE_OR_DELTA:
+                net[name]["type"] = net[name].type.astype(object).where(net[name].type.isin(["delta"]), "wye")
+            complete_sequence_data(net)
         if (new := devices.table == "").any():
             rows = pp.create_sgens(net, devices.bus[new].to_numpy(), 0.0, name=list(devices.index[new]))
             devices.loc[new, "element"], devices.loc[new, "table"] = rows, "sgen"
@@ -90,13 +98,13 @@ class Snapshots:
 
         net.load.loc[devices.element[devices.table == "load"], SHARE_COLUMNS] = 0.0
         # pandapower would apply their shares to their neighbours too, so they get their power at the step's voltage.
-        self._mixed = mixed_loads(net)
+        self._mixed = mixed_loads(net)[: 0 if nominal else None]
         net.load.loc[self._mixed.index, SHARE_COLUMNS] = 0.0
         if len(voltage_shares(net)):
             net.load[SHARE_COLUMNS] = net.load[SHARE_COLUMNS].fillna(0.0)
         net.user_pf_options.pop("enforce_q_lims", None)
         gens = voltage_gens(net)
-        self._gens = GenStates(net, gens) if any(gen.is_limited for gen in gens) else None
+        self._gens = GenStates(net, gens) if ports is None and any(gen.is_limited for gen in gens) else None
         self._start: dict[str, Any] = {}
         if split_couplers and (couplers := Couplers.of(net)) != Couplers():
             self._start = {"init_vm_pu": start_vm_pu(net)}
@@ -104,15 +112,41 @@ class Snapshots:
             couplers.split_all(net)
         self._switches = rated_switches(net)
 
+    def _add_ports(self, devices: pd.DataFrame, ports: pd.DataFrame) -> None:
+        """pandapower calls the pairs of a delta a-b, b-c and c-a by their first phase."""
+        rows = {}
+        for name, bus in devices.bus.items():
+            kind = "delta" if (ports.minus[ports.device == name] > 0).any() else "wye"
+            rows[name] = pp.create_asymmetric_sgen(self.net, bus, name=name, type=kind)
+        first = np.where((ports.port == "ac").to_numpy(bool), 3, ports.plus)
+        self._ports = [
+            (number, rows[device], "abc"[phase - 1])
+            for number, (device, phase) in enumerate(zip(ports.device, first, strict=True))
+            if device in rows
+        ]
+
     def set(
-        self, series: pd.Series, p_kw: pd.Series, q_kvar: pd.Series, load_shares: pd.Series, vm_pu: pd.Series
+        self,
+        series: pd.Series,
+        p_kw: pd.Series,
+        q_kvar: pd.Series,
+        load_shares: pd.Series,
+        vm_pu: pd.Series,
+        port_kva: np.ndarray | None = None,
     ) -> None:
-        """`vm_pu` is a first guess of the voltages, by bus, or NaN."""
+        """`vm_pu` is a first guess of the voltages, by bus, or NaN. `port_kva` is what each of the `ports` feeds."""
         net, values = self.net, series.to_numpy()
         for (table, field), rows in self._elements:
             share = load_shares.reindex(rows.load_class).fillna(1.0).to_numpy(float)
             power = rows.scale.to_numpy() * values[rows["column"]] + rows.offset.to_numpy()
-            net[table].loc[rows.element, field] = power * share
+            if table in PER_PHASE:
+                self._set_phases(table, field, rows.element, power * share)
+            else:
+                net[table].loc[rows.element, field] = power * share
+        for number, row, phase in self._ports:
+            assert port_kva is not None
+            net.asymmetric_sgen.at[row, f"p_{phase}_mw"] = port_kva[number].real / 1000
+            net.asymmetric_sgen.at[row, f"q_{phase}_mvar"] = port_kva[number].imag / 1000
         for table, rows in self._devices:
             to_mw = 1e-3 if table == "sgen" else -1e-3
             net[table].loc[rows.element, "p_mw"] = to_mw * p_kw[rows.index].to_numpy()
@@ -122,6 +156,12 @@ class Snapshots:
         if len(self._mixed):
             self._nominal = net.load.loc[self._mixed.index, ["p_mw", "q_mvar"]].to_numpy(float)
             self._set_mixed_loads(vm_pu)
+
+    def _set_phases(self, table: str, field: str, elements: pd.Series, total: np.ndarray) -> None:
+        parts = np.array([phase_shares(self._by_phase[table, element]) for element in elements])
+        shares, offsets = (parts.real if field == "p_mw" else parts.imag).swapaxes(0, 1)
+        columns = [field.replace("_", f"_{phase}_") for phase in "abc"]
+        self.net[table].loc[elements, columns] = shares * total[:, None] + offsets
 
     def move(self, positions: pd.Series) -> None:
         """Set the taps and shunt steps, by device."""

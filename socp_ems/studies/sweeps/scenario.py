@@ -18,6 +18,7 @@ from socp_ems.studies.sweeps.own_devices import fingerprint, named_own_types, ow
 
 if TYPE_CHECKING:
     from socp_ems.case.case import Case
+    from socp_ems.io.networks.opendss.circuit import Circuit
 
 OPTIONS = ("policy", "network", "forecast", "dr", "seed")  # the settings that are no keys of a case
 ALIASES = {"start": "run.start", "days": "run.days"}
@@ -39,6 +40,7 @@ class PackedCase:
     document: Document
     files: dict[str, bytes]
     own_types: tuple[Any, ...] = ()  # device classes that a worker would not know
+    circuit: "Circuit | None" = None  # an OpenDSS network spans many files, so it travels as read
 
     def build(self) -> "Case":
         from socp_ems.devices import register_device
@@ -51,7 +53,9 @@ class PackedCase:
                 (path := Path(folder, name)).parent.mkdir(exist_ok=True)
                 path.write_bytes(data)
             try:
-                return CaseBuilder(replace(self.document, path=folder / self.document.path)).case()
+                return CaseBuilder(
+                    replace(self.document, path=folder / self.document.path), self.circuit
+                ).case()
             except InputError as error:
                 message = str(error).replace(folder + os.sep, "")
                 for name in self.files:
@@ -113,7 +117,7 @@ def run_scenario(scenario: Scenario) -> Outcome:
 
 
 def make_scenarios(source: "Document | Case", all_settings: list[dict[str, Any]]) -> Iterator[Scenario]:
-    read = cache(_read)
+    read, read_circuit = cache(_read), cache(_read_circuit)
     if not isinstance(source, Document):
         from socp_ems.io.storage.identity import case_identity
 
@@ -128,15 +132,26 @@ def make_scenarios(source: "Document | Case", all_settings: list[dict[str, Any]]
         if isinstance(source, Document):
             document, files = source.changed(changes), {}
             document = document.without(without) if without else document
+            circuit = None
             for table, key in named_files(document.keys):
-                if found := read(source.path.parent / table[key]):
+                path = source.path.parent / table[key]
+                if table is document.keys.get("network") and path.suffix.lower() == ".dss":
+                    circuit = read_circuit(path)
+                    table[key] = f"{circuit.script.digest()[:20]}/{path.name}"
+                elif found := read(path):
                     table[key], files[found[0]] = found
             own = named_own_types(document.keys)
-            case = PackedCase(replace(document, path=Path(source.path.name)), files, own)
+            case = PackedCase(replace(document, path=Path(source.path.name)), files, own, circuit)
             yield Scenario(case, options, _digest([document.keys, stored, *map(fingerprint, own)]))
         else:
             case = ChangedCase(source, changes, without)
             yield Scenario(case, options, _digest([identity, changes, without, stored, *code]))
+
+
+def _read_circuit(path: Path) -> "Circuit":
+    from socp_ems.io.networks.opendss.circuit import Circuit
+
+    return Circuit.read(path)
 
 
 def _read(path: Path) -> tuple[str, bytes] | None:

@@ -14,9 +14,9 @@ import pytest
 
 from socp_ems.errors import InputError
 from socp_ems.io.networks.opendss import limits
-from socp_ems.io.networks.opendss.engine import isolated, load
+from socp_ems.io.networks.opendss.engine import _data_folder, _rejected, isolated
 from socp_ems.io.networks.opendss.language import require_engine
-from socp_ems.io.networks.opendss.runner import new_engine
+from socp_ems.io.networks.opendss.runner import CommandError, new_engine, run
 from socp_ems.io.networks.opendss.script import read_script
 
 pytest.importorskip("dss")
@@ -33,6 +33,15 @@ Set voltagebases=[12.47]
 CalcV
 """
 NEXT_LINE = FEEDER.count("\n") + 1
+
+
+def load(script):
+    """What the child process does, in this one, which is quicker."""
+    with _data_folder(script) as folder:
+        try:
+            return run([command.text for command in script.commands], folder)
+        except CommandError as error:
+            raise _rejected(script, *error.args) from None
 
 
 @pytest.fixture
@@ -241,11 +250,11 @@ def test_a_script_runs_without_its_files_and_leaves_nothing_behind(write, tmp_pa
     write("1\n2\n4", "b/Data/One.csv")
     assert read_script(tmp_path / "b/m.dss").digest() != script.digest()
 
-    with ThreadPoolExecutor(2) as pool:
-        circuits = [engine.ActiveCircuit for engine in pool.map(load, [script, script])]
-    for circuit in circuits:
-        assert [list(shape.Pmult) for shape in circuit.LoadShapes][1:] == [[1, 2, 3]] * 4
-        assert circuit.Buses["b"].y == 4
+    with ThreadPoolExecutor(1) as pool:
+        assert pool.submit(read_script, tmp_path / "b/m.dss").result() == read_script(tmp_path / "b/m.dss")
+    circuit = load(script).ActiveCircuit
+    assert [list(shape.Pmult) for shape in circuit.LoadShapes][1:] == [[1, 2, 3]] * 4
+    assert circuit.Buses["b"].y == 4
     assert Path.cwd() == scratch
     assert not any(scratch.iterdir())
 

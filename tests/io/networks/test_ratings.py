@@ -131,6 +131,7 @@ def test_a_line_without_any_rating_is_listed():
 def test_the_audit_finds_a_coupler_s_current_beside_a_held_voltage(per_phase):
     net = village()
     net.asymmetric_load["in_service"], net.ext_grid["vm_pu"] = per_phase, 1.06
+    net.asymmetric_load[["p_a_mw", "p_b_mw", "p_c_mw", "q_b_mvar"]] = [0.003, 0.003, 0.003, 0.0]
     head, end = pp.create_buses(net, 2, [20, 0.4])
     net.ext_grid["bus"] = head
     pp.create_switches(net, [head, 3], [0, end], "b", in_ka=[1.0, 0.2])

@@ -3,12 +3,15 @@
 import json
 from pathlib import Path
 
+import pandapower as pp
 import pandas as pd
 import pytest
 
 import socp_ems as ems
 from socp_ems.io.storage.archive import read_archive, write_archive
 from socp_ems.io.storage.identity import case_identity
+from socp_ems.simulation.run import Run
+from tests.unbalanced import village
 
 HERE = Path(__file__).parent
 CASE = HERE / "format_1.toml"
@@ -34,6 +37,30 @@ def test_a_checkpoint_of_format_1_goes_on_at_the_finest_resolution(cli, tmp_path
     assert result.steps.cost[24:].sum() == pytest.approx(second_day.cost, rel=1e-4)
     assert len(result.fine["p_kw"]) == 24 + 96
     assert any("first 24 steps" in line for line in result.summary["assumptions"])
+
+
+def test_a_run_that_did_not_know_phases_goes_on_with_them_and_says_from_when(cli, tmp_path, monkeypatch):
+    pp.to_json(village(), str(tmp_path / "net.json"))
+    (case := tmp_path / "case.toml").write_text(
+        'format = 1\nnetwork.file = "net.json"\ntariff.buy = 0.2\n'
+        '[run]\nstart = "2016-07-28T22:00"\ndays = 0.125\nstep_minutes = 60\n'
+        '[loads.home]\nbus = 2\np_kw = { series = "residential", scale = 10 }\n'
+    )
+    command, run_day = ("run", case, *OPTIONS, "--out", tmp_path / "out"), Run.run_day
+
+    def first_day_only(run, on_row):
+        if run.days:
+            raise KeyboardInterrupt
+        run_day(run, on_row)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("socp_ems.case.case.with_phases", lambda devices, network, _: (devices, network, []))
+        patch.setattr(Run, "run_day", first_day_only)
+        assert cli(*command).status != 0
+    assert cli(*command, "--resume").status == 0
+    result = ems.load_result(tmp_path / "out")
+    assert result.unbalance_percent[3].isna().tolist() == [True, True, False]
+    assert any("first 2 steps" in line and "phases" in line for line in result.summary["assumptions"])
 
 
 def test_a_result_of_the_first_release_says_how_it_was_judged():

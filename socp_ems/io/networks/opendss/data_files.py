@@ -59,7 +59,7 @@ class DataFiles:
 
     def _plain_text(self, path: Path) -> bytes:
         # The engine misses a last row of one digit, unless a line end follows it.
-        return (self._files.read_text(path).rstrip() + "\n").encode()
+        return (self._files.text_of(path).rstrip() + "\n").encode()
 
     def _keep(self, path: Path, data: bytes) -> str:
         name = hashlib.sha256(data).hexdigest()[:32] + ".dat"

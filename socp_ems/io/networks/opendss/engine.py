@@ -1,4 +1,4 @@
-"""Running a vetted OpenDSS script: in this process, or in a child process under time and memory limits."""
+"""Running a vetted OpenDSS script: in a child process under time and memory limits."""
 
 import os
 import pickle
@@ -23,26 +23,13 @@ _MAX_MESSAGE_CHARACTERS = 400
 _ERRORS = "errors.txt"
 
 
-def load(script: Script) -> Any:
-    """A new dss-python context that has run the script.
-
-    No limit of time or memory holds in this process, so pass a new script through `isolated` first.
-    dss-python never frees a context: call its `ClearAll()` when done, which frees the circuit.
-    """
-    require_engine()
-    with _data_folder(script) as folder:
-        try:
-            return runner.run([command.text for command in script.commands], folder)
-        except runner.CommandError as error:
-            raise _rejected(script, *error.args) from None
-
-
-def isolated(script: Script, function_file: Path) -> Any:
-    """Run the script in a child process, and return what `describe(engine)` of `function_file` gives."""
+def isolated(script: Script, function_file: Path, *arguments: Any) -> Any:
+    """Run the script in a child process, and return what `describe(engine, *arguments)` of `function_file` gives."""
     require_engine()
     job = {
         "commands": [command.text for command in script.commands],
         "function_file": str(function_file.resolve()),
+        "arguments": arguments,
         "import_path": [str(Path(entry).absolute()) for entry in sys.path],
         "seconds": limits.MAX_SECONDS,
         "memory_bytes": limits.MAX_MEMORY_BYTES,
@@ -109,7 +96,7 @@ def _run_child(folder: Path) -> tuple[str, Any]:
         return overrun, None
     if child.returncode == 0 and (folder / runner.OUTCOME).exists():
         return pickle.loads((folder / runner.OUTCOME).read_bytes())
-    last_words = (folder / _ERRORS).read_text(errors="replace").strip().splitlines()[-1:]
+    last_words = (folder / _ERRORS).read_text(encoding="utf-8", errors="replace").strip().splitlines()[-1:]
     return "crash", ": ".join([f"exit status {child.returncode}", *last_words])
 
 

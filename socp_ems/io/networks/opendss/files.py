@@ -42,7 +42,7 @@ class Files:
         check_size(self._total_bytes, limits.MAX_TOTAL_BYTES, "bytes in a script and its files")
         return data
 
-    def read_text(self, path: Path) -> str:
+    def text_of(self, path: Path) -> str:
         data = self.read_bytes(path)
         if data.count(0) < len(data) / 100:
             data = data.replace(b"\0", b" ")  # published feeders have stray zero bytes

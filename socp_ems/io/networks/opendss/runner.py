@@ -80,7 +80,7 @@ def _outcome(job: dict[str, Any], folder: Path, progress: mmap.mmap) -> tuple[st
     try:
         engine = run(job["commands"], folder, starting)
         starting(-1)
-        return "value", runpy.run_path(job["function_file"])["describe"](engine)
+        return "value", runpy.run_path(job["function_file"])["describe"](engine, *job["arguments"])
     except CommandError as error:
         return "command error", error.args
     except DSSException as error:

@@ -6,6 +6,10 @@ opens a user's file. It gets the commands that `commands.py` lets through, and c
 
 import hashlib
 import os
+import pickle
+import subprocess
+import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +17,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from socp_ems.errors import InputError, some
+from socp_ems.errors import EmsError, InputError, some
 from socp_ems.io.input_files import check_size, naming
 from socp_ems.io.networks.opendss import limits
 from socp_ems.io.networks.opendss.commands import Vetter
@@ -60,7 +64,27 @@ def read_script(path: Path) -> Script:
     Raises:
         InputError: If it is unsafe, incomplete or over a limit. The message starts with the file and line.
     """
-    return _Reader(path).read()
+    if threading.current_thread() is threading.main_thread():
+        return _Reader(path).read()
+    # OpenDSS's parser can crash in any other thread, as it does once scikit-learn has been loaded after it.
+    code = f"import {__name__} as script; script._answer()"
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    child = subprocess.run(
+        [sys.executable, "-c", code, path], capture_output=True, env=environment, check=False
+    )
+    if child.returncode:
+        raise EmsError(f"{path}: could not be read: {child.stderr.decode(errors='replace').strip()[-200:]}")
+    if isinstance(answer := pickle.loads(child.stdout), InputError):
+        raise answer
+    return answer
+
+
+def _answer() -> None:
+    try:
+        answer: Script | InputError = read_script(Path(sys.argv[1]))
+    except InputError as error:
+        answer = error
+    sys.stdout.buffer.write(pickle.dumps(answer))
 
 
 class _Reader:
@@ -80,7 +104,7 @@ class _Reader:
         self._start = time.monotonic()
 
     def read(self) -> Script:
-        self._follow(self._master, self._files.read_text(self._master))
+        self._follow(self._master, self._files.text_of(self._master))
         if not self._vetter.has_circuit:
             raise InputError(
                 f"{self._master}: defines no circuit. Open the feeder's master file, which has 'New Circuit'."
@@ -151,7 +175,7 @@ class _Reader:
         self._redirect_count += 1
         check_size(self._redirect_count, limits.MAX_REDIRECTS, "redirects")
         check_size(len(self._open_files), limits.MAX_REDIRECT_DEPTH, "redirects within each other")
-        return path, self._files.read_text(path)
+        return path, self._files.text_of(path)
 
     def _coordinates(self, verb: str, written: str) -> tuple[list[str], list[str]]:
         """The commands and the notes. A feeder can be scheduled without its map, so nothing is an error."""
@@ -159,7 +183,7 @@ class _Reader:
             path = self._files.find_file(written)
             if path is None:
                 return [], [_MISSING_COORDINATES]
-            name, is_sound = self._data.coordinates(path, self._lines(self._files.read_text(path)))
+            name, is_sound = self._data.coordinates(path, self._lines(self._files.text_of(path)))
         except InputError:
             return [], [_MISSING_COORDINATES]
         return [f"{verb} {name}"], [] if is_sound else [_DAMAGED_COORDINATES]

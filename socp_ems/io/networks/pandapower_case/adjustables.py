@@ -10,7 +10,7 @@ import numpy as np
 import pandapower as pp
 
 from socp_ems.devices import Capacitor, TapChanger
-from socp_ems.devices.grid.positioned import Positioned
+from socp_ems.devices.grid.positioned import BAND_STEPS, CAPACITOR_BAND_PU, Positioned
 from socp_ems.errors import InputError, some
 from socp_ems.io.networks.pandapower_net.elements import BRANCH_BUSES, in_service
 from socp_ems.io.networks.pandapower_net.position_tables import (
@@ -24,10 +24,6 @@ from socp_ems.network.adjustable import Adjustable, Band
 from socp_ems.network.model import Network
 from socp_ems.network.topology import UPSTREAM, graph_of
 
-BAND_STEPS = 1.5  # the usual width of a band: below one step, a controller hunts
-CAPACITOR_BAND_PU = 0.04
-MAX_POSITIONS = 200
-
 
 @dataclass(frozen=True)
 class Fitter:
@@ -39,6 +35,7 @@ class Fitter:
 
     def __call__(self, devices: list[Positioned]) -> list[tuple[Positioned, Adjustable]]:
         owners: dict[Transformer, Positioned] = {}
+        devices = [_by_index(device) for device in devices]
         for device in devices:
             self._claim(device, owners)
         devices = [self._with_range(self._with_parallels(device, owners)) for device in devices]
@@ -130,27 +127,11 @@ class Fitter:
         table, elements = device.elements
         lows, highs = zip(*(self._range_in_net(table, element) for element in elements), strict=True)
         low, high = math.ceil(max(max(lows), -1e9)), math.floor(min(min(highs), 1e9))
-        whose, cells = f"that of {table} {some(elements)}", filled_cells(self.net[table], elements[0])
+        cells = filled_cells(self.net[table], elements[0])
         in_net = cells["step"] if table == "shunt" else cells.get("tap_pos", cells.get("tap_neutral", 0))
-        stated = {"min_position": low, "max_position": high, "position": round(in_net)}
-        filled = {
-            key: value if (own := getattr(device, key)) is None else own for key, value in stated.items()
-        }
-        for key, value in filled.items():
-            if key == "position":
-                low, high, whose = filled["min_position"], filled["max_position"], "its own"
-            if not low <= value <= high:
-                origin = f", which {table} {elements[0]} has in the net," * (getattr(device, key) is None)
-                raise InputError(
-                    f"{device.name}.{key}: {value}{origin} is out of range; {whose} is {low} to {high}. Correct it."
-                )
-        if high - low > MAX_POSITIONS:
-            raise InputError(
-                f"{device.name} has over {MAX_POSITIONS} positions. Narrow min_position and max_position."
-            )
-        return device.model_copy(update=filled)
+        return device.within(low, high, round(in_net), f"{table} {some(elements)}", f"{table} {elements[0]}")
 
-    def _branches(self, table: str, element: int) -> np.ndarray:
+    def _branches(self, table: str, element: int | str) -> np.ndarray:
         branches = self.network.branches
         return np.flatnonzero((branches.table == table) & (branches.element == element))
 
@@ -201,9 +182,9 @@ class Fitter:
         return Adjustable(first, device.position or 0, branches, admittance, node, shunt, band)
 
     def _bank(self, device: Capacitor) -> Adjustable:
-        shunts, positions = self.net.shunt, _positions(device)
-        shunt = shunt_admittances(self.net, device.shunt, positions)
-        shunt -= shunt_admittances(self.net, device.shunt, [shunts.step[device.shunt]])
+        shunts, positions, (element,) = self.net.shunt, _positions(device), device.elements[1]
+        shunt = shunt_admittances(self.net, element, positions)
+        shunt -= shunt_admittances(self.net, element, [shunts.step[element]])
         step_pu = device.steps_at_once * (shunt[-1] - shunt[0]).imag / max(len(shunt) - 1, 1)
         feeds_more, bus = int(math.copysign(device.steps_at_once, step_pu)), shunts.bus[device.shunt]
         node = int(self.network.buses.node[bus])
@@ -239,6 +220,13 @@ class Fitter:
             start, end = (distance[node] for node in self.network.ends[branches[0]].tolist())
             return ((int(branches[0]), int(end < start)),)
         return ()
+
+
+def _by_index(device: Positioned) -> Positioned:
+    """Text is a name in an OpenDSS circuit, but "0" is an index in a net."""
+    table, elements = device.elements
+    rows = tuple(int(row) if str(row).strip().isdecimal() else row for row in elements)
+    return device if rows == elements else device.model_copy(update={table: rows if rows[1:] else rows[0]})
 
 
 def _positions(device: Positioned) -> range:

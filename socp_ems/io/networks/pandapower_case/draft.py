@@ -12,13 +12,14 @@ from socp_ems.io.networks.pandapower_case.costs import net_tariff
 from socp_ems.io.networks.pandapower_case.devices import rows_choosing_reactive_power
 from socp_ems.io.networks.pandapower_case.own_profiles import rows_with_own_profile
 from socp_ems.io.networks.pandapower_net.controllers import LOCAL_CONTROL, add_local_control
-from socp_ems.io.networks.pandapower_net.injections import solar_sgens
+from socp_ems.io.networks.pandapower_net.elements import PER_PHASE
+from socp_ems.io.networks.pandapower_net.injections import nominal_power, solar_sgens
 from socp_ems.io.networks.pandapower_net.ratings import RATED
 
 
 @dataclass(frozen=True)
 class NetDraft:
-    """It may not make a valid `Network` yet. A `kind` is "load" or "sgen"."""
+    """It may not make a valid `Network` yet. A `kind` is "load" or "sgen", or their asymmetric twin."""
 
     net: pp.pandapowerNet
 
@@ -41,7 +42,9 @@ class NetDraft:
     def row_counts(self) -> dict[str, int]:
         """Of its main tables, by the names that the file uses."""
         names = ("bus", "line", "trafo", "ext_grid", "load", "sgen", "storage")
-        return {name: len(self.net[name]) for name in names}
+        return {
+            name: len(self.net[name]) for name in (*names, *PER_PHASE) if name in names or len(self.net[name])
+        }
 
     @property
     def notes(self) -> list[str]:
@@ -59,17 +62,21 @@ class NetDraft:
 
     def rows(self, kind: str) -> pd.DataFrame:
         """By index: name, type, bus, in_service, and the nominal p_mw and q_mvar."""
-        return self.net[kind].reindex(columns=["name", "type", "bus", "in_service", "p_mw", "q_mvar"])
+        table = self.net[kind]
+        if kind in PER_PHASE:
+            p_mw, q_mvar = nominal_power(kind, table)
+            table = table.assign(p_mw=p_mw, q_mvar=q_mvar)
+        return table.reindex(columns=["name", "type", "bus", "in_service", "p_mw", "q_mvar"])
 
     def with_own_profile(self, kind: str) -> pd.Index:
-        return rows_with_own_profile(self.net, kind).index
+        return pd.Index([], int) if kind in PER_PHASE else rows_with_own_profile(self.net, kind).index
 
     def choosing_reactive_power(self, kind: str) -> set[int]:
         """The rows whose Q is set by plans, unless a profile sets it."""
-        return rows_choosing_reactive_power(self.net, kind)
+        return set() if kind in PER_PHASE else rows_choosing_reactive_power(self.net, kind)
 
     def set_limits(self, limits: dict[str, float]) -> None:
-        """Replace min_vm_pu, max_vm_pu or max_loading_percent everywhere."""
+        """Replace min_vm_pu, max_vm_pu, max_loading_percent or max_unbalance_percent everywhere."""
         for field, value in limits.items():
             for name in RATED if field == "max_loading_percent" else ("bus",):
                 self.net[name][field] = value

@@ -29,28 +29,25 @@ from socp_ems.io.networks.pandapower_net.ratings import (
     end_ratings,
     loading_names,
 )
-from socp_ems.io.networks.pandapower_net.sequences import SequenceNetworks, sequence_networks
 from socp_ems.io.networks.pandapower_net.zip_loads import voltage_shares, zip_notes
 from socp_ems.network.model import Network, Source
 from socp_ems.network.topology import count_loops, graph_of
 
 
-def network_of(net: pp.pandapowerNet) -> tuple[Network, SequenceNetworks | None]:
-    """With the sequence networks, if it has per-phase elements and the data to solve its phases."""
+def network_of(net: pp.pandapowerNet) -> Network:
     refuse_unsupported(net)
     couplers = Couplers.of(net)
-    network, sequences = _converted(net, couplers)
+    network = _converted(net, couplers)
     if not count_loops(graph_of(network)):
-        return network, sequences
+        return network
     if couplers.looped:  # they cannot make it more than meshed, and so are planned for too
-        network, sequences = _converted(net, couplers.all_as_branches())
-    return replace(network, loop=describe_loop(network, net)), sequences
+        network = _converted(net, couplers.all_as_branches())
+    return replace(network, loop=describe_loop(network, net))
 
 
-def _converted(net: pp.pandapowerNet, couplers: Couplers) -> tuple[Network, SequenceNetworks | None]:
+def _converted(net: pp.pandapowerNet, couplers: Couplers) -> Network:
     net = copy.deepcopy(net)
     complete_ratings(net)
-    fused_z_ohm = column(net.switch, "z_ohm", 0.0)
     couplers.split_branches(net)
     case = internal_case(net)
     bus, branch, gen = case["bus"].real, case["branch"], case["gen"].real
@@ -66,9 +63,7 @@ def _converted(net: pp.pandapowerNet, couplers: Couplers) -> tuple[Network, Sequ
     is_pv = bus[gen[:, idx_gen.GEN_BUS].astype(int), idx_bus.BUS_TYPE] == idx_bus.PV
     pv_vm = {int(row[idx_gen.GEN_BUS]): row[idx_gen.VG] for row in gen[is_pv]}
     shares = voltage_shares(net)
-    net.switch["z_ohm"] = fused_z_ohm
-    sequences, phase_notes = sequence_networks(net, buses.index[buses.node >= 0], branches)
-    network = Network(
+    return Network(
         base_kva=1000.0 * case["baseMVA"],
         buses=buses,
         shunt=(bus[:, idx_bus.GS] + 1j * bus[:, idx_bus.BS]) / case["baseMVA"],
@@ -82,12 +77,11 @@ def _converted(net: pp.pandapowerNet, couplers: Couplers) -> tuple[Network, Sequ
         ratings=ratings.assign(percent_per_pu=100 * base_ka[ratings.branch, ratings.end] / ratings.rated_ka),
         loading_names=loading_names(net),
         audited_switches=couplers.looped,
-        notes=[*_notes(net, unrated), *couplers.notes(), *phase_notes],
+        notes=[*_notes(net, unrated), *couplers.notes()],
         injections=injections_of(net),
         phase_powers=phase_powers(net),
         default_limits=buses_with_default_limits(net),
     )
-    return network, sequences
 
 
 def internal_case(net: pp.pandapowerNet) -> dict:

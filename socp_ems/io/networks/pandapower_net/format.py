@@ -112,7 +112,7 @@ _TRANSFORMER = (
 COLUMNS: dict[str, Decisions] = {
     "bus": _ROW
     | honoured("vn_kv", Empty.REFUSED)
-    | honoured("min_vm_pu max_vm_pu")
+    | honoured("min_vm_pu max_vm_pu max_unbalance_percent")
     | no_bearing("type zone geo", _LABEL),
     "load": _INJECTION
     | honoured("const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_percent", 0.0)
@@ -145,7 +145,7 @@ COLUMNS: dict[str, Decisions] = {
     | _SLACK_WEIGHT
     | honoured("vm_pu", Empty.REFUSED)
     | honoured("va_degree", 0.0)
-    | honoured("s_sc_max_mva rx_max r0x0_max x0x_max")  # by the check of the phases
+    | honoured("s_sc_max_mva rx_max r0x0_max x0x_max")  # on three phases
     | listed("controllable", "keeps its vm_pu, though it is marked controllable.")
     | listed("sn_mva", "is not held to its sn_mva. Give it min_p_mw and max_p_mw.")
     | no_bearing("s_sc_min_mva rx_min r0x0_min x0x_min", _SHORT_CIRCUIT),
@@ -182,7 +182,7 @@ COLUMNS: dict[str, Decisions] = {
     | honoured("from_bus to_bus length_km r_ohm_per_km x_ohm_per_km", Empty.REFUSED)
     | honoured("c_nf_per_km g_us_per_km", 0.0)
     | honoured("max_i_ka df parallel max_loading_percent alpha")
-    | honoured("r0_ohm_per_km x0_ohm_per_km c0_nf_per_km g0_us_per_km")  # by the check of the phases
+    | honoured("r0_ohm_per_km x0_ohm_per_km c0_nf_per_km g0_us_per_km")  # on three phases
     | listed(
         "temperature_degree_celsius",
         "keeps its resistance at 20 °C. Set consider_line_temperature in user_pf_options to use its {column}.",

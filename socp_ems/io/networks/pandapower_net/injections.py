@@ -10,7 +10,7 @@ from socp_ems.io.networks.pandapower_net.elements import CONSUMERS, DRAW_SIGN, P
 
 # The values that may follow a profile: table and field.
 PROFILE_KEYS = [
-    *((table, field) for table in ("load", "sgen", "storage") for field in ("p_mw", "q_mvar")),
+    *((table, field) for table in ("load", "sgen", "storage", *PER_PHASE) for field in ("p_mw", "q_mvar")),
     ("gen", "p_mw"),
 ]
 SOLAR_NAME = re.compile("pv|solar|photovolt", re.IGNORECASE)
@@ -35,6 +35,16 @@ def phase_powers(net: pp.pandapowerNet) -> dict[tuple[str, int], np.ndarray]:
     }
 
 
+def phase_shares(mva: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each phase takes  share x total + offset,  for P and Q apart. So a profile keeps the proportions of the net."""
+    shares, offsets, usual = [], [], np.full(3, 1 / 3)
+    for part in (mva.real, mva.imag):
+        has_total = abs(part.sum()) > 1e-9 * np.abs(part).sum()
+        shares.append(usual := part / part.sum() if has_total else usual)
+        offsets.append(0 * part if has_total else part)
+    return shares[0] + 1j * shares[1], offsets[0] + 1j * offsets[1]
+
+
 def solar_sgens(net: pp.pandapowerNet) -> pd.Index:
     """The sgens that are called PV."""
     labels = net.sgen.reindex(columns=["name", "type", "profile"]).astype(str)
@@ -43,7 +53,7 @@ def solar_sgens(net: pp.pandapowerNet) -> pd.Index:
 
 def _rows(name: str, table: pd.DataFrame) -> pd.DataFrame:
     labels, active = table.reindex(columns=["name", "type"]).astype(object), table.in_service.astype(bool)
-    p, q = _nominal_power(name, table[active])
+    p, q = nominal_power(name, table[active])
     to_kw = 1000.0 * DRAW_SIGN[name] * column(table[active], "scaling", 1.0)
     powers = pd.DataFrame({"p_mw": p, "q_mvar": q, "to_kw": to_kw}).astype(float)
     return powers.reindex(table.index).assign(
@@ -57,7 +67,7 @@ def _rows(name: str, table: pd.DataFrame) -> pd.DataFrame:
     )
 
 
-def _nominal_power(name: str, table: pd.DataFrame) -> tuple[pd.Series, pd.Series | float]:
+def nominal_power(name: str, table: pd.DataFrame) -> tuple[pd.Series, pd.Series | float]:
     if name == "motor":
         p = table.pn_mech_mw * table.loading_percent / table.efficiency_percent
         return p, p.abs() * np.tan(np.arccos(table.cos_phi.astype(float)))

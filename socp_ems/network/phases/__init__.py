@@ -1,0 +1,1 @@
+"""A network conductor by conductor, for feeders whose phases differ."""

@@ -1,0 +1,1 @@
+"""The power flow, readings and limits of a network whose phases differ."""
