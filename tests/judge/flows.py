@@ -24,7 +24,7 @@ WINDINGS = {"trafo": ("hv", "lv"), "trafo3w": ("hv", "mv", "lv")}
 class Flow:
     """The first axis runs over minutes. A bus without supply has NaN."""
 
-    vm_pu: dict[int, np.ndarray]  # by bus: minute x phase
+    vm_pu: dict[int, np.ndarray]  # by bus: minute x phase, and x pair of phases where a load lies in delta
     current_ka: dict[tuple[str, int], np.ndarray]  # by branch or switch: minute x end, the worst conductor
     meter_kva: dict[int, np.ndarray]  # by ext_grid; positive is import
 
@@ -228,7 +228,18 @@ class _Islands:
             drawn = loads.filter(regex="^p_").sum(axis=1) + 1j * loads.filter(regex="^q_").sum(axis=1)
             supplied += drawn.groupby(loads.bus).sum().reindex(net.ext_grid.bus, fill_value=0).to_numpy()
         meters = by_minute(1000 * supplied, original.ext_grid.index)
-        return Flow(by_minute(voltages, original.bus.index), currents, meters)
+        vm_pu = by_minute(voltages, original.bus.index)
+        if phases:
+            rows = [*original.asymmetric_load.itertuples(), *original.asymmetric_sgen.itertuples()]
+            in_delta = {row.bus for row in rows if row.type == "delta" and row.in_service}
+            for bus, between in by_minute(_between_phases(net.res_bus_3ph), in_delta).items():
+                vm_pu[bus] = np.hstack([vm_pu[bus], between])
+        return Flow(vm_pu, currents, meters)
+
+
+def _between_phases(solved):
+    a, b, c = (solved[f"vm_{p}_pu"] * np.exp(1j * np.radians(solved[f"va_{p}_degree"])) for p in "abc")
+    return pd.concat([a - b, b - c, c - a], axis=1).abs() / np.sqrt(3)
 
 
 def _worst_conductors(net, table, ends):

@@ -65,7 +65,7 @@ def judge(inputs, result):
     _check_cost(found, inputs, result, flow, cut_kw, running_cost)
     _check_assumptions(found, inputs, result)
     if "policy" not in inputs.run and max(over.max() for over in excess.values()) > 1:
-        _check_against_doing_nothing(found, inputs, units, excess)
+        _check_against_doing_nothing(found, inputs, units, powers)
     return found
 
 
@@ -186,7 +186,7 @@ def _check_flow(found, inputs, result, flow):
     for index, kva in flow.meter_kva.items():
         reported = _by_minute(inputs, result, "grid_kw", f"ext_grid {index}")
         found.compare(f"flow: ext_grid {index}", reported, kva.real * ~_in_outage(inputs), FLOW_ERROR_KW)
-    vm = np.array(list(flow.vm_pu.values()))
+    vm = np.hstack(list(flow.vm_pu.values()))
     reported = [result.summary["vm_min_pu"], result.summary["vm_max_pu"]]
     found.compare("flow: extreme voltage", reported, [np.nanmin(vm), np.nanmax(vm)], BAND * VOLTAGE_PU)
 
@@ -233,11 +233,14 @@ def _check_assumptions(found, inputs, result):
     found.faults += [f"assumptions: '{words}' is missing" for words in wanted if not re.search(words, listed)]
 
 
-def _check_against_doing_nothing(found, inputs, units, planned):
+def _check_against_doing_nothing(found, inputs, units, powers):
     """Of each kind of limit, neither the worst violation nor their sum is larger than with no plan."""
+    phases = _has_phases(inputs.net) and inputs.run.get("network") != "socp"  # which plans as if balanced
     try:
-        powers = [unit.idle(len(inputs.minutes)) for unit in units]
-        idle = excesses(inputs, power_flow(inputs, units, powers, _has_phases(inputs.net)))
+        planned, idle = (
+            excesses(inputs, power_flow(inputs, units, own, phases))
+            for own in (powers, [unit.idle(len(inputs.minutes)) for unit in units])
+        )
     except pp.LoadflowNotConverged:
         return
     for (
