@@ -29,6 +29,14 @@ def village(vector_group="Dyn"):
     return net
 
 
+def tapped_village(side, steps):
+    """Its transformer has this many taps of 2% each way."""
+    net = village()
+    taps = {"tap_side": side, "tap_neutral": 0, "tap_min": -steps, "tap_max": steps, "tap_pos": 0}
+    net.trafo = net.trafo.assign(**taps, tap_step_percent=2.0, tap_changer_type="Ratio")
+    return net
+
+
 def solved_3ph(net):
     pp.runpp_3ph(net, numba=False, max_iteration=100)
     return net

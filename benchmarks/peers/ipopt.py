@@ -27,7 +27,8 @@ class IpoptPeer:
     def __init__(self, day: Day, near: Day | None = None) -> None:
         self._day = day
         self._problem = problem = _Problem(len(day.index))
-        battery_p, wear = self._add_batteries()
+        battery_p, wear = _add_batteries(problem, day.batteries, day.step_hours, day.arrays.base_kw)
+        problem.constrain(problem.variables["charge"] + problem.variables["discharge"], -np.inf, 1)
         available = np.reshape([plant["available_kw"] for plant in day.solar], (-1, len(day.index)))
         solar_p = problem.variable("solar", len(day.solar), 0, available / day.arrays.base_kw, 0)
         p = ca.vertcat(battery_p, solar_p, self._add_vehicles())
@@ -69,29 +70,6 @@ class IpoptPeer:
             upper[lesser[overlap & (overlap.cumsum(axis=1) == 1)]] = 0
         p_kw, q_kvar = (setpoint_frame(self._day, values.full()) for values in self._setpoints(x))
         return Schedule(float(answer["f"]) * self._cost_unit, p_kw, q_kvar, stats["success"], iterations)
-
-    def _add_batteries(self) -> tuple[ca.MX, ca.MX]:
-        """Return the batteries' power and wear. Their variables are shares of their own size."""
-        day, problem = self._day, self._problem
-        count = len(day.batteries)
-
-        def each(key: str) -> np.ndarray:
-            return np.array([battery[key] for battery in day.batteries], dtype=float)
-
-        initial = each("soc_initial")[:, None]
-        lowest = np.tile(each("soc_min")[:, None], len(day.index))
-        lowest[:, -1:] = np.maximum(lowest[:, -1:], initial)
-        charge = problem.variable("charge", count, 0, 1, 0)
-        discharge = problem.variable("discharge", count, 0, 1, 0)
-        soc = problem.variable("soc", count, lowest, each("soc_max")[:, None], initial)
-        soc_per_step = each("power_kw") * day.step_hours / each("capacity_kwh")
-        gained = _diagonal(soc_per_step * each("charge_efficiency")) @ charge
-        spent = _diagonal(soc_per_step / each("discharge_efficiency")) @ discharge
-        problem.constrain(soc - ca.horzcat(ca.DM(initial), soc[:, :-1]) - gained + spent, 0, 0)
-        problem.constrain(charge + discharge, -np.inf, 1)
-        power = each("power_kw") / day.arrays.base_kw
-        wear = _total(_diagonal(power * each("wear_per_kwh")) @ (charge + discharge))
-        return _diagonal(power) @ (discharge - charge), wear
 
     def _add_vehicles(self) -> ca.MX:
         """Return their power. A running sum holds what each has drawn, as a share of its need."""
@@ -158,6 +136,32 @@ class IpoptPeer:
         from_limit, to_limit = net.max_current.reshape(2, -1)
         same = (net.shunt_from == 0) & (net.shunt_to == 0) & np.isclose(from_limit * net.ratio, to_limit)
         return np.flatnonzero(np.concatenate([np.isfinite(from_limit), np.isfinite(to_limit) & ~same]))
+
+
+def _add_batteries(
+    problem: "_Problem", batteries: list[dict], step_hours: float, base_kw: float
+) -> tuple[ca.MX, ca.MX]:
+    """Return the batteries' power and wear. Their variables are shares of their own size.
+
+    soc[t] = soc[t-1] + (η_c charge[t] - discharge[t] / η_d) Δt P / E, and it ends no lower than it began.
+    """
+
+    def each(key: str) -> np.ndarray:
+        return np.array([battery[key] for battery in batteries], dtype=float)
+
+    count, initial = len(batteries), each("soc_initial")[:, None]
+    lowest = np.tile(each("soc_min")[:, None], problem.steps)
+    lowest[:, -1:] = np.maximum(lowest[:, -1:], initial)
+    charge = problem.variable("charge", count, 0, 1, 0)
+    discharge = problem.variable("discharge", count, 0, 1, 0)
+    soc = problem.variable("soc", count, lowest, each("soc_max")[:, None], initial)
+    soc_per_step = each("power_kw") * step_hours / each("capacity_kwh")
+    gained = _diagonal(soc_per_step * each("charge_efficiency")) @ charge
+    spent = _diagonal(soc_per_step / each("discharge_efficiency")) @ discharge
+    problem.constrain(soc - ca.horzcat(ca.DM(initial), soc[:, :-1]) - gained + spent, 0, 0)
+    power = each("power_kw") / base_kw
+    wear = _total(_diagonal(power * each("wear_per_kwh")) @ (charge + discharge))
+    return _diagonal(power) @ (discharge - charge), wear
 
 
 class _Problem:

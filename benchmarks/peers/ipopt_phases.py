@@ -22,7 +22,7 @@ import casadi as ca
 import numpy as np
 import pandas as pd
 
-from .ipopt import OPTIONS, OVERLAP_TOLERANCE, _diagonal, _Problem, _total
+from .ipopt import OPTIONS, OVERLAP_TOLERANCE, _add_batteries, _diagonal, _Problem, _total
 from .opendss_replay import (
     NEGATIVE_SEQUENCE,
     PHASE_NODES,
@@ -54,7 +54,7 @@ def solve_ipopt_phases(day: PhaseDay) -> PhaseSchedule:
     with compiled(day.master) as dss:
         net = _Network(dss.ActiveCircuit)
     problem = _Problem(len(day.index))
-    battery_p, wear = _add_batteries(problem, day)
+    battery_p, wear = _add_batteries(problem, day.batteries, day.step_hours, BASE_KW)
     available = np.reshape([plant["available_kw"] for plant in day.solar], (-1, len(day.index)))
     solar_p = problem.variable("solar", len(day.solar), 0, available / BASE_KW, 0)
     p, q = _add_inverters(problem, day, ca.vertcat(battery_p, solar_p))
@@ -180,30 +180,6 @@ class _Phasors:
         """conj(S / U) = (P - jQ) U / |U|², with these phasors as U."""
         squared = self.abs_squared()
         return _Phasors((p * self.real + q * self.imag) / squared, (p * self.imag - q * self.real) / squared)
-
-
-def _add_batteries(problem: _Problem, day: PhaseDay) -> tuple[ca.MX, ca.MX]:
-    """Return the batteries' power and wear. Their variables are shares of their own size.
-
-    soc[t] = soc[t-1] + (η_c charge[t] - discharge[t] / η_d) Δt P / E, and it ends no lower than it began.
-    """
-
-    def each(key: str) -> np.ndarray:
-        return np.array([battery[key] for battery in day.batteries], dtype=float)
-
-    count, initial = len(day.batteries), each("soc_initial")[:, None]
-    lowest = np.tile(each("soc_min")[:, None], problem.steps)
-    lowest[:, -1:] = np.maximum(lowest[:, -1:], initial)
-    charge = problem.variable("charge", count, 0, 1, 0)
-    discharge = problem.variable("discharge", count, 0, 1, 0)
-    soc = problem.variable("soc", count, lowest, each("soc_max")[:, None], initial)
-    soc_per_step = each("power_kw") * day.step_hours / each("capacity_kwh")
-    gained = _diagonal(soc_per_step * each("charge_efficiency")) @ charge
-    spent = _diagonal(soc_per_step / each("discharge_efficiency")) @ discharge
-    problem.constrain(soc - ca.horzcat(ca.DM(initial), soc[:, :-1]) - gained + spent, 0, 0)
-    power = each("power_kw") / BASE_KW
-    wear = _total(_diagonal(power * each("wear_per_kwh")) @ (charge + discharge))
-    return _diagonal(power) @ (discharge - charge), wear
 
 
 def _add_inverters(problem: _Problem, day: PhaseDay, total_p: ca.MX) -> tuple[ca.MX, ca.MX]:

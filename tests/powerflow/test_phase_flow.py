@@ -9,7 +9,7 @@ from socp_ems.network.phases.load_law import Law, Laws
 from socp_ems.powerflow.phases import response
 from socp_ems.powerflow.phases.response import Observer
 from socp_ems.system.power_system import PowerSystem
-from tests.unbalanced import TARIFF, ZERO_LINE, day_and_plan, phase_voltages, village
+from tests.unbalanced import TARIFF, ZERO_LINE, day_and_plan, phase_voltages, tapped_village, village
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -30,16 +30,7 @@ def test_random_nets_have_the_voltages_of_runpp_3ph(seed):
 
 def assorted_village():
     """With a moved tap, a ZIP load, an inverter on a steep curve, and gens that do and do not hold their voltage."""
-    net = village()
-    taps = {
-        "tap_side": "hv",
-        "tap_neutral": 0,
-        "tap_min": -1,
-        "tap_max": 1,
-        "tap_pos": 0,
-        "tap_step_percent": 2.0,
-    }
-    net.trafo = net.trafo.assign(**taps, tap_changer_type="Ratio")
+    net = tapped_village("hv", 1)
     pp.create_load(net, 2, 0.01, 0.004, const_z_p_percent=50, const_i_q_percent=80, type="delta")
     pp.create_gen(net, 2, 0.005, 1.01)
     pp.create_gen(net, 3, 0.001, 1.05, max_q_mvar=0.002)

@@ -10,7 +10,7 @@ import pytest
 
 import socp_ems as ems
 from tests.building import battery, hours, series
-from tests.unbalanced import TARIFF, ZERO_LINE, phase_voltages, solved_3ph, village
+from tests.unbalanced import TARIFF, ZERO_LINE, phase_voltages, solved_3ph, tapped_village, village
 
 
 def everything_reported(net, **keywords):
@@ -226,16 +226,7 @@ def test_profiles_and_devices_on_any_phases_come_back_in_the_net_of_a_step():
 
 @pytest.mark.parametrize("by_rule", [False, True])
 def test_taps_and_banks_move_on_three_phases(by_rule):
-    net = village()
-    taps = {
-        "tap_side": "lv",
-        "tap_neutral": 0,
-        "tap_min": -2,
-        "tap_max": 2,
-        "tap_pos": 0,
-        "tap_step_percent": 2.0,
-    }
-    net.trafo = net.trafo.assign(**taps, tap_changer_type="Ratio")
+    net = tapped_village("lv", 2)
     pp.create_shunt(net, 2, q_mvar=-0.01, step=0, max_step=2)
     net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.96, 1.06
     devices = [
