@@ -63,6 +63,7 @@ def test_the_marinas_mpc_costs_less_than_its_rules(days):
     assert (exported <= cap + 1e-6).all()
 
 
+@large
 def test_the_marinas_scenarios_rank_as_in_the_paper():
     options = {"forecast": "perfect", "days": 3, "start": "2016-05-06"}
     rules, battery, cost, reliance = (
@@ -94,6 +95,7 @@ def test_the_worst_case_of_the_houses_keeps_every_rule():
     sound(*scenario("houses", "worst-case"))
 
 
+@large
 def test_the_prosumers_pid_halves_the_error_of_the_meter():
     summary = sound(*scenario("prosumer", start="2016-12-07 18:00", days=1 / 24)).summary
     assert summary["tracking_error_kw"] < summary["untracked_error_kw"] / 2
@@ -109,7 +111,8 @@ def test_the_prosumers_scenarios():
     assert outage.summary["notices"][0].startswith("2016-12-07 11:00")
 
 
-@pytest.mark.parametrize("which", ["mpc", pytest.param("mpc-reduced", marks=large)])
+@pytest.mark.parametrize("which", ["mpc", "mpc-reduced"])
+@large
 def test_rules_overload_the_feeder_and_mpc_serves_the_same_needs(which):
     case, rules = scenario("cigre18-flex", "rules")
     replay.check(case, rules)

@@ -36,7 +36,9 @@ def numbers(case):
     ]
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.large] * (name == "prosumer")) for name in CASES]
+)
 def test_both_ways_give_the_same_problem(name, monkeypatch):
     if name == "rated":
         case = with_every_device_rated(reference_day("plain")).case()

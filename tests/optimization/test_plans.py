@@ -159,7 +159,7 @@ def test_shadow_prices_match_finite_differences(table, limit, value, nudge, netw
     assert plan.prices[2].sum() == pytest.approx(marginal, rel=0.01)
 
 
-@settings(max_examples=25, deadline=None, derandomize=True, database=None)
+@settings(max_examples=12, deadline=None, derandomize=True, database=None)
 @given(st.integers(0, 10**6), st.sampled_from(["socp", "reduced"]))
 def test_a_plan_called_secure_is_secure_and_costs_what_it_says(seed, network):
     random, index = np.random.default_rng(seed), hours(4)

@@ -48,9 +48,8 @@ def test_the_reference_day():
     assert cost == pytest.approx(result.cost, abs=0.01) and moves.sum() == result.summary["position_moves"]
 
 
-@pytest.mark.parametrize(
-    "seed", [4, *(pytest.param(seed, marks=pytest.mark.large) for seed in range(12, 52))]
-)
+@pytest.mark.large
+@pytest.mark.parametrize("seed", [4, *range(12, 52)])
 def test_random_days_reach_the_global_optimum(seed):
     day = random_tap_day(seed)
     result, optimum = ems.optimize(day.case()), global_optimum(day)

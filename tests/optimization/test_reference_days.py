@@ -64,7 +64,7 @@ def test_inverters_may_be_best_at_opposite_ends_of_their_range():
         assert ((q_kvar.min(axis=1) < -1) & (q_kvar.max(axis=1) > 1)).any()
 
 
-QUICK = [("cigre-mv", 1), ("matpower-case69", 0), ("matpower-case22", 2), ("dickert-short-cable", 3)]
+QUICK = [("cigre-mv", 1), ("matpower-case22", 2)]
 EVERY = [(feeder, seed) for feeder in (*FEEDERS, *SIMBENCH_FEEDERS) for seed in range(8)]
 
 

@@ -86,7 +86,7 @@ def test_sun_is_capped_only_where_more_of_it_could_break_a_limit():
     assert plan.readings["s.capped"].tolist() == [0, 1]
 
 
-@pytest.mark.parametrize("name", ["cigre18", "multicarrier"])
+@pytest.mark.parametrize("name", [pytest.param("cigre18", marks=pytest.mark.large), "multicarrier"])
 def test_the_box_never_violates_where_the_nominal_plan_does(name):
     case, box = ems.load_case(name), ems.Uncertainty(load=0.1, solar=0.2, heat=0.1)
     nominal, robust = ems.optimize(case), ems.optimize(case, uncertainty=box)

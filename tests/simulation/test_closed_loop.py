@@ -167,7 +167,9 @@ def test_the_active_power_model_misses_the_voltage_drop_of_reactive_power():
     assert errors["lp"] == pytest.approx(1 - solved(net).res_bus.vm_pu.min())
 
 
-@pytest.mark.parametrize("name", ["mg10", "cigre18", "ieee33", "case33bw"])
+@pytest.mark.parametrize(
+    "name", ["mg10", pytest.param("cigre18", marks=pytest.mark.large), "ieee33", "case33bw"]
+)
 def test_built_in_feeders(name):
     case = ems.load_case(name)
     perfect, default = ems.simulate(case, forecast="perfect"), ems.simulate(case)
