@@ -8,6 +8,7 @@ from socp_ems.errors import EmsError, InputError, SolverError
 if TYPE_CHECKING:
     from socp_ems import forecasting
     from socp_ems.case.case import Case
+    from socp_ems.case.security import Security
     from socp_ems.case.uncertainty import Uncertainty
     from socp_ems.devices import (
         Appliance,
@@ -46,6 +47,8 @@ if TYPE_CHECKING:
     from socp_ems.simulation.monte_carlo import monte_carlo
     from socp_ems.simulation.plan import optimize
     from socp_ems.simulation.run import simulate
+    from socp_ems.studies.contingencies import contingencies
+    from socp_ems.studies.reconfiguration import reconfigure
     from socp_ems.studies.sweeps import sweep
     from socp_ems.tariffs.tariff import Tariff
 
@@ -75,6 +78,7 @@ __all__ = [
     "Outcome",
     "PumpedTank",
     "Result",
+    "Security",
     "SheddableLoad",
     "Solar",
     "SolverError",
@@ -84,12 +88,14 @@ __all__ = [
     "Uncertainty",
     "Varies",
     "View",
+    "contingencies",
     "forecasting",
     "load_case",
     "load_result",
     "monte_carlo",
     "optimize",
     "read_series",
+    "reconfigure",
     "register_device",
     "save_result",
     "simulate",
@@ -121,6 +127,7 @@ _HOMES = {
     "Outcome": "devices",
     "PumpedTank": "devices",
     "Result": "results.result",
+    "Security": "case.security",
     "SheddableLoad": "devices",
     "Solar": "devices",
     "TapChanger": "devices",
@@ -129,11 +136,13 @@ _HOMES = {
     "Uncertainty": "case.uncertainty",
     "Varies": "devices",
     "View": "devices",
+    "contingencies": "studies.contingencies",
     "load_case": "io.cases.builder",
     "load_result": "io.storage.results",
     "monte_carlo": "simulation.monte_carlo",
     "optimize": "simulation.plan",
     "read_series": "io.series",
+    "reconfigure": "studies.reconfiguration",
     "register_device": "devices",
     "save_result": "io.storage.results",
     "simulate": "simulation.run",

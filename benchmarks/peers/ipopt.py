@@ -150,7 +150,10 @@ def _add_batteries(
         return np.array([battery[key] for battery in batteries], dtype=float)
 
     count, initial = len(batteries), each("soc_initial")[:, None]
-    lowest = np.tile(each("soc_min")[:, None], problem.steps)
+    lowest = np.reshape(
+        [np.broadcast_to(own["soc_min"], problem.steps) for own in batteries], (-1, problem.steps)
+    )
+    lowest = lowest.astype(float)
     lowest[:, -1:] = np.maximum(lowest[:, -1:], initial)
     charge = problem.variable("charge", count, 0, 1, 0)
     discharge = problem.variable("discharge", count, 0, 1, 0)

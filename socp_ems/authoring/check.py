@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -10,7 +11,9 @@ from socp_ems.authoring.case_warnings import case_warnings
 from socp_ems.authoring.series_warnings import series_warnings
 from socp_ems.case.assumptions import assumptions_of
 from socp_ems.case.case import Case
+from socp_ems.case.islands import describe
 from socp_ems.case.placing import bus_id
+from socp_ems.case.security import Contingencies, Security
 from socp_ems.control.horizon import horizon_notes
 from socp_ems.errors import InputError, some, suggest
 from socp_ems.io.cases.builder import CaseBuilder
@@ -20,9 +23,11 @@ from socp_ems.io.cases.series_uses import series_uses
 from socp_ems.io.local_time import local_time
 from socp_ems.io.networks.opendss.draft import CircuitDraft
 from socp_ems.io.series.years import first_year
+from socp_ems.network.switching import label
 from socp_ems.network.topology import count_loops, graph_of
 from socp_ems.optimization.network_models import choose_model
 from socp_ems.simulation.run import run_span
+from socp_ems.system.switched import SwitchedSystem
 
 MIN_HISTORY_DAYS = 3
 MAX_LISTED = 8
@@ -58,6 +63,7 @@ def check_case(document: Document) -> Findings:
     if case is not None and not short:
         with findings.collecting():
             _check_run(case, findings)
+        _check_switching(case, findings)
     findings.problems = list(dict.fromkeys(findings.problems))
     return findings
 
@@ -73,7 +79,9 @@ def warnings_of(builder: CaseBuilder, case: Case) -> list[str]:
 
 def _check_network(builder: CaseBuilder, case: Case | None, findings: Findings) -> None:
     draft, keys = builder.draft, builder.document.keys
-    if draft is None or "network" not in keys:
+    if case is not None and case.islands:
+        findings.read["islands"] = [f"{describe(island)}." for island in case.islands]
+    if draft is None or "file" not in keys.get("network", ()):
         return
     rows = ", ".join(f"{count:,} {table}" for table, count in draft.row_counts.items() if count)
     topology = [] if case is None else [_topology(case)]
@@ -170,6 +178,23 @@ def _coverage_problems(builder: CaseBuilder) -> Iterator[str]:
                 f"{covers(name)}, but the run is from {start:{STAMP}} to {end:{STAMP}}. "
                 f"Change run.start or run.days, or give another series. {move(name, start)}".strip()
             )
+
+
+def _check_switching(case: Case, findings: Findings) -> None:
+    tables: dict[str, Any] = {"security": case.settings.security, **case.inputs.studies}
+    for name, table in tables.items():
+        if table is None:
+            continue
+        with findings.collecting():
+            system = SwitchedSystem(case, table.switchable, name)
+            gear, what = system.gear, "lines and switches" if system.switchable == "lines" else "switches"
+            lines = findings.read[name] = [
+                f"{len(gear.switches)} {what} can move, of which {len(gear.normal.open)} are open."
+            ]
+            if isinstance(table, Contingencies):
+                outages = system.outages(table.outages)
+                lasting = f", each for {table.hours:g} h" if isinstance(table, Security) else ""
+                lines += [f"Outages: {some(map(label, outages))}{lasting}.", *system.assumptions()]
 
 
 def _positions(case: Case) -> Iterator[str]:

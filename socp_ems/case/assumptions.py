@@ -1,6 +1,7 @@
 """What a verdict rests on, in sentences."""
 
 from socp_ems.case.case import Case
+from socp_ems.case.islands import island_assumptions
 
 
 def _in_words(seconds: float) -> str:
@@ -50,6 +51,6 @@ def assumptions_of(case: Case, live: bool = False) -> list[str]:
         lines.append(
             "Tap changers, banks and inverter curves settle at once: the voltage before that is not judged."
         )
-    if case.tariff.outages:
-        lines.append("In an outage, the site keeps the voltage and the frequency at its meter.")
+    on_means = live or timeline.tick_seconds > timeline.input_seconds
+    lines += island_assumptions(case.islands, bool(case.tariff.outages), len(network.sources), on_means)
     return [*lines, *(case.notes if live else notes_of(case))]

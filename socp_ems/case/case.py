@@ -16,6 +16,7 @@ import pandas as pd
 from scipy import sparse
 
 from socp_ems.case.inputs import Inputs
+from socp_ems.case.islands import find_islands, implicit_tariff, read_with_islands
 from socp_ems.case.phases import with_phases
 from socp_ems.case.placing import placed
 from socp_ems.case.selection import select_rows
@@ -28,7 +29,7 @@ from socp_ems.devices.calendar import Event, announcements
 from socp_ems.devices.carriers import check_connections, members_of
 from socp_ems.devices.grid.positioned import positioned_of
 from socp_ems.devices.hybrid import hybrids_of
-from socp_ems.devices.parameters import Role, Scaled, Signal, Varying, to_signal
+from socp_ems.devices.parameters import Parameters, Role, Scaled, Signal, Varying, to_signal
 from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import InputError, some
 from socp_ems.io.networks.contents import ElementKey, Reader
@@ -59,6 +60,7 @@ class Case:
         network: The electrical model that the reader made of the net, in per unit.
         devices: Those that the net states, then those that were given.
         tariff: The prices and contracted limits at the meters.
+        islands: The parts of the network whose grid a device forms, always or in outages.
         settings: The keys of a case file's `[run]` table.
         notes: Sentences on what the inputs state and the case assumes or leaves out.
     """
@@ -75,13 +77,14 @@ class Case:
         notes: list[str],
         *,
         reader: Reader = read_net,
+        studies: Mapping[str, Parameters] | None = None,
     ) -> None:
         """`reader` turns `net` into a network, devices and prices. Nothing else here knows its format."""
         self.inputs = Inputs(
-            net, element_signals, tariff, devices, known_ahead, settings, name, notes, reader
+            net, element_signals, tariff, devices, known_ahead, settings, name, notes, reader, studies or {}
         )
         self.net, self.settings, self.name = net, settings, name
-        contents = reader(net, element_signals, tariff is not None)
+        contents = read_with_islands(reader, net, element_signals, tariff is not None, devices)
         self.network, own = contents.network, own_devices(contents, devices)
         self.notes = [*notes, *contents.notes]
         self.origins, self._element_signals = contents.origins, contents.signals
@@ -96,12 +99,19 @@ class Case:
             name: label for name, label in contents.controllers.items() if name in self._own_devices
         }
         self.devices, self.network = with_voltage_control(self.devices, contents, settings)
+        has_outages = isinstance(tariff, Tariff) and bool(tariff.outages)
+        self.islands, self.network, on_islands = find_islands(
+            self.network, self.devices, has_outages, settings
+        )
         self.devices, self.network, on_phases = with_phases(self.devices, self.network, contents)
-        self.notes += on_phases
+        self.notes += on_islands + on_phases
         check_connections(self.devices)
         self.positioned, self.hybrids = positioned_of(self.devices), hybrids_of(self.devices)
         self.balances = members_of(self.devices)
         self.electric_devices = [device for device in self.devices if device.electric]
+        if tariff is None and all(source.former for source in self.network.sources):
+            tariff, note = implicit_tariff(self.devices)
+            self.notes.append(note)
         if not isinstance(tariff := tariff or contents.tariff, Tariff):
             unless = (
                 ", unless the external grids share one linear poly_cost" * self.network.has_balanced_model
@@ -147,7 +157,8 @@ class Case:
             profiles: For keys such as `("load", "p_mw")` or `("sgen", "q_mvar")`, a table of time x element
                 index, in MW or Mvar. Elements without a profile keep their value in the net. Without
                 `profiles`, a SimBench net follows its own.
-            tariff: Prices per kWh. It may be left out if the external grids share one linear `poly_cost`.
+            tariff: Prices per kWh. It may be left out if the external grids share one linear `poly_cost`,
+                or if there is no grid.
             devices: Further devices, such as `Battery`, each at a bus index of the net.
             known_ahead: Further inputs of the forecasts by name, such as a weather forecast.
             name: For results and reports. That of the net if left out.
@@ -309,6 +320,12 @@ class Case:
         return self.tariff.unserved_price(
             np.nan_to_num(buy), np.nan_to_num(sell), signals.timeline.row_seconds / 3600
         )
+
+    def islanded(self, window: Window) -> np.ndarray:
+        """By step: whether an announced outage covers all of it."""
+        if not self.tariff.outages:
+            return np.zeros(len(window), bool)
+        return self.tariff.outage_share(View(window, TARIFF, {})) > 1 - 1e-9
 
     def price_scale(self, window: Window) -> float:
         """The largest price, against which penalties are set."""

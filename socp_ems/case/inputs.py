@@ -1,11 +1,12 @@
 """What a case is built from."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from socp_ems.case.settings import Settings
 from socp_ems.devices import Device
-from socp_ems.devices.parameters import Signal
+from socp_ems.devices.parameters import Parameters, Signal
 from socp_ems.io.networks.contents import ElementKey, Reader
 from socp_ems.tariffs.tariff import Tariff
 
@@ -23,3 +24,4 @@ class Inputs:
     name: str
     notes: list[str]
     reader: Reader
+    studies: Mapping[str, Parameters]  # the tables of a case file, such as [contingencies], by name

@@ -50,6 +50,12 @@ def with_phases(
     return [on_ports.get(device.name, device) for device in devices], network, notes
 
 
+def states_phases(network: Network, devices: list[Device]) -> bool:
+    """Whether its file or a device gives power by phase. A single bus has no phases to tell apart."""
+    uneven = network.phase_powers or any(_is_uneven(device) for device in devices if device.bus is not None)
+    return bool(network.phases or (uneven and len(network.branches)))
+
+
 def _is_uneven(device: Device) -> bool:
     return device.connected_phases not in (None, PHASES) or device.on_ports(list(PHASES)) is not device
 

@@ -12,7 +12,7 @@ def placed(device: Device, network: Network) -> Device:
         raise InputError(f"devices holds a {type(device).__name__}. Give devices such as ems.Battery(...).")
     if device.scaled_loads is not None:
         if device.bus is not None:
-            raise InputError(f"{device.name}.bus: demand response acts where its loads are. Remove the key.")
+            raise InputError(f"{device.name}.bus: it acts where its loads are. Remove the key.")
         return device
     if not device.electric:
         return device.model_copy(update={"bus": None})
@@ -33,8 +33,11 @@ def placed(device: Device, network: Network) -> Device:
             f"indices from {buses.min()} to {buses.max()}."
         )
     if device.bus not in supplied:
+        forming = ", or set grid_forming on a battery or a generator there" * (not by_name)
         raise InputError(
-            f"{device.name}.bus: no external grid supplies bus {device.bus}. Move the device, or connect the bus."
+            f"{device.name}.bus: no external grid supplies bus {device.bus}, and no unit "
+            f"{'can form a grid in an OpenDSS circuit' if by_name else 'forms its grid'}. "
+            f"Move the device, or connect the bus{forming}."
         )
     return device
 

@@ -8,6 +8,7 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field, field_validator, model_validator
 
+from socp_ems.case.security import Security
 from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.devices.parameters import Parameters
 from socp_ems.errors import InputError
@@ -48,6 +49,8 @@ class Settings(Parameters):
     """Run each day on which margins or corrections acted again without them, to find what they cost."""
     uncertainty: Uncertainty | None = None
     """Plan for every error in this set, in place of margins. A case file gives it as `[uncertainty]`."""
+    security: Security | None = None
+    """Keep the charge and the headroom to ride through these outages. A case file gives it as `[security]`."""
     restarts: int | None = Field(None, ge=0)
     """The most further starts of a plan whose optimum may be local. If unset, all, but none in a large plan."""
     lower_bound: bool | None = None
@@ -75,6 +78,8 @@ class Settings(Parameters):
             raise ValueError("fine_minutes needs the length of the fine steps. Set decision_minutes")
         if self.uncertainty and (self.detail_hours or self.horizon_hours) < self.horizon_hours:
             raise ValueError("the budgets of an uncertainty set count whole steps. Remove detail_hours")
+        if self.security and self.uncertainty and self.uncertainty.apply:
+            raise ValueError("security cannot be guaranteed over an uncertainty set. Remove one of them")
         return self
 
 

@@ -17,6 +17,7 @@ from socp_ems.cli.report import report
 from socp_ems.cli.run import run
 from socp_ems.cli.step import step
 from socp_ems.cli.sweep import sweep
+from socp_ems.cli.switching import contingencies, reconfigure
 from socp_ems.errors import EmsError, InputError
 
 app = typer.Typer(
@@ -26,7 +27,7 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (run, cases, compare, forecast, init, check, report, step, sweep):
+for command in (run, cases, compare, contingencies, reconfigure, forecast, init, check, report, step, sweep):
     app.command()(command)
 
 

@@ -1,9 +1,10 @@
 """What the commands show: progress on standard error, and results on standard output."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from rich import box
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
@@ -63,6 +64,31 @@ def print_summary(summary: dict[str, Any]) -> None:
             console.print(Text(f"{label}:", style), line)
 
 
+def print_study(
+    summary: dict[str, Any],
+    verdict: str,
+    titles: Sequence[str],
+    rows: Sequence[Sequence[str]],
+    lines: list[str],
+) -> None:
+    """A table whose first and last columns are text, some lines, and the assumptions."""
+    console, s = Console(highlight=False, markup=False, emoji=False), summary
+    span = f"{s['case']}: {s['steps']} steps from {s['start'][:16].replace('T', ' ')}:"
+    console.print(span, Text(verdict, "bold green" if s["secure"] else "bold red"))
+    table = Table(box=box.SIMPLE_HEAD, collapse_padding=True)
+    for number, title in enumerate(titles):
+        table.add_column(
+            title, justify="right" if 0 < number < len(titles) - 1 else "left", no_wrap=not number
+        )
+    for row in rows:
+        table.add_row(*row)
+    console.print(table)
+    for line in lines:
+        console.print(line, soft_wrap=True)
+    for line in s["assumptions"]:
+        console.print(Text("Assumption:", "dim"), line)
+
+
 def _rows(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield "Cost", f"{s['cost']:,.2f}"
     if s["unserved_kwh"]:
@@ -93,12 +119,13 @@ def _rows(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if s["payment_change"] or s["load_energy_change_percent"]:
         energy = f"load energy {s['load_energy_change_percent']:+.3f}%"
         yield "Demand response", f"{energy}, users' payment {s['payment_change']:+,.2f}"
+    guards = []
+    if (uncovered := s.get("uncovered_outages")) is not None:
+        guards.append(f"{len(uncovered)} of the outages not covered" if uncovered else "every outage covered")
     if s["margin_steps"] or s["realtime_steps"]:
-        cost = figure(s["security_cost"], ", at a cost of {:,.2f}", "")
-        yield (
-            "Security",
-            f"margins bound in {s['margin_steps']} steps, real time acted in {s['realtime_steps']}{cost}",
-        )
+        guards.append(f"margins bound in {s['margin_steps']} steps, real time acted in {s['realtime_steps']}")
+    if guards:
+        yield "Security", ", ".join(guards) + figure(s["security_cost"], ", at a cost of {:z,.2f}", "")
     if has_phases and s["ac_voltage_error_pu"] is not None:
         yield (
             "Model against AC",

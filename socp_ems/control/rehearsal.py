@@ -59,7 +59,8 @@ class Rehearsal:
     def bounds(self, values: np.ndarray, over: np.ndarray) -> Bounds:
         """Bounds on the steps' means, whose `values` are known, under which each worst interval just keeps its own."""
         stated, on_meter = self._system.bounds(self._window), self._system.limits.on_meter[:, None]
-        bound = np.where(np.isnan(values - over), stated.bound, values - over)
+        balances = self._system.islands.balances(self._window)  # these hold on the means, too
+        bound = np.where(np.isnan(values - over) | balances, stated.bound, values - over)
         # The size of a current or a voltage must keep some room to lie in.
         least = stated.bound[~on_meter[:, 0]] - 0.9 * np.abs(stated.bound[~on_meter[:, 0]])
         bound[~on_meter[:, 0]] = np.maximum(bound[~on_meter[:, 0]], least)
@@ -120,13 +121,13 @@ class Rehearsal:
         return {name: schedule.commands[name]["p_kw"] + freedom * kw for name, kw in reach.items()}
 
     def _held(self, controls: np.ndarray, caps: dict[str, np.ndarray]) -> np.ndarray:
-        """Control x interval, with each device at its setpoint."""
+        """Control x interval, with each device at its setpoint, but for the holders of islands."""
         system, fine = self._system, controls[:, self._step]
         for name, swing in swing_of(system.case, self._window.spread(), self._fine).items():
             fine[system.injections.control_of[name, "p_kw"]] += swing
         for name, cap in caps.items():
             fine[system.injections.control_of[name, "p_kw"]] = np.clip(cap[self._step], *self._ranges[name])
-        return fine
+        return system.islands.held(self._fine, self._injection, fine)
 
     def _play(self, schedule: Schedule, freedom: np.ndarray) -> Findings:
         commands, caps = dict(schedule.commands), self._caps(schedule, freedom)

@@ -9,19 +9,23 @@ import numpy as np
 
 from socp_ems.control.forecast_provider import Forecast
 from socp_ems.control.margins import margins
+from socp_ems.control.outage_scenarios import outage_scenarios
 from socp_ems.control.within_steps import Solve, WithinSteps
 from socp_ems.devices.view import State, Window
 from socp_ems.modelling.deadline import Deadline
 from socp_ems.optimization.planner import Planner, Schedule, Start
 from socp_ems.optimization.robust.planner import robust_planner
+from socp_ems.optimization.switching.preventive import Extend, PreventivePlanner, Scenario
 from socp_ems.powerflow.limits import Bounds
+from socp_ems.system.power_system import PowerSystem
 
 logger = logging.getLogger(__name__)
 
 
 class Scheduler:
-    def __init__(self, planner: Planner, first_tick: int, rolling: bool) -> None:
-        """Of a `rolling` plan only the first step will be carried out."""
+    def __init__(self, planner: Planner, first_tick: int, rolling: bool, system: PowerSystem) -> None:
+        """Of a `rolling` plan only the first step will be carried out. `system` is the true one."""
+        self.preventive = PreventivePlanner(system) if system.case.settings.security else None
         self.planner, self.robust = planner, robust_planner(planner)
         self._case, self._first_tick, self._rolling = planner.system.case, first_tick, rolling
         self.deadline = Deadline()  # of the last decision's integer searches
@@ -33,12 +37,19 @@ class Scheduler:
         expect: Callable[[np.ndarray], Forecast],
         start: Start,
         with_margins: bool = False,
+        secured: bool = True,
     ) -> Schedule:
-        """For the steps between the ticks `edges`. `expect` gives the forecast for any such ticks."""
+        """For the steps between the ticks `edges`. `expect` gives the forecast for any such ticks.
+
+        Unless it is `secured`, it keeps no reserve for outages.
+        """
 
         def prepare(edges: np.ndarray) -> tuple[Window, Solve]:
             forecast = expect(edges)
-            solve = self._robust_plan if self.robust else partial(self._nominal_plan, with_margins)
+            scenarios = []
+            if self.preventive and secured:
+                scenarios = outage_scenarios(self.preventive.ride, edges, expect, with_margins)
+            solve = self._robust_plan if self.robust else partial(self._nominal_plan, with_margins, scenarios)
             return forecast.window, partial(solve, forecast, states)
 
         if logger.isEnabledFor(logging.INFO):
@@ -52,6 +63,7 @@ class Scheduler:
     def _nominal_plan(
         self,
         with_margins: bool,
+        scenarios: list[Scenario],
         forecast: Forecast,
         states: dict[str, State],
         start: Start,
@@ -66,7 +78,13 @@ class Scheduler:
             )
             start = replace(start, controls=controls)
             margin = margins(self.planner.system, forecast, controls, self._case.settings.realtime)
-        return plan(start, margin, bounds=bounds, deadline=deadline)
+        if not (self.preventive and scenarios and self.planner.system.has_choice):
+            return plan(start, margin, bounds=bounds, deadline=deadline)
+
+        def solve(start: Start, extend: Extend | None) -> Schedule:
+            return plan(start, margin, extend, bounds=bounds, deadline=deadline.part(0.5))
+
+        return self.preventive.plan(solve, start, states, scenarios)
 
     def _robust_plan(
         self,

@@ -66,6 +66,7 @@ class DeviceModel:
     balances: dict[Any, dict[str, Expression]] = field(default_factory=lambda: defaultdict(dict))
     published: dict[str, Expression] = field(default_factory=dict)
     waiting: list[tuple[str, Callable[[Expression], None]]] = field(default_factory=list)
+    tracked: dict[tuple[str, str], cp.Variable] = field(default_factory=dict)
     exclusives: list[Exclusive] = field(default_factory=list)
     pools: dict[Any, list[tuple[Expression, Expression]]] = field(default_factory=lambda: defaultdict(list))
 
@@ -125,7 +126,8 @@ class ModelBuilder:
         self, scale: float, low: Numbers | None = None, high: Numbers | None = None, size: int | None = None
     ) -> Expression:
         """A variable whose values are of the order of `scale`."""
-        variable = (scale or 1.0) * self._model.variable(size or self.steps)
+        variable = self._model.variable(size or self.steps)
+        variable = variable if scale in (0, 1) else scale * variable
         if low is not None:
             self.require(variable >= self.given(low, size))
         if high is not None:
@@ -233,6 +235,10 @@ class ModelBuilder:
     def publish(self, expression: Expression) -> None:
         """Offer an expression to the devices that ask for it with `with_peer`."""
         self._all.published[self._owner] = expression
+
+    def track(self, name: str, variable: Expression) -> None:
+        """Let reserves be written on a variable of scale 1, such as a state of charge. It is no command."""
+        self._all.tracked[self._owner, name] = variable
 
     def with_peer(self, name: str, use: Callable[[Expression], None]) -> None:
         """Call `use` with what another device publishes, once all have been written."""

@@ -99,19 +99,20 @@ def keep_within(
     p_kw: Expression,
     q_kvar: Expression,
     range_kw: Callable[[View], tuple[np.ndarray, np.ndarray]],
+    on: Any = 1.0,
 ) -> None:
-    """(P, Q) = Σ (P_k, Q_k), where (P_k, Q_k) lies in z_k times part k, and Σ z_k = 1 for binary z_k.
+    """(P, Q) = Σ (P_k, Q_k), where (P_k, Q_k) lies in z_k times part k, and Σ z_k = `on` for binary z_k.
 
     This is the convex hull of the parts. A convex curve has one part, and needs no binary.
     """
     parts = convex_parts(curve)
     if len(parts) == 1:
-        _keep_between_lines(builder, parts[0], p_kw, q_kvar, 1.0)
+        _keep_between_lines(builder, parts[0], p_kw, q_kvar, on)
         return
     size = float(np.abs(curve).max())
     chosen = [builder.on_off() for _ in parts]
     active, reactive = ([builder.variable(size) for _ in parts] for _ in range(2))
-    builder.require(sum(chosen) == 1, sum(active) == p_kw, sum(reactive) == q_kvar)
+    builder.require(sum(chosen) == on, sum(active) == p_kw, sum(reactive) == q_kvar)
     for part, z, p, q in zip(parts, chosen, active, reactive, strict=True):
         first, last = part.p_kw
         builder.require(

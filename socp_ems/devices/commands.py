@@ -24,3 +24,8 @@ CURTAILED_KW = "curtailed_kw"  # with `can_curtail`: planned curtailment. Above 
 MISSED_KWH = "missed_kwh"  # the need that the plan leaves unmet, for the notice of an outage
 HEAT_KW = "heat_kw"  # feed so much to its heat circuit. The plant overwrites it to close that balance
 GAS_KW = "gas_kw"  # likewise for gas
+RUNNING = "running"  # of a generator that can stop: 1 keeps it on even without power
+
+# The engine tells the built-in units of an island. Plans put these into their states.
+FORMS_GRID = "forms_grid"  # it holds the voltage, and so must run. Also a key of its command, and a reading
+IN_ISLAND = "in_island"  # a store's charge may be all that there is to serve the load

@@ -91,7 +91,7 @@ class Inverter(CurveFollower, Device):
         q_kvar, (low, high) = None, self._range_kvar
         if self.q_kvar is not None:
             q_kvar = builder.given(self._least_kvar)
-        elif self._has_range and (low or high):
+        elif (self._has_range or self.rating_kva is None) and (low or high):
             q_kvar = low + (high - low) * builder.variable(1.0, low=0.0, high=1.0)
         elif high:
             q_kvar = builder.variable(high)

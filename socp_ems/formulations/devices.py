@@ -122,6 +122,7 @@ class DeviceProgram:
         self.step_binaries = np.array(by_step, int).reshape(-1, steps)
         on_off = [program.columns(on) for on in written.on_off_states]
         self.on_off_states = np.array(on_off, int).reshape(-1, steps)
+        self.tracked = {key: program.columns(variable) for key, variable in written.tracked.items()}
         self._exclusives = written.exclusives
         self._pair_columns = np.hstack(
             [[program.columns(e.first), program.columns(e.second)] for e in written.exclusives]
@@ -138,6 +139,7 @@ class DeviceProgram:
         buy = self._system.case.tariff.prices(View(window, TARIFF, {}))[0]
         mean_price = np.average(buy, weights=window.clock.hours)
         peers = self._system.case.peers(states)
+        states = states | self._system.islands.plan_states(window, states)
         states = states | {TARIFF: {}} | expected_by_rule(self._system, window, states)
         situation = Situation(window, states, price_scale, mean_price, peers)
         held = np.full((2, len(window)), np.nan)
@@ -171,13 +173,14 @@ def objective_weights(settings: Settings) -> tuple[float, float]:
 
 
 def _swings(system: PowerSystem, window: Window) -> list[Swing]:
+    billed = ~system.meters.cut_off(window)  # the units of an island take up its swings
     if window.certain and (fine := window.intervals) is not None:
         price = np.subtract(*system.case.tariff.prices(View(fine, TARIFF, {}))) * fine.clock.hours
-        swings_kw = meter_swing_kw(system, window.spread(), fine)
+        swings_kw = meter_swing_kw(system, window.spread(), fine) * billed[:, window.step_of_interval]
         return [Swing.of_intervals(window.step_of_interval, kw, price) for kw in swings_kw]
     peaks_kw = np.zeros((system.feeder.slacks, len(window)))
     if window.heaviest is not None:
-        peaks_kw = np.maximum(meter_swing_kw(system, window, window.heaviest), 0.0)
+        peaks_kw = np.maximum(meter_swing_kw(system, window, window.heaviest), 0.0) * billed
     return [Swing.of_peaks(kw) for kw in peaks_kw]
 
 

@@ -16,7 +16,7 @@ from socp_ems.powerflow.phases.flow import PhaseFlow
 from socp_ems.powerflow.phases.limits import PhaseLimits
 from socp_ems.powerflow.phases.response import Observer
 from socp_ems.powerflow.probes import Probes
-from socp_ems.powerflow.response import network_matrix
+from socp_ems.powerflow.response import islanded_matrix, network_matrix
 from socp_ems.powerflow.solver import Flow
 
 NUDGE = 1e-5  # of a control's usual size
@@ -189,9 +189,14 @@ class SparseFlow:
         shape = (2, 2 * feeder.size, voltage.shape[1])  # (real, imaginary) x (V, then J, of each node) x step
         self._columns, rows = conic.add_columns(np.zeros(shape)), conic.add_rows(np.zeros(shape), Row.ZERO)
         matrix, setting = network_matrix(feeder).tocoo(), self._flow.setting
-        changes = setting and feeder.changes(setting)
+        changes, values = setting and feeder.changes(setting), matrix.data[:, None]
+        places = (matrix.row, matrix.col)
+        if (islanded := feeder.terminals.is_islanded(self._problem.injection.fixed)).any():
+            swap = (islanded_matrix(feeder)[0] - matrix).tocoo()
+            places = (np.append(matrix.row, swap.row), np.append(matrix.col, swap.col))
+            values = np.vstack([values * np.ones(len(islanded)), swap.data[:, None] * islanded])
         for part_rows, part in zip(rows, (1, -1j), strict=True):  # Im z = Re(-j z)
-            self._put(conic, part_rows[matrix.row], matrix.col, part * matrix.data[:, None])
+            self._put(conic, part_rows[places[0]], places[1], part * values)
             if changes:
                 self._put(conic, part_rows[changes.rows], changes.columns, part * changes.values)
             # The power that each node draws enters its balance as -conj(S / V).

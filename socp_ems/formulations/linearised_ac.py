@@ -30,6 +30,10 @@ class LinearisedAc:
         self._at = (controls / problem.scales.control_kva[:, None]).T
         self._columns = problem.power_columns[feeder.slacks :].T
         self._linear = linear_flow(problem, controls, flow, chosen, current_price)
+        # In an island it is not given. Its change then counts for nothing, since no current passes the source.
+        self._source_voltage = (
+            flow.voltage[: feeder.slacks] if feeder.network.references else feeder.source[:, None]
+        )
 
     def add_network(self, conic: ConicProblem, damping: float) -> None:
         """The linear flow, and in the cost its curvature and damping x |controls - at|² / 2."""
@@ -47,7 +51,7 @@ class LinearisedAc:
         """Tie each meter's power, Re(conj(V) J), to the controls. Returns the rows, in kW."""
         problem, feeder = self._problem, self._problem.system.feeder
         slacks, rows = np.arange(feeder.slacks), conic.add_rows(-problem.grid_kw(self._flow), Row.ZERO)
-        self._linear.put(conic, rows, slacks, feeder.base_kva * feeder.source[:, None].conj())
+        self._linear.put(conic, rows, slacks, feeder.base_kva * self._source_voltage.conj())
         conic.put(rows, problem.power_columns[slacks], -problem.scales.power_kva[slacks, None])
         return rows
 
@@ -65,7 +69,7 @@ class LinearisedAc:
         phasor = limits.phasors(self._flow, chosen)
         probe = np.where(on_meter, area, feeder.slacks + np.arange(len(chosen)))
         along = phasor.conj() / np.maximum(np.abs(phasor), 1e-300)
-        along[on_meter] = (limits.meter_part[chosen] * feeder.source[area]).conj()[on_meter, None]
+        along[on_meter] = (limits.meter_part[chosen, None] * self._source_voltage[area]).conj()[on_meter]
         target = soft_limits.targets(problem, chosen)[1]
         room = target - back_off - limits.values(self._flow)[chosen]
 

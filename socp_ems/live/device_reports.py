@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from socp_ems.case.case import Case
+from socp_ems.devices.commands import RUNNING
 from socp_ems.devices.view import State, View, Window
 from socp_ems.live.clock import coming_time
 from socp_ems.live.message import Message, number
@@ -55,7 +56,7 @@ def _value(key: str, given: Any, estimate: State, now: Window, arrival: int) -> 
     if key in ("arrival", "departure"):
         after = int(now.clock.seconds[0]) - 1 if key == "arrival" else arrival
         return float(coming_time(given, now.clock.tz, key, after))
-    value = _flag(given) if key in FLAGS else number(given)
+    value = _flag(given) if key in FLAGS or (key == RUNNING and isinstance(given, bool)) else number(given)
     if key in ("soc", "soc_target"):
         sound, value = -SOC_SLACK <= value <= 1 + SOC_SLACK, min(max(value, 0.0), 1.0)
     elif key.endswith("_c") and key in estimate:

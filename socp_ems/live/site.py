@@ -134,10 +134,11 @@ class LiveSite:
         if has_news or (policy.rolling and (new_prices or states != earlier.get("states", states))):
             policy.replan_at(tick)
         action = _act(policy, tick, states, now)
+        uncovered = policy.uncovered_outages(tick, states)
         happened = advance(policy.system, action.commands, states, now)
         policy.forecasts.observe(tick, measurements.as_history(now.columns, signals, tick))
 
-        answer = _answer(policy, tick, now, action, happened, message)
+        answer = _answer(policy, tick, now, action, happened, message, uncovered)
         call = {"second": second, "digest": message.digest, "series": series, "states": states}
         saved = {
             "origin": signals.timeline.first_second,
@@ -288,10 +289,17 @@ def without_nan(setpoints: dict[str, dict[str, float]]) -> dict[str, dict[str, f
 
 
 def _answer(
-    policy: LivePolicy, tick: int, now: Window, action: Action, happened: Interval, message: Message
+    policy: LivePolicy,
+    tick: int,
+    now: Window,
+    action: Action,
+    happened: Interval,
+    message: Message,
+    uncovered: list[str],
 ) -> Answer:
     times, outcomes = policy.case.signals.timeline.times, happened.outcomes.items()
     reasons = _broken_limits(policy, now, happened) + message.discarded[:MAX_WARNINGS]
+    reasons += [f"The loss of {some(uncovered)} is not covered now."] * bool(uncovered)
     warnings = [f"There is no new plan. It fell back to the {action.fallback}"] if action.fallback else []
     warnings += message.warnings
     warnings += [

@@ -7,6 +7,7 @@ one, and a bus that no source reaches has none.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ import pandas as pd
 from socp_ems.network.adjustable import Adjustable
 from socp_ems.network.gens import Gen
 from socp_ems.network.inverter_curves import InverterCurves
+from socp_ems.network.islands import Reference
 from socp_ems.network.phases.model import PhaseNetwork
 
 
@@ -28,6 +30,20 @@ class Source:
     p_range_kw: tuple[float, float]
     q_range_kvar: tuple[float, float]
     voltage: complex
+    former: str = ""  # in an island without any grid: the device that holds this voltage
+
+
+def joined_by_node(sources: Iterable[Source]) -> list[Source]:
+    """Several at one node count as one, with the name of the first and the sum of their ranges."""
+    joined: dict[int, Source] = {}
+    for source in sources:
+        if twin := joined.get(source.node):
+            p_kw, q_kvar = np.add(
+                [source.p_range_kw, source.q_range_kvar], [twin.p_range_kw, twin.q_range_kvar]
+            )
+            source = replace(source, name=twin.name, p_range_kw=tuple(p_kw), q_range_kvar=tuple(q_kvar))
+        joined[source.node] = source
+    return list(joined.values())
 
 
 @dataclass(frozen=True)
@@ -72,6 +88,7 @@ class Network:
     curves: dict[str, InverterCurves] = field(default_factory=dict)
     phases: PhaseNetwork | None = None  # if its phases differ. It is then what the power flow solves
     has_balanced_model: bool = True  # if not, `admittance` and `ratings` mean nothing
+    references: tuple[Reference, ...] = ()  # one for each part that a device keeps alive in an outage
 
     @property
     def supplied_buses(self) -> pd.Index:
@@ -97,6 +114,7 @@ class Network:
             adjustables={},
             curves={},
             phases=None,
+            references=(),
             sources=[replace(source, node=node) for node, source in enumerate(self.sources)],
             branches=self.branches[:0],
             ends=self.ends[:0],

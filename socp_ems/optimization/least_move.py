@@ -36,10 +36,12 @@ def secure_controls(
     """
     system, now, working_set = devices.system, devices.now, WorkingSet()
     conic = _least_move(system, scales, planned, rooms)
+    bounds = system.islands.for_plans(bounds or system.bounds(now), now, scales.node_kva)
     problem = Problem(
         conic, np.arange(len(conic.q))[:, None], system, scales, now, system.injections.at(now),
-        bounds or system.bounds(now), None, 1 / (scales.site_kva * now.clock.hours[0]),
+        bounds, None, 1 / (scales.site_kva * now.clock.hours[0]),
     )  # fmt: skip
+    working_set.add_balances(problem)
     movable = np.array([name in rooms for name, _ in system.injections.controls])
     controls = _descend(problem, planned, movable, working_set)
     # A capability curve that is not convex may help only in another part than the planned one.

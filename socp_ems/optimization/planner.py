@@ -11,6 +11,7 @@ from socp_ems.errors import InputError
 from socp_ems.formulations import soft_limits
 from socp_ems.formulations.devices import DeviceProgram, objective_weights
 from socp_ems.formulations.problem import Problem, Scales, Solution
+from socp_ems.formulations.reserve import with_reserve
 from socp_ems.formulations.travel import Travel
 from socp_ems.modelling.deadline import Deadline
 from socp_ems.modelling.integer import Effort
@@ -59,6 +60,7 @@ class Schedule:
     price_risk: float = 0.0  # the most that the set's prices add to its cost
     protected: np.ndarray | None = None  # by step: the share of the set that it withstands
     rule: str = ""  # a sentence, if a rule made it in place of the solvers
+    reserved_for: tuple[str, ...] = ()  # the outages that have entered its problem
 
     @property
     def working_set(self) -> frozenset[int]:
@@ -152,13 +154,16 @@ class Planner:
         # A rolling plan hands its local optimum on, so one search a day reaches every step.
         searches = not rolling or start.controls is None or window.clock.hour_of_day[0] == 0
         restarts, thorough = self._effort(len(window))
+        bounds = system.islands.for_plans(bounds or system.bounds(window), window, self.scales.node_kva)
         problem = Problem(
             instance.problem, devices.power_columns, system, self.scales, window, injection,
-            bounds or system.bounds(window), margin, price_scale, thorough, rolling, restarts if searches else 0,
+            bounds, margin, price_scale, thorough, rolling, restarts if searches else 0,
         )  # fmt: skip
         if system.feeder.regulation:
             money = objective_weights(case.settings)[0]
             problem = replace(problem, travel=Travel.of(case.positioned, window, states, money))
+        problem = with_reserve(problem, devices)
+        margin = problem.margin
         problem = extend(problem, devices) if extend else problem
         guess = start.controls
         if guess is None:
@@ -168,6 +173,7 @@ class Planner:
         settings, binaries = case.settings, devices.binaries
         # A live case may have lost limits since its last plan.
         working_set = WorkingSet(limit for limit in start.working_set if limit < len(system.limits))
+        working_set.add_balances(problem)
         search = Search(working_set, start.repair_shares)
         least = MIN_OBJECTIVE * problem.cost_scale * window.clock.hours.sum() / window.clock.hours.max()
         effort = Effort(

@@ -24,6 +24,11 @@ class WorkingSet:
         limited = np.isfinite(problem.bounds.bound).any(axis=1) & problem.system.limits.on_meter
         self.limits = np.union1d(self.limits, np.flatnonzero(limited))
 
+    def add_balances(self, problem: Problem) -> None:
+        """Those of the islands, which always bind."""
+        balances = problem.system.islands.balances(problem.window).any(axis=1)
+        self.limits = np.union1d(self.limits, np.flatnonzero(balances))
+
     def add_violated(self, problem: Problem, values: np.ndarray, every: bool) -> np.ndarray:
         """Add limits that `values` break, and return them.
 

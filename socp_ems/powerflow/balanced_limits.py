@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from socp_ems.network.islands import without_setpoints
 from socp_ems.powerflow.feeder import Feeder
 from socp_ems.powerflow.limits import Kind, Limits
 from socp_ems.powerflow.probes import Probes
@@ -34,6 +35,11 @@ class BalancedLimits(Limits):
         # No setpoint changes a phasor that follows from a meter's voltage alone, or a voltage that is held.
         always_pv = feeder.pv_nodes[~feeder.pv_is_limited]
         rigid = (self.probes.node < feeder.slacks) | np.isin(self.probes.node, always_pv)
+        rigid &= ~np.isin(self.probes.node, feeder.floating_sources)
+        if feeder.network.references:
+            own = without_setpoints(buses, feeder.node_of.isin(feeder.floating_sources))
+            stated = np.concatenate([-own.min_vm_pu, own.max_vm_pu])
+            self._stated_in_islands = stated[keep[: len(stated)]]
         self.controllable = self.on_meter | ~(rigid & (np.abs(self.probes.beta) < 1e-12))
 
     def probes_at(self, setting: Setting | None) -> Probes:

@@ -17,9 +17,9 @@ MAX_ITERATIONS = 40
 
 
 class CurveFlow(NewtonFlow):
-    def __init__(self, feeder: Feeder) -> None:
-        super().__init__(feeder)
-        self._quick = FixedPointFlow(feeder)
+    def __init__(self, feeder: Feeder, islanded: bool = False) -> None:
+        super().__init__(feeder, islanded)
+        self._quick = FixedPointFlow(feeder, islanded)
 
     def solve(
         self,

@@ -10,6 +10,7 @@ chains therefore need no nodes of their own, yet keep their results and limits.
 
 from collections.abc import Iterable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,15 @@ from socp_ems.powerflow.solver import Flow
 from socp_ems.powerflow.terminals import Terminals
 
 
+class References(NamedTuple):
+    """Where the voltage is given in an islanded column, with one entry for each island."""
+
+    nodes: np.ndarray
+    vm: np.ndarray
+    sources: np.ndarray  # they close the balance, at whatever voltage
+    idle: np.ndarray  # all further sources of these islands, which carry no current
+
+
 class Feeder:
     """Nodes 0 to `slacks` - 1 are the sources, where J is what the upstream grid supplies."""
 
@@ -34,6 +44,7 @@ class Feeder:
         active = np.zeros(len(tree.parent), bool)
         active[network.buses.node[list(active_buses)]] = True
         active[[*network.pv_vm, *tree.order[: self.slacks]]] = True
+        active[[network.buses.node[reference.bus] for reference in network.references]] = True
         for device in network.adjustables.values():
             active[[device.node, device.band.node]] = True
             active[network.ends[[*device.branches, *(branch for branch, _ in device.band.ends)]]] = True
@@ -103,6 +114,19 @@ class Feeder:
             (np.ones(len(children)), (self.from_node, children)), (self.size, self.size)
         )
         self._gather = splu((sparse.identity(self.size) - links).tocsc())
+
+    @cached_property
+    def references(self) -> References:
+        given = self.network.references
+        nodes = self.node_of[[reference.bus for reference in given]].to_numpy(int)
+        sources = self.area[nodes]
+        idle = np.setdiff1d(np.flatnonzero(np.isin(self.island, self.island[sources])), sources)
+        return References(nodes, np.array([reference.vm_pu for reference in given]), sources, idle)
+
+    @property
+    def floating_sources(self) -> np.ndarray:
+        """Those whose voltage is not given in an islanded column."""
+        return np.append(self.references.sources, self.references.idle)
 
     def setting(self, demand: np.ndarray) -> Setting | None:
         """At the positions that a demand holds. None if no device has one."""

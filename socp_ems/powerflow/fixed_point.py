@@ -13,7 +13,7 @@ import numpy as np
 
 from socp_ems.powerflow.feeder import Feeder
 from socp_ems.powerflow.regulation import Setting
-from socp_ems.powerflow.response import DENSE_NODES, Response, network_matrix
+from socp_ems.powerflow.response import DENSE_NODES, Response, islanded_matrix, network_matrix
 from socp_ems.powerflow.solver import ADJOINT_TOLERANCE, MAX_ITERATIONS, TOLERANCE_PU, Flow, PowerFlow
 from socp_ems.powerflow.voltage_control import VoltageControl
 
@@ -21,7 +21,7 @@ DERIVATIVE_ITERATIONS = 5
 MIN_SHARE = 0.05
 
 
-class _Relaxation:
+class Relaxation:
     """Aitken's: a curve makes each iteration overshoot, and the last two show by how much (Irons and Tuck, 1969)."""
 
     def __init__(self) -> None:
@@ -38,11 +38,12 @@ class _Relaxation:
 
 
 class FixedPointFlow(PowerFlow):
-    def __init__(self, feeder: Feeder) -> None:
+    def __init__(self, feeder: Feeder, islanded: bool = False) -> None:
         self.feeder = feeder
         size, slacks, pv = feeder.size, feeder.slacks, feeder.pv_nodes
-        self._respond = Response(feeder, network_matrix(feeder))
-        self._no_load = self._respond.factors.solve(np.pad(feeder.source, (0, 2 * size - slacks)))[:, None]
+        matrix, given = islanded_matrix(feeder) if islanded else (network_matrix(feeder), feeder.source)
+        self._respond = Response(feeder, matrix, islanded)
+        self._no_load = self._respond.factors.solve(np.pad(given, (0, 2 * size - slacks)))[:, None]
         unit_currents = np.zeros((size, len(pv)), complex)
         unit_currents[pv, np.arange(len(pv))] = 1
         self._control = VoltageControl(pv, feeder.pv_vm, self._respond(unit_currents)[:size])
@@ -64,7 +65,7 @@ class FixedPointFlow(PowerFlow):
         voltage, pv_q = start or (no_load, np.zeros((len(pv), demand.shape[1])))
         nominal, at_limit = terminals.at_nodes(demand), np.zeros(pv_q.shape, int)
         changes = feeder.changes(setting) if (setting := feeder.setting(demand)) else None
-        relaxation = _Relaxation() if feeder.network.curves else None
+        relaxation = Relaxation() if feeder.network.curves else None
         with np.errstate(all="ignore"):
             state = self._first_state(voltage, setting) if setting else self._no_load
             for iteration in range(1, iterations + 1):

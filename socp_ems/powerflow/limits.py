@@ -53,6 +53,7 @@ class Limits(ABC):
 
     area: np.ndarray  # the meter of each
     controllable: np.ndarray  # whether any setpoint can change its value
+    _stated_in_islands = np.zeros(0)  # the first bounds, which are on voltages, once the grid is gone
 
     def _list(self, network: Network, groups: Sequence[tuple[list[str], Any]], outages: bool) -> np.ndarray:
         """`groups` holds the elements and the bounds of each kind that is not on a meter. Returns which are kept.
@@ -115,7 +116,11 @@ class Limits(ABC):
         return self.sign[:, None] * sizes
 
     def bounds(
-        self, import_kw: np.ndarray, export_kw: np.ndarray, outage: np.ndarray | None = None
+        self,
+        import_kw: np.ndarray,
+        export_kw: np.ndarray,
+        outage: np.ndarray | None = None,
+        islanded: np.ndarray | None = None,
     ) -> Bounds:
         """The net's limits at each step, with a contract's limits on each meter. In an `outage` all those are zero."""
         bound = np.repeat(self._stated[:, None], len(import_kw), axis=1)
@@ -123,6 +128,8 @@ class Limits(ABC):
             bound[chosen] = np.minimum(bound[chosen], contract)
         if outage is not None:
             bound[np.ix_(self.on_meter, outage)] = 0.0
+        if islanded is not None:
+            bound[: len(self._stated_in_islands), islanded] = self._stated_in_islands[:, None]
         tolerance = np.repeat(self._tolerance[:, None], len(import_kw), axis=1)
         size = np.abs(bound[self.on_meter])
         tolerance[self.on_meter] = np.maximum(

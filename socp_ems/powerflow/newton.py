@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from socp_ems.network.matrices import incidence
-from socp_ems.powerflow.feeder import Feeder
+from socp_ems.powerflow.feeder import Feeder, References
 from socp_ems.powerflow.probes import Probes
 from socp_ems.powerflow.regulation import Changes, Setting
 from socp_ems.powerflow.solver import ADJOINT_TOLERANCE, TOLERANCE_PU, Flow, PowerFlow
@@ -29,7 +29,7 @@ CHUNK = 100_000  # node x column entries at once
 
 
 class NewtonFlow(PowerFlow):
-    def __init__(self, feeder: Feeder) -> None:
+    def __init__(self, feeder: Feeder, islanded: bool = False) -> None:
         self.feeder = feeder
         size, slacks, below = feeder.size, feeder.slacks, np.arange(feeder.slacks, feeder.size)
         up_v, up_j = feeder.from_voltage, feeder.from_current
@@ -44,6 +44,8 @@ class NewtonFlow(PowerFlow):
         # J from V, but for what a source's own node draws.
         self._currents = sparse.vstack([self._admittance[:slacks], arriving @ gather.T], format="csr")
         self._pv = self._node_of[feeder.pv_nodes]
+        own = feeder.references if islanded else References(*np.zeros((4, 0), int))
+        self._references = own._replace(nodes=self._node_of[own.nodes])
 
         # The DC power flow, for the angles to start from.
         self._open_angle = np.angle(feeder.open_voltage[self._nodes])
@@ -91,6 +93,8 @@ class NewtonFlow(PowerFlow):
         angle, size = np.split(moves.reshape(count, 2 * nodes, width).transpose(1, 0, 2), 2)
         d_voltage = voltage[:, :, None] * (1j * angle + size / np.abs(voltage)[:, :, None])
         d_current = self._current(repeated, d_voltage.reshape(nodes, -1)).reshape(feeder.size, count, width)
+        if len(self._references.nodes):  # what a source's own node draws meets another voltage
+            drawn -= (self._gather @ flow.drawn[:, steps] / voltage)[:, :, None] * d_voltage
         d_current[: feeder.slacks] += (drawn / voltage[:, :, None])[: feeder.slacks].conj()
         return d_voltage[self._node_of], d_current
 
@@ -111,7 +115,8 @@ class NewtonFlow(PowerFlow):
             prices = self._factors(demand[:, chosen], voltage, free).solve(on_unknowns.ravel("F"), "T")
             on_p, on_q = np.split(-prices.reshape(free.shape, order="F") * free, 2)
             value[:, chosen] = on_p - 1j * on_q
-        value[:slacks] = gradient[size : size + slacks].conj() / flow.voltage[:slacks]
+        at_sources = gradient[size : size + slacks].conj() / flow.voltage[:slacks]
+        value[:slacks] = np.nan_to_num(value[:slacks]) + at_sources
         return value[self._node_of]
 
     def _chunks(self, columns: int) -> list[slice]:
@@ -123,6 +128,8 @@ class NewtonFlow(PowerFlow):
         feeder, pv, set_vm = self.feeder, self._pv, self.feeder.pv_vm[:, None]
         least, most = feeder.terminals.reactive_range(demand)
         voltage = self._first_guess(demand) if near is None else near.copy()
+        held = self._references.nodes
+        voltage[held] *= self._references.vm[:, None] / np.abs(voltage[held])
         at_limit, pv_q = np.zeros(least.shape, int), np.zeros(least.shape)
         solved, pending = np.zeros(demand.shape[1], bool), np.arange(demand.shape[1])
         for switching in range(MAX_SWITCHINGS):
@@ -238,6 +245,7 @@ class NewtonFlow(PowerFlow):
         """Unknown x column: those that are not given."""
         free = np.ones((2, len(self._nodes), at_limit.shape[1]), bool)
         free[:, : self.feeder.slacks], free[1, self._pv] = False, at_limit != 0
+        free[:, self._references.idle] = True
         return free.reshape(2 * len(self._nodes), -1)
 
     def _factors(self, demand: np.ndarray, voltage: np.ndarray, free: np.ndarray) -> SuperLU:
@@ -269,7 +277,11 @@ class NewtonFlow(PowerFlow):
         offset = 2 * count * np.arange(columns)
         places = ((row[:, None] + offset).ravel(), (column[:, None] + offset).ravel())
         jacobian = sparse.csc_matrix((values.ravel(), places), (free.size, free.size))
-        return splu(jacobian + sparse.diags((~free).ravel("F").astype(float), format="csc"))
+        # In an island, the row for the size of a source's voltage holds that of the reference.
+        given, unknown = np.flatnonzero(~free.ravel("F")), np.arange(free.size).reshape(free.shape, order="F")
+        unknown[count + self._references.sources] = unknown[count + self._references.nodes]
+        held = (np.ones(len(given)), (given, unknown.ravel("F")[given]))
+        return splu(jacobian + sparse.csc_matrix(held, jacobian.shape))
 
 
 def _moved(voltage: np.ndarray, moves: np.ndarray) -> np.ndarray:

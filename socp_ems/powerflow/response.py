@@ -48,14 +48,25 @@ def network_matrix(
     return sparse.csc_matrix((values[used], (rows[used], columns[used])), (2 * size, 2 * size), complex)
 
 
+def islanded_matrix(feeder: Feeder) -> tuple[sparse.csc_matrix, np.ndarray]:
+    """The `network_matrix` of an islanded column, and the right side of the sources' rows."""
+    own, matrix, given = feeder.references, network_matrix(feeder).tolil(), feeder.source.copy()
+    matrix[feeder.floating_sources, feeder.floating_sources] = 0.0
+    matrix[feeder.floating_sources, np.append(own.nodes, feeder.size + own.idle)] = 1.0
+    given[own.sources], given[own.idle] = own.vm * np.exp(1j * np.angle(feeder.open_voltage[own.nodes])), 0.0
+    return matrix.tocsc(), given
+
+
 class Response:
     """Solves a `network_matrix` for V and then J of every node."""
 
-    def __init__(self, feeder: Feeder, matrix: sparse.csc_matrix) -> None:
+    def __init__(self, feeder: Feeder, matrix: sparse.csc_matrix, islanded: bool = False) -> None:
         size = self._size = feeder.size
         # Without loops, the pivots on the diagonal are near 1, and fill in least.
         self.factors = (
-            splu(matrix) if feeder.is_meshed else splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+            splu(matrix)
+            if feeder.is_meshed or islanded
+            else splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
         )
         self._dense = None
         if size <= DENSE_NODES:

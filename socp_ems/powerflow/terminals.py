@@ -24,7 +24,8 @@ class Terminals:
 
     Voltage-dependent loads follow, one terminal for those of a node that have the same shares. Then comes each
     gen with reactive limits, since its range depends on its own active power, and each inverter that
-    follows a curve. The last rows are no terminals: they hold the `positions` of tap changers and capacitor banks.
+    follows a curve. The last rows are no terminals. Where an outage would leave an island, one flags the `islanded`
+    columns. The others hold the `positions` of tap changers and capacitor banks.
     """
 
     def __init__(self, network: Network, node_of: pd.Series, nodes: int) -> None:
@@ -42,8 +43,9 @@ class Terminals:
         further = [*(kind[0] for kind in kinds), *(node_of[gen.bus] for gen in gens)]
         self.inverters = {name: nodes + len(further) + number for number, name in enumerate(network.curves)}
         further += [node_of[inverter.bus] for inverter in network.curves.values()]
-        self.positions = slice(count := nodes + len(further), None)
-        self.node = np.array([*range(nodes), *further, *[0] * len(network.adjustables)], int)
+        count, flags = nodes + len(further), int(bool(network.references))
+        self.islanded, self.positions = slice(count, count + flags), slice(count + flags, None)
+        self.node = np.array([*range(nodes), *further, *[0] * (flags + len(network.adjustables))], int)
         self._has_zip_loads, self.voltage_dependent = bool(kinds), bool(kinds or network.curves)
         self._shares = np.zeros((2, len(self), 1), complex)
         self._shares[:, nodes : nodes + len(kinds), 0] = np.reshape([kind[1:] for kind in kinds], (-1, 2)).T
@@ -74,6 +76,10 @@ class Terminals:
     def padded(self, demand: np.ndarray) -> np.ndarray:
         """A demand that has rows only for the nodes is all constant power, at the initial positions."""
         return demand if len(demand) == len(self) else np.pad(demand, ((0, len(self) - len(demand)), (0, 0)))
+
+    def is_islanded(self, demand: np.ndarray) -> np.ndarray:
+        """By column."""
+        return np.asarray((demand[self.islanded].real > 0.5).any(axis=0))
 
     def at_nodes(self, values: np.ndarray) -> np.ndarray:
         return values if len(values) == self._nodes else self._gather @ values

@@ -22,7 +22,7 @@ READINGS = {  # title, unit, factor
     "heat_kw": ("Heat (+ supplying)", "kW", 1),
     "position": ("Positions of taps and banks", "", 1),
     "incentive": ("Demand response incentive", "per kWh", 1),
-    "load_share": ("Load served under demand response", "% of usual", 100),
+    "load_share": ("Load served under demand response or shedding", "% of usual", 100),
 }
 PORT_POWERS = (
     ("Power by phase (+ feeding)", "p", "kw"),

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import networkx as nx
@@ -30,12 +31,15 @@ class Layout:
     map: Drawing | None
 
 
-def lay_out(network: SingleLine) -> Layout:
+def lay_out(network: SingleLine, open_ties: Iterable[Branch] = ()) -> Layout:
     """The diagram is that of a radial net, in which each bus hangs on its nearest source, plus the ties."""
     parents = _parents(network)
     order = {bus: position for position, bus in enumerate(parents)}
     branches = sorted(
-        ((a, b, name) if order[a] <= order[b] else (b, a, name) for a, b, name in network.branches),
+        (
+            (a, b, name) if order[a] <= order[b] else (b, a, name)
+            for a, b, name in (*network.branches, *open_ties)
+        ),
         key=lambda branch: (parents[branch[1]] != branch[0], order[branch[1]]),
     )
     grid, places = _diagram(parents), _map(network.places, parents)

@@ -33,12 +33,8 @@ def render_page(result: Reportable) -> str:
     summary, tables = result.summary, result.tables
     steps, sections, feeder = tables["steps"], chart_sections(result), feeder_view(result)
     charts = [chart for section in sections.values() for chart in section]
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(FOLDER), autoescape=True, undefined=jinja2.StrictUndefined
-    )
-    environment.filters["figure"] = _figure
     costs = tables["costs"].sum()
-    return environment.get_template("page.html").render(
+    return template("page.html").render(
         summary=summary,
         start=steps.index[0],
         end=steps.index[-1] + pd.Timedelta(hours=steps.hours.iloc[-1]),
@@ -51,7 +47,16 @@ def render_page(result: Reportable) -> str:
         max_rows=MAX_ROWS,
         data={"feeder": feeder, **pack_charts(charts, steps)},
         plotly=get_plotlyjs(),
-        source=lambda name: (FOLDER / name).read_text(encoding="utf-8"),
+    )
+
+
+def template(name: str) -> jinja2.Template:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(FOLDER), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    environment.filters["figure"] = _figure
+    return environment.get_template(
+        name, globals={"source": lambda own: (FOLDER / own).read_text(encoding="utf-8")}
     )
 
 

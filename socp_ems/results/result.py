@@ -1,6 +1,6 @@
 """What `optimize` and `simulate` return."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -11,7 +11,7 @@ from socp_ems.io.networks.opendss.circuit import Circuit
 from socp_ems.io.networks.opendss.steps import StepCommands
 from socp_ems.io.networks.pandapower_net.single_line import single_line_of
 from socp_ems.network.single_line import SingleLine
-from socp_ems.powerflow.audit.snapshots import Snapshots
+from socp_ems.powerflow.audit.islands import IslandSnapshots, holders_in
 from socp_ems.results.tables import Tables, load_shares, port_kva, positioned_readings, readings_of
 
 if TYPE_CHECKING:
@@ -128,7 +128,13 @@ class Result:
     @property
     def single_line(self) -> SingleLine:
         """The buses, closed branches and sources of its net, as the report draws them."""
-        return self.net.single_line if isinstance(self.net, Circuit) else single_line_of(self.net)
+        drawing = self.net.single_line if isinstance(self.net, Circuit) else single_line_of(self.net)
+        if (islands := self.tables.get("islands")) is None:
+            return drawing
+        formed = {
+            f"island {name}": int(self.tables["devices"].bus[name]) for name in islands.index[islands.always]
+        }
+        return replace(drawing, sources=drawing.sources | formed)
 
     def to_pandapower(self, time: Any, fine: bool = False) -> "pandapowerNet":
         """One step as a pandapower net, to check it with `runpp` or to study it further.
@@ -140,6 +146,7 @@ class Result:
         Returns:
             A copy of the net with that step's loads, setpoints and positions, in MW and Mvar. Each device that
             the net did not hold is an `sgen` of the same name, or on a net with phases an `asymmetric_sgen`.
+            In an island the grid is out of service, and the unit that holds the voltage is a slack `gen`.
 
         Raises:
             InputError: If no step starts at `time`, or if the case was an OpenDSS circuit.
@@ -149,10 +156,8 @@ class Result:
                 "This is the result of an OpenDSS circuit, which is no pandapower net. Use to_opendss."
             )
         step, ports = self._step(time, fine), self.tables.get("ports")
-        snapshots = Snapshots(
-            self.net, self.tables["elements"], self.tables["devices"], False, self.tables.get("positioned"), ports,
-            nominal=ports is not None,
-        )  # fmt: skip
+        holders = holders_in(self.tables, step["readings"].iloc[0])
+        snapshots = IslandSnapshots(self.net, self.tables, holders, ports=ports, nominal=ports is not None)
         snapshots.move(positioned_readings(self.tables, step["readings"], "position").iloc[0])
         series, p_kw, q_kvar, vm_pu = (step[name].iloc[0] for name in ("series", "p_kw", "q_kvar", "vm_pu"))
         kva = None if ports is None else port_kva(ports, step)[0]

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from socp_ems.case.unserved import UNSERVED
+from socp_ems.errors import some
 from socp_ems.report.source import extreme
 from socp_ems.results.stored_energy import StoredEnergy
 from socp_ems.results.tables import Tables, positioned_readings, readings_of
@@ -26,6 +27,8 @@ HUNTING = (
     "Its controller finds no rest, so the worst position of its cycle is judged, and the moves within that cycle are "
     "not counted. Widen its band."
 )
+NOT_COVERED, NOT_COVERABLE = "outage_not_covered", "outage_not_coverable"
+OUTAGES = {NOT_COVERED: "The schedule does not cover", NOT_COVERABLE: "No schedule can cover"}
 WITHOUT_VALUE = {
     "power_flow": "The AC power flow has no solution: the load is more than the network can carry",
     "phase_flow": "The three-phase power flow has no solution",  # in the checkpoints of earlier versions
@@ -53,6 +56,7 @@ def summarise(tables: Tables, fine: Tables, left: StoredEnergy, facts: dict[str,
     def read_kwh(reading: str) -> float:
         return float(readings_of(readings, reading).sum(axis=1) @ steps.hours)
 
+    uncovered = tables["violations"].element[tables["violations"].limit.isin(OUTAGES)]
     reasons = steps.fallback[steps.fallback != ""]
     moves, hunting = (positioned_readings(tables, readings, name) for name in ("moves", "hunting"))
     summary = {
@@ -111,6 +115,7 @@ def summarise(tables: Tables, fine: Tables, left: StoredEnergy, facts: dict[str,
         "realtime_steps": int((steps.corrected_kw > 0).sum()),
         "margin_steps": int(tables["binding"].time[tables["binding"].margin > 0].nunique()),
         "security_cost": steps.security_cost.sum(skipna=False),
+        **({"uncovered_outages": uncovered.unique().tolist()} if facts["settings"].get("security") else {}),
         "step_seconds": steps.decide_seconds.median(),
         "forecast_seconds": steps.forecast_seconds.dropna().mean(),
         "plant_seconds": steps.plant_seconds.mean(),
@@ -137,6 +142,15 @@ def causes(violations: pd.DataFrame) -> list[str]:
         extent = f"{count} step{'s' * (count > 1)}"
         if limit in WITHOUT_VALUE:
             sentences.append(f"{WITHOUT_VALUE[limit]}, in {extent} from {when}.")
+            continue
+        if limit in OUTAGES:
+            lacks = (
+                f"{worst.value:,.2f} kWh would be cut off" if worst.value >= 0.005 else "a limit would break"
+            )
+            sentences.append(
+                f"{OUTAGES[limit]} the loss of {some(rows.element.unique(), 20)}, from {extent}. "
+                f"At worst {lacks}, if {worst.element} failed at {when}."
+            )
             continue
         others = rows.element.nunique() - 1
         if limit == "unserved_kw":

@@ -14,6 +14,7 @@ from socp_ems.results.result import Result
 from socp_ems.results.stored_energy import stored_energy
 from socp_ems.results.summary import summarise
 from socp_ems.results.tables import FINE, Tables, split_fine
+from socp_ems.simulation.outage_verdict import judge_outages
 from socp_ems.simulation.recorder import Recorder
 
 EVENT_TABLES = ("violations", "binding", "unmet")  # one row an event, not a step
@@ -37,12 +38,13 @@ def assemble(
     left = stored_energy(case, first, first + len(steps) * timeline.ticks_per_row, states, short_kwh)
     said = _notes_of_run(case, steps) + (horizon_notes(case) if facts["policy"] == "mpc" else [])
     said += _notes_of_model(case, facts) + _notes_of_balanced_days(case, days)
+    of_outages = judge_outages(case, tables, fine, states) if case.settings.security else []
     facts = {
         "case": case.name,
         **facts,
         "resolution_minutes": timeline.tick_seconds / 60,
         "notes": [*notes_of(case), *said],
-        "assumptions": [*assumptions_of(case), *said],
+        "assumptions": [*assumptions_of(case), *of_outages, *said],
         "settings": _keywords(case, forecast),
     }
     return Result(summarise(tables, fine, left, facts), tables, case.net, fine, forecast)

@@ -1,19 +1,22 @@
 """Holds the tables of a run against pandapower's power flow, and judges the switches that our flow cannot show."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from socp_ems.case.case import Case
+from socp_ems.case.islands import island_table
 from socp_ems.devices.base import Outcome
+from socp_ems.devices.commands import FORMS_GRID
+from socp_ems.devices.grid.positioned import moved_elements
 from socp_ems.devices.view import Window
-from socp_ems.powerflow.audit.snapshots import Snapshots, element_terms
+from socp_ems.powerflow.audit.islands import IslandSnapshots, holders_in
+from socp_ems.powerflow.audit.snapshots import element_terms
 from socp_ems.powerflow.limits import LOADING_TOLERANCE_POINTS, VOLTAGE_TOLERANCE_PU
 from socp_ems.powerflow.solver import Flow
-from socp_ems.results.tables import Tables, add_violations, load_shares, positioned_readings
+from socp_ems.results.tables import Tables, add_violations, load_shares, positioned_readings, readings_of
 
 ALLOWED_ERRORS = np.array([VOLTAGE_TOLERANCE_PU, LOADING_TOLERANCE_POINTS]) / 2
 NO_VALUES = (np.nan, np.nan, np.nan)
@@ -21,11 +24,10 @@ NO_VALUES = (np.nan, np.nan, np.nan)
 
 def positioned_table(case: Case) -> Tables:
     """The elements of the net that each tap changer and capacitor bank moves, if there are any."""
-    rows = [(d.name, d.elements[0], element) for d in case.positioned for element in d.elements[1]]
-    table = pd.DataFrame(rows, columns=["device", "table", "element"])
+    table = moved_elements(case.positioned)
     if not case.network.has_balanced_model:
         table["controller"] = [case.controllers.get(device, "") for device in table.device]
-    return {"positioned": table} if rows else {}
+    return {"positioned": table} if len(table) else {}
 
 
 def agree(errors: Any) -> np.ndarray:
@@ -43,16 +45,12 @@ def record_errors(tables: Tables, errors: np.ndarray, confirmed: np.ndarray, lim
 class Audit:
     def __init__(self, case: Case, fixed_tables: Tables) -> None:
         self._case, self._fixed = case, fixed_tables
+        self._nets: dict[tuple[str, ...], IslandSnapshots] = {}  # by the units that form a grid
 
-    @cached_property
-    def _snapshots(self) -> Snapshots:
-        return Snapshots(
-            self._case.net,
-            self._fixed["elements"],
-            self._fixed["devices"],
-            True,
-            self._fixed.get("positioned"),
-        )
+    def _snapshots(self, tables: Tables, row: int) -> IslandSnapshots:
+        if (holders := holders_in(self._fixed, tables["readings"].iloc[row])) not in self._nets:
+            self._nets[holders] = IslandSnapshots(self._case.net, self._fixed, holders, split_couplers=True)
+        return self._nets[holders]
 
     def _positions(self, tables: Tables) -> pd.DataFrame:
         return positioned_readings(self._fixed, tables["readings"], "position")
@@ -64,11 +62,12 @@ class Audit:
         """
         times = tables["p_kw"].index
         errors, shares = np.full((len(times), 2), np.nan), load_shares(tables["readings"])
-        self._snapshots.start_afresh()
+        for snapshots in self._nets.values():
+            snapshots.start_afresh()
         for row in rows:
             solved = self._solve(tables, shares, row)
             errors[row] = np.inf
-            if solved is not None:
+            if solved is not None and self._snapshots(tables, row).holders_agree():
                 ours = (tables["vm_pu"].iloc[row], tables["loading_percent"].iloc[row])
                 errors[row] = [np.nan_to_num((a - b).abs().max()) for a, b in zip(ours, solved, strict=True)]
         record_errors(tables, errors, agree(errors), "pandapower_audit")
@@ -85,6 +84,7 @@ class Audit:
             tables["q_kvar"],
             load_shares(tables["readings"]),
             positions,
+            readings_of(tables["readings"], FORMS_GRID),
         )
         values = np.hstack([table.to_numpy(float) for table in inputs] + [np.zeros((len(inputs[0]), 1))])
         _, distinct, position = np.unique(values, axis=0, return_index=True, return_inverse=True)
@@ -111,10 +111,11 @@ class Audit:
         series, p_kw, q_kvar, vm_pu = (
             tables[name].iloc[row] for name in ("series", "p_kw", "q_kvar", "vm_pu")
         )
+        snapshots = self._snapshots(tables, row)
         if self._case.positioned:
-            self._snapshots.move(self._positions(tables).iloc[row])
-        self._snapshots.set(series, p_kw, q_kvar, shares.iloc[row], vm_pu)
-        return self._snapshots.solve()
+            snapshots.move(self._positions(tables).iloc[row])
+        snapshots.set(series, p_kw, q_kvar, shares.iloc[row], vm_pu)
+        return snapshots.solve()
 
 
 def step_violations(
@@ -138,5 +139,6 @@ def step_violations(
     rows = [(*case.origins.get(name, ("", -1)), bus) for name, bus in buses.items()]
     devices = pd.DataFrame(rows, list(buses), ["table", "element", "bus"])
     elements = element_terms(case.draws, case.signals.terms)
-    Audit(case, {"elements": elements, "devices": devices} | positioned_table(case)).judge_every_row(tables)
+    fixed = {"elements": elements, "devices": devices} | positioned_table(case) | island_table(case.islands)
+    Audit(case, fixed).judge_every_row(tables)
     return tables["violations"]

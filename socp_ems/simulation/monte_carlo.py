@@ -6,7 +6,6 @@ import numpy as np
 from scipy.stats import binomtest
 
 from socp_ems.case.case import Case
-from socp_ems.case.timeline import seconds_of
 from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.control.forecast_provider import PERFECT
 from socp_ems.devices.commands import P_KW, Q_KVAR
@@ -17,6 +16,7 @@ from socp_ems.optimization.robust.deviations import HeatDeviations, UncertainWin
 from socp_ems.powerflow.solver import Flow
 from socp_ems.results.result import Result
 from socp_ems.results.tables import load_shares, readings_of
+from socp_ems.simulation.operation import case_of
 from socp_ems.simulation.plan import optimize
 from socp_ems.simulation.run import simulate
 from socp_ems.system.power_system import PowerSystem
@@ -67,6 +67,11 @@ def monte_carlo(
     """
     if not isinstance(draws, int) or draws < 1:
         raise InputError(f"draws = {draws!r} must be a positive whole number.")
+    if case.islands:
+        raise InputError(
+            f"monte_carlo holds the setpoints, which the island of {case.islands[0].holder.name} cannot do. "
+            "Simulate the case on other series instead."
+        )
     trial, random = _Trial(case, plan, uncertainty), np.random.default_rng(seed)
     batch = max(CHUNK // (len(trial.window) * max(len(trial.system.limits), len(trial.electrical.node))), 1)
     broken = np.concatenate(
@@ -108,25 +113,9 @@ def _nominal(case: Case, plan: Result) -> Result:
 
 class _Trial:
     def __init__(self, case: Case, plan: Result, uncertainty: Uncertainty) -> None:
-        grid = {
-            k: v
-            for k, v in plan.summary.get("settings", {}).items()
-            if k in ("step_minutes", "decision_minutes", "fine_minutes")
-        }
-        case = case.replace(**grid, step_means=not plan.fine)
+        case, edges = case_of(case, plan)
         self.system, self._tables = PowerSystem(case), plan.fine or plan.tables
-        timeline, steps = case.signals.timeline, plan.steps
-        if set(plan.p_kw) != {d.name for d in case.devices if d.bus is not None} or not np.allclose(
-            3600 * steps.hours, timeline.row_seconds
-        ):
-            raise InputError(
-                "The plan has other devices or steps than the case. Pass the case that it came from."
-            )
-        first = timeline.tick_of(steps.index[0])
-        starts = (seconds_of(self._tables["p_kw"].index) - timeline.first_second) // timeline.tick_seconds
-        edges = np.append(starts, first + len(steps) * timeline.ticks_per_row)
-        self._row = (starts - first) // timeline.ticks_per_row
-        case.signals.require(edges[0], edges[-1])
+        self._row = (edges[:-1] - edges[0]) // case.signals.timeline.ticks_per_row
         self.window = window = case.signals.window(edges)
         controls = self._controls(window)
         self._positions = controls[self.system.injections.position_controls]

@@ -13,7 +13,10 @@ ROUNDING_KWH = 1e-3
 
 
 def notice_of(schedule: Schedule) -> str:
-    return f"{schedule.rule} {outage_notice(schedule)}".strip()
+    sentences = [schedule.rule, outage_notice(schedule)]
+    if schedule.reserved_for:
+        sentences.append(f"The plan keeps a reserve for the loss of {some(sorted(schedule.reserved_for))}.")
+    return " ".join(filter(None, sentences))
 
 
 def outage_notice(schedule: Schedule) -> str:

@@ -13,7 +13,7 @@ from socp_ems.results.result import Result
 from socp_ems.simulation.assembly import assemble
 from socp_ems.simulation.closed_loop import closed_loop
 from socp_ems.simulation.recorder import Recorder
-from socp_ems.simulation.run import configured
+from socp_ems.simulation.run import configured, security_costs
 
 
 def optimize(
@@ -26,7 +26,8 @@ def optimize(
 ) -> Result:
     """The least-cost schedule of `horizon_hours` from `start`, or the one that violates least.
 
-    `settings` replace those of the case, such as `uncertainty=Uncertainty(load=0.1)` or `horizon_hours=48`.
+    `settings` replace those of the case, such as `uncertainty=Uncertainty(load=0.1)`, `security=Security(hours=2)`
+    or `horizon_hours=48`.
     """
     case = configured(case, start, None, demand_response, settings)
     edges = horizon_of(case)
@@ -35,11 +36,16 @@ def optimize(
     entries = closed_loop(policy, case.initial_states(), intervals, day_end=edges[-1])
     recorder = Recorder(policy.system, policy.modelled, edges[0])
     facts = {"policy": "plan", "network": policy.network, "forecast": "perfect"}
-    result = assemble(
-        case, recorder, [recorder.close(intervals, entries)], facts, entries[-1].interval.states
-    )
+    tables, reserves = recorder.close(intervals, entries), bool(schedule and schedule.reserved_for)
+    if reserves:
+        tables["steps"]["security_cost"] = (
+            security_costs(policy.unguarded(), case.initial_states(), intervals, entries, edges[-1])
+            if case.settings.price_security
+            else np.nan
+        )
+    result = assemble(case, recorder, [tables], facts, entries[-1].interval.states)
     bound = None
-    is_relaxation = policy.modelled is policy.system and not case.network.curves
+    is_relaxation = policy.modelled is policy.system and not (case.network.curves or reserves)
     if schedule and result.secure and is_relaxation and case.settings.objective == "cost":
         bound = _lower_bound(policy, edges, schedule, result.cost)
     result.summary["lower_bound"] = bound

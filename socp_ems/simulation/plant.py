@@ -35,8 +35,10 @@ def advance(system: PowerSystem, commands: Commands, states: dict[str, State], n
     outcomes = devices.respond(commands, tracking=True)
     controls, metered_kw = devices.controls(outcomes), devices.metered_kw(outcomes)
     outcomes = devices.on_curves(outcomes)
-    for meter, grid_kw in zip(system.meters.names, metered_kw, strict=True):
-        outcomes[meter] = case.tariff.settle(grid_kw, View(now, TARIFF, states[meter]))
+    for meter, grid_kw in zip(case.network.sources, metered_kw, strict=True):
+        outcomes[meter.name] = case.tariff.settle(
+            grid_kw, View(now, TARIFF, states[meter.name]), not meter.former
+        )
     unserved_kw = {name: outcome.unserved_kw for name, outcome in outcomes.items() if outcome.unserved_kw}
     if case.dark_loads and (kw := case.dark_kw[slice(*case.signals.timeline.edges_of(now.clock))].mean()):
         unserved_kw[some(case.dark_loads, 3)] = float(kw)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from socp_ems.case.case import TARIFF
+from socp_ems.case.islands import island_table
 from socp_ems.case.phases import port_table
 from socp_ems.case.unserved import UNSERVED
 from socp_ems.devices.view import View, Window
@@ -55,6 +56,7 @@ class Recorder:
         ports = {"ports": port_table(self._devices, case.network.phases)} if case.network.phases else {}
         return (
             positioned_table(case)
+            | island_table(case.islands)
             | ports
             | {
                 "devices": devices.astype(
@@ -117,11 +119,15 @@ class Recorder:
         )
         controls, curved = controls.to_numpy(float, copy=True).T, list(self._case.network.curves)
         controls[[injections.control_of[name, "p_kw"] for name in curved]] = tables["p_kw"][curved].T
-        demand = injections.at(self._case.signals.window(row_edges)).demand(controls)
+        injection = injections.at(window := self._case.signals.window(row_edges))
+        demand = injection.demand(controls)
         for name in curved:
             demand[injections.terminal_of[name]] -= (
                 1j * tables["q_kvar"][name].to_numpy() / system.feeder.base_kva
             )
+        if self._case.islands:  # the mean powers have other losses, which the slack of that net takes up
+            injection = replace(injection, fixed=injection.fixed + demand - injection.demand(controls))
+            demand = injection.demand(system.islands.held(window, injection, controls))
         return system.feeder, system.power_flow.solve(demand)
 
     def _intents(self, edges: np.ndarray, row_edges: np.ndarray, entries: list[Entry]) -> Tables:
@@ -178,8 +184,11 @@ class Recorder:
                 for name, kw in loads.items()
             ],
         )
-        near = bounds.excess(system.limits.values(flow))[system.limits.controllable & ~system.limits.on_meter]
-        return tables, flow, np.where(flow.solved, near.max(axis=0, initial=-1e9), np.nan)
+        excess = bounds.excess(system.limits.values(flow))
+        near = excess[system.limits.controllable & ~system.limits.on_meter]
+        # An island without a balance is a violation already, and has no state that an audit could confirm.
+        exists = flow.solved & ~((excess > 1) & system.islands.balances(window)).any(axis=0)
+        return tables, flow, np.where(exists, near.max(axis=0, initial=-1e9), np.nan)
 
     def _steps(self, window: Window, flow: Flow, tables: Tables, p_kw: pd.DataFrame) -> pd.DataFrame:
         case, feeder = self._case, self._system.feeder
@@ -188,6 +197,9 @@ class Recorder:
         generates = case.draws.to_kw.to_numpy() < 0
         load, generation = (mask @ case.drawn_kva.real @ window.columns for mask in (consumes, generates))
         responds = p_kw.drop(columns=tables["p_kw"].columns).sum(axis=1)
+        shedding = [
+            d.name for d in case.devices if d.scaled_loads is not None and d.is_essential
+        ]  # no response
         category = self.fixed_tables["devices"].category
         stored = tables["p_kw"].loc[:, category == "storage"].sum(axis=1)
         others = tables["p_kw"].loc[:, category != "storage"]
@@ -203,7 +215,7 @@ class Recorder:
                 "import_kw": tables["grid_kw"].clip(lower=0).sum(axis=1),
                 "export_kw": (-tables["grid_kw"]).clip(lower=0).sum(axis=1),
                 "base_load_kw": load,
-                "load_change_kw": 0.0 - responds,
+                "load_change_kw": p_kw[shedding].sum(axis=1) - responds,
                 "load_kw": load - responds + fed - others.sum(axis=1),
                 "generation_kw": fed - generation,
                 "storage_kw": stored,

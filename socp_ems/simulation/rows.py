@@ -32,6 +32,7 @@ READING_RULES = {
     **dict.fromkeys(("incentive", "load_share"), "mean"),
     **dict.fromkeys(("capped", "hunting"), "max"),
     "peak_kw": "last",
+    "forms_grid": "min",
 }
 VALIDATION_RULES = {"losses_error_kw": "mean", "cost_error": "sum"}
 

@@ -8,6 +8,7 @@ import numpy as np
 from socp_ems.case.case import Case
 from socp_ems.control.policies import Policy, make_policy
 from socp_ems.devices.loads.demand_response import in_form
+from socp_ems.devices.view import State
 from socp_ems.errors import InputError
 from socp_ems.results.result import Result
 from socp_ems.results.stored_energy import stored_energy
@@ -67,6 +68,26 @@ def run_span(case: Case) -> tuple[int, int]:
     return first, last
 
 
+def security_costs(
+    unguarded: Policy,
+    states: dict[str, State],
+    edges: np.ndarray,
+    guarded: list[Entry],
+    day_end: int | None = None,
+) -> np.ndarray:
+    """By row: against the same steps from the same states, without margins, reserves and corrections."""
+    case, bare = unguarded.case, closed_loop(unguarded, states, edges, day_end=day_end)
+    costs = np.array(
+        [ours.interval.cost - other.interval.cost for ours, other in zip(guarded, bare, strict=True)]
+    )
+    if day_end is None:  # a single plan has no use for what it leaves in its stores
+        ours, other = (
+            stored_energy(case, edges[0], edges[-1], run[-1].interval.states) for run in (guarded, bare)
+        )
+        costs[-1] -= ours.value - other.value
+    return np.bincount((edges[:-1] - edges[0]) // case.signals.timeline.ticks_per_row, costs)
+
+
 class Run:
     """A simulation that can stop after any day, and go on from what `state` gives."""
 
@@ -95,23 +116,14 @@ class Run:
         entries = closed_loop(self.policy, self.states, edges, on_row)
         tables = self._recorder.close(edges, entries)
         steps = tables["steps"]
-        if steps.corrected_kw.any() or (self.policy.keeps_margins and tables["binding"].margin.any()):
-            priced = self.case.settings.price_security
-            steps["security_cost"] = self._security_costs(unguarded, edges, entries) if priced else np.nan
+        settings, bound = self.case.settings, self.policy.keeps_margins and tables["binding"].margin.any()
+        if steps.corrected_kw.any() or bound or (settings.security and unguarded is not self.policy):
+            priced = settings.price_security
+            steps["security_cost"] = (
+                security_costs(unguarded, self.states, edges, entries) if priced else np.nan
+            )
         self.days.append(tables)
         self.tick, self.states = int(edges[-1]), entries[-1].interval.states
-
-    def _security_costs(self, unguarded: Policy, edges: np.ndarray, guarded: list[Entry]) -> np.ndarray:
-        """By row: against the same day from the same state, without margins and corrections."""
-        bare = closed_loop(unguarded, self.states, edges)
-        costs = np.array(
-            [ours.interval.cost - other.interval.cost for ours, other in zip(guarded, bare, strict=True)]
-        )
-        ours, other = (
-            stored_energy(self.case, edges[0], edges[-1], run[-1].interval.states) for run in (guarded, bare)
-        )
-        costs[-1] -= ours.value - other.value
-        return np.bincount((edges[:-1] - edges[0]) // self.case.signals.timeline.ticks_per_row, costs)
 
     def state(self) -> dict[str, Any]:
         return {"tick": self.tick, "states": self.states, "memory": self.policy.state()}

@@ -93,7 +93,7 @@ class Validator:
         flow = system.power_flow.solve(demand)
         at_nodes = system.prices(demand, flow, meter_price, limit_price).real
         prices = feeder.prices(np.where(flow.solved, at_nodes * blank / feeder.base_kva, np.nan), times)
-        priced = limit_price > 0
+        priced = (limit_price > 0) & ~system.islands.balances(window)
         binding = system.limits.table(priced, system.limits.values(flow), system.bounds(window), times)
         binding["margin"], binding["shadow_price"] = (
             margin[priced],

@@ -60,6 +60,7 @@ class InjectionMap:
 
     def __init__(self, case: Case, feeder: Feeder | PhaseFeeder) -> None:
         self.feeder, self._devices, reactive = feeder, case.electric_devices, feeder.network.reactive
+        self._case = case
         self.controls = [(device.name, control) for device in self._devices for control in device.controls]
         self.position_controls = len(self.controls) + np.arange(len(case.positioned))
         self.controls += [(device.name, POSITION) for device in case.positioned]
@@ -121,7 +122,10 @@ class InjectionMap:
 
     def fixed(self, window: Window) -> np.ndarray:
         """Terminal x step: the per-unit demand of the network's own loads and generators."""
-        return self._fixed @ window.columns
+        demand = self._fixed @ window.columns
+        if isinstance(self.feeder, Feeder) and self.feeder.network.references:
+            demand[self.feeder.terminals.islanded] = self._case.islanded(window)
+        return demand
 
     def reach_kw(self, window: Window) -> np.ndarray:
         """Control x (least, most), from parameters alone. Reactive power is taken to match active power."""

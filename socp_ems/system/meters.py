@@ -34,21 +34,32 @@ class Meters:
             supplied = np.where(flow.solved, supplied, self.areas @ feeder.terminals.at_nodes(demand.real))
         return supplied * feeder.base_kva
 
+    def cut_off(self, window: Window) -> np.ndarray:
+        """Meter x step: where a device forms the grid behind it."""
+        flags = np.zeros((len(self), len(window)), bool)
+        for island in self._case.islands:
+            flags[list(island.meters)] = island.always or self._case.islanded(window)
+        return flags
+
     def fixed_kw(self, window: Window) -> np.ndarray:
         """Meter x step: what the net's own loads draw, less what its generators feed."""
         feeder = self._feeder
         return feeder.base_kva * (self.areas @ feeder.terminals.at_nodes(self._injections.fixed(window)).real)
 
     def storage_range_kw(self, window: Window, meter: int) -> tuple[np.ndarray, np.ndarray]:
-        """See `Tariff.storage_range_kw`."""
+        """See `Tariff.storage_range_kw`. The contract does not bind an island."""
         case = self._case
         rows_kw = self._rows_at_meters[meter] @ window.columns
         sun_kw = sum(
             d.sun_kw(View(window, d.name, {})) for d in case.devices if self.area_of[d.name] == meter
         )
-        return case.tariff.storage_range_kw(
+        take, give = case.tariff.storage_range_kw(
             np.maximum(rows_kw, 0).sum(0), np.maximum(-rows_kw, 0).sum(0), sun_kw
         )
+        if not (cut_off := self.cut_off(window)[meter]).any():
+            return take, give
+        any_kw = cut_off * np.abs(self._injections.reach_kw(window)).sum()
+        return take + any_kw, give + any_kw
 
     @cached_property
     def _rows_at_meters(self) -> list[sparse.csr_matrix]:

@@ -9,6 +9,7 @@ from socp_ems.powerflow.balanced_limits import BalancedLimits
 from socp_ems.powerflow.curve_flow import CurveFlow
 from socp_ems.powerflow.feeder import Feeder
 from socp_ems.powerflow.fixed_point import FixedPointFlow
+from socp_ems.powerflow.islanding import IslandingFlow
 from socp_ems.powerflow.limits import Bounds, Kind, Limits
 from socp_ems.powerflow.newton import NewtonFlow
 from socp_ems.powerflow.phases.feeder import PhaseFeeder
@@ -16,6 +17,7 @@ from socp_ems.powerflow.phases.flow import PhasePowerFlow
 from socp_ems.powerflow.phases.limits import PhaseLimits
 from socp_ems.powerflow.solver import Flow, PowerFlow
 from socp_ems.system.injections import InjectionMap
+from socp_ems.system.islands import Islands
 from socp_ems.system.meters import Meters
 from socp_ems.system.phase_regulators import PhaseRegulators
 from socp_ems.system.regulators import BalancedRegulators, Regulators
@@ -48,6 +50,7 @@ class PowerSystem:
             )
         self.injections = InjectionMap(case, self.feeder)
         self.meters = Meters(case, self.feeder, self.injections)
+        self.islands = Islands(case, self.power_flow, self.limits, self.injections, self.meters)
 
     @property
     def has_choice(self) -> bool:
@@ -64,8 +67,14 @@ class PowerSystem:
         """The network's limits in each step, with those of the tariff."""
         tariff, view = self.case.tariff, View(window, TARIFF, {})
         return self.limits.bounds(
-            *tariff.limits_kw(view), tariff.outage_share(view) > 0 if tariff.outages else None
+            *tariff.limits_kw(view),
+            tariff.outage_share(view) > 0 if tariff.outages else None,
+            self.islanded(window) if self.feeder.network.references else None,
         )
+
+    def islanded(self, window: Window) -> np.ndarray:
+        """By step: whether an announced outage covers all of it."""
+        return self.case.islanded(window)
 
     def prices(
         self, demand: np.ndarray, flow: Flow, meter_price: np.ndarray, limit_price: np.ndarray
@@ -80,8 +89,14 @@ class PowerSystem:
 
 
 def _power_flow(feeder: Feeder) -> PowerFlow:
+    if not feeder.network.references:
+        return _method(feeder)(feeder)
+    return IslandingFlow(feeder, _method(feeder)(feeder), _method(feeder)(feeder, islanded=True))
+
+
+def _method(feeder: Feeder) -> type[NewtonFlow | FixedPointFlow]:
     """Where generators hold up the voltage of a meshed grid, its angles are too wide for the fixed point."""
     has_curves = feeder.network.curves and feeder.size > feeder.slacks
     if len(feeder.pv_nodes) and (feeder.is_meshed or has_curves):
-        return NewtonFlow(feeder)
-    return CurveFlow(feeder) if has_curves else FixedPointFlow(feeder)
+        return NewtonFlow
+    return CurveFlow if has_curves else FixedPointFlow

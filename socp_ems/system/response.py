@@ -5,15 +5,17 @@ The plant runs this model on the true series. Policies and plans run it on what 
 
 import math
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
+from socp_ems.case.islands import Island
 from socp_ems.devices.base import Command, Device, Outcome, clip
-from socp_ems.devices.commands import AUTOMATIC, FOLLOW_RULE, METER_KW, POSITION
+from socp_ems.devices.commands import AUTOMATIC, FOLLOW_RULE, FORMS_GRID, METER_KW, POSITION
 from socp_ems.devices.site import Site
 from socp_ems.devices.view import State, Window
 from socp_ems.powerflow.solver import Flow
+from socp_ems.system.balancing import ACTS_ABOVE_KVA, Balancing
 from socp_ems.system.power_system import PowerSystem
 from socp_ems.system.tracking import ripple_kw, track
 
@@ -68,6 +70,34 @@ class DeviceResponse:
         planned = {name: command for name, command in commands.items() if FOLLOW_RULE not in command}
         if len(planned) < len(self.system.case.devices):
             commands = self.rules(planned)
+        if self.system.case.islands:
+            return self._balance_islands(commands, tracking)
+        return self._follow(commands, tracking)
+
+    def _balance_islands(self, commands: Commands, tracking: bool) -> Outcomes:
+        system = self.system
+        formed = [island for island, _ in system.islands.formed(self.now)]
+        outcomes = {} if formed else self._follow(commands, tracking)
+
+        def lacking(island: Island, outcomes: Outcomes) -> complex:
+            return complex(system.islands.imbalance_kva(island, *self._flow(outcomes))[0])
+
+        def respond(island: Island, commands: Commands) -> tuple[Outcomes, complex]:
+            outcomes = self._follow(commands, tracking)
+            return outcomes, lacking(island, outcomes)
+
+        for _ in formed:  # a class of loads that one island sheds may reach into another
+            for island in formed:
+                balancing = Balancing(system, island, self.site, self.now, partial(respond, island))
+                commands, outcomes, _ = balancing.balance(commands)
+            if all(abs(lacking(island, outcomes)) <= ACTS_ABOVE_KVA for island in formed):
+                break
+        for island in system.case.islands:
+            outcome, forms = outcomes[name := island.holder.name], float(FORMS_GRID in commands[name])
+            outcomes[name] = replace(outcome, readings=outcome.readings | {FORMS_GRID: forms})
+        return outcomes
+
+    def _follow(self, commands: Commands, tracking: bool) -> Outcomes:
         outcomes = self.site.respond(commands)
         if self.system.case.tariff.limits_storage:
             self._keep_contract(commands, outcomes)

@@ -199,12 +199,13 @@ class Tariff(Parameters):
             per_hour = per_hour + self._bands.cost_per_hour(buy, grid_kw)
         return per_hour * view.clock.hours
 
-    def settle(self, grid_kw: float, now: View) -> Outcome:
+    def settle(self, grid_kw: float, now: View, has_grid: bool = True) -> Outcome:
         """The bill for one step, in which the site would take `grid_kw`. The demand charge is billed as the peak rises.
 
-        In an outage nothing passes the meter, and what the site lacks is unserved.
+        In an outage, or without a grid, nothing passes the meter, and what the site lacks is unserved.
         """
         out = float(self.outage_share(now)[0]) if self.outages else 0.0
+        out = out if has_grid else 1.0
         unserved_kw = out * grid_kw if grid_kw > OUTAGE_TOLERANCE_KW else 0.0
         grid_kw *= 1 - out
         cost = float(self.energy_cost(now, np.array([grid_kw]))[0])

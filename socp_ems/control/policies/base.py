@@ -58,6 +58,10 @@ class Policy(ABC):
     def keeps_margins(self) -> bool:
         return False
 
+    def uncovered_outages(self, tick: int, states: dict[str, State]) -> list[str]:
+        """Those of `security` that the devices could not ride through from `tick`, as far as it can foresee."""
+        return []
+
     def unguarded(self) -> Self:
-        """A copy in its present state, without margins and without the real-time layer."""
+        """A copy in its present state, without margins, reserves for outages and the real-time layer."""
         return self

@@ -1,6 +1,7 @@
 """The policy of `optimize`: one plan with the future known, followed without any correction."""
 
 import time
+from typing import Self
 
 import numpy as np
 
@@ -21,10 +22,10 @@ class OpenLoop(Policy):
     def __init__(self, case: Case, network: str | None, edges: np.ndarray) -> None:
         """Plans the steps between the ticks `edges`."""
         super().__init__(case, network)
-        signals, self._first_tick = case.signals, edges[0]
+        signals, self._edges = case.signals, edges
         planner = Planner(self.modelled, self.network, signals.typical(edges[0], edges[-1]), thorough=True)
         planner.refuse_too_large(len(edges) - 1)
-        self.scheduler = Scheduler(planner, edges[0], rolling=False)
+        self.scheduler = Scheduler(planner, edges[0], False, self.system)
 
         def truth(edges: np.ndarray) -> Forecast:
             return Forecast(signals.with_intervals(signals.window(edges, end=edges[-1])))
@@ -38,8 +39,11 @@ class OpenLoop(Policy):
             self._failure = f"rule: SolverError: {error}"
         self._seconds = time.perf_counter() - began
 
+    def unguarded(self) -> Self:
+        return type(self)(self.case.replace(security=None), self.network, self._edges)
+
     def act(self, tick: int, states: dict[str, State], now: Window) -> Action:
-        timeline, seconds = self.case.signals.timeline, self._seconds if tick == self._first_tick else np.nan
+        timeline, seconds = self.case.signals.timeline, self._seconds if tick == self._edges[0] else np.nan
         if self.schedule is None:
             rules = DeviceResponse(self.system, states, now).rules()
             return Action(rules, fallback=self._failure, decide_seconds=seconds)

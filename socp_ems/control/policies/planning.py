@@ -18,6 +18,7 @@ from socp_ems.control.scheduler import Scheduler
 from socp_ems.devices.view import State, Window
 from socp_ems.errors import InputError, SolverError
 from socp_ems.formulations.problem import Scales
+from socp_ems.network.switching import label
 from socp_ems.optimization.planner import Planner, Schedule
 from socp_ems.optimization.playback import commands_at
 from socp_ems.system.response import DeviceResponse
@@ -34,7 +35,7 @@ class PlanningPolicy(Policy):
         self.forecasts = ForecastProvider(case, forecast, start)
         self._live, self._first_tick, self._memory = live, start, Memory()
         self._schedule: Schedule | None = None
-        self._guarded = self.network != "lp"
+        self._guarded, self._secured = self.network != "lp", case.settings.security is not None
 
         # Scales come from the past too: even their rounding must not carry news of the future.
         first = max(signals.history_start, start - 7 * self._timeline.ticks_per_day)
@@ -42,7 +43,7 @@ class PlanningPolicy(Policy):
         typical = signals.typical(min(first, start), end)
         planner = Planner(self.modelled, self.network, typical)
         self._scales = planner.scales if self.modelled is self.system else Scales(self.system, typical)
-        self._scheduler = Scheduler(planner, start, self.rolling)
+        self._scheduler = Scheduler(planner, start, self.rolling, self.system)
 
         self._detail_steps = detail_steps(case)
         edges = self._horizon(start)[0]
@@ -73,10 +74,10 @@ class PlanningPolicy(Policy):
         return action
 
     def _filter(self, action: Action, devices: DeviceResponse) -> None:
-        # Only a policy that plans again can make up for the energy that this takes.
+        # Only a policy that plans again can make up for the energy that this takes. No reserve is spent on it.
         if (
             self.rolling
-            and not action.fallback
+            and not (action.fallback or self._secured)
             and any(device.takes_up_errors for device in self.case.devices)
         ):
             planned_kw = self._memory.grid_kw[:, action.step]
@@ -99,7 +100,9 @@ class PlanningPolicy(Policy):
 
         try:
             start = memory.warm_start(edges, self._timeline)
-            self._schedule = self._scheduler.plan(edges, states, expect, start, self.keeps_margins)
+            self._schedule = self._scheduler.plan(
+                edges, states, expect, start, self.keeps_margins, self._secured
+            )
         except Exception as error:
             refused = isinstance(error, InputError) and tick == self._first_tick  # the user is still there
             if not isinstance(error, SolverError) and (refused or not self._live):
@@ -120,6 +123,20 @@ class PlanningPolicy(Policy):
             self._guarded and self._is_uncertain and self.case.settings.margins and not self._scheduler.robust
         )
 
+    def uncovered_outages(self, tick: int, states: dict[str, State]) -> list[str]:
+        if not (preventive := self._scheduler.preventive):
+            return []
+        ride, memory = preventive.ride, self._memory
+        window = self.forecasts.at(edges := ride.further_edges(tick)).window
+        steps = preventive.idle_operation(window)
+        if memory.edges[-1] >= edges[-1] and memory.controls.size:
+            controls = memory.controls[:, memory.step_at(edges[:-1])]
+            steps = ride.system.within_rooms(
+                ride.system.of_controls(self.system.injections, window, controls, steps.soc)
+            )
+        steps.soc[:, 0] = [states[store.name]["soc"] for store in ride.system.stores]
+        return [label(found.outage) for found in ride.uncovered(steps, np.zeros(1, int))]
+
     def observe(self, tick: int, values: np.ndarray) -> None:
         self.forecasts.observe(tick, values)
 
@@ -134,7 +151,7 @@ class PlanningPolicy(Policy):
 
     def unguarded(self) -> Self:
         twin = copy.copy(self)
-        twin._guarded, twin._memory = False, copy.deepcopy(self._memory)
+        twin._guarded, twin._secured, twin._memory = False, False, copy.deepcopy(self._memory)
         return twin
 
 

@@ -9,6 +9,8 @@ from socp_ems.case.case import Case
 from socp_ems.control.forecast_provider import PERFECT, ForecastProvider
 from socp_ems.control.policies.base import Action, Policy
 from socp_ems.devices.view import State, Window
+from socp_ems.errors import InputError
+from socp_ems.optimization.switching.ride_through import RideThrough
 from socp_ems.system.response import DeviceResponse
 
 
@@ -17,6 +19,12 @@ class RuleBased(Policy):
 
     def __init__(self, case: Case, network: str | None, forecast: Any, start: int, live: bool) -> None:
         super().__init__(case, network)
+        if live and case.settings.security:
+            raise InputError(
+                "security: live rules have no forecast to judge an outage by. Use the policy 'mpc'."
+            )
+        if case.settings.security:
+            RideThrough(case)  # refuses now what the verdict would refuse at the end
         self.forecasts = ForecastProvider(case, PERFECT, start)  # for values that a live site does not send
 
     def act(self, tick: int, states: dict[str, State], now: Window) -> Action:

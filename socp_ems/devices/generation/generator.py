@@ -1,28 +1,33 @@
 """A generator that burns fuel, or anything else with a power range and a cost curve."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
-from socp_ems.devices.base import Command, Device, Headroom, Outcome, Setpoint, clip, nearest, spare
+from socp_ems.devices.backup import GridForming
+from socp_ems.devices.base import Command, Headroom, Outcome, Setpoint, clip, nearest, spare
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.capability import Curve, keep_within, kvar_range
-from socp_ems.devices.curves import CurveFollower
+from socp_ems.devices.commands import RUNNING
+from socp_ems.devices.commitment import Stoppable
 from socp_ems.devices.parameters import AnySignal, Price, Role, Varies
 from socp_ems.devices.view import View
 from socp_ems.modelling.model import Expression
 
 
-class Generator(CurveFollower, Device):
+class Generator(Stoppable, GridForming):
     """A unit with a range of power and a cost curve.
 
     min[t] <= P[t] <= max[t], at a cost per hour of c0 + c1 P + c2 P², and likewise for Q.
 
-    Equal bounds give a fixed output, and negative ones a dispatchable load.
+    Equal bounds give a fixed output, and negative ones a dispatchable load. With `can_stop` it may also be off.
 
-    In a result, its `p_kw` and `q_kvar` are positive while it feeds the grid.
+    In a result, its `p_kw` and `q_kvar` are positive while it feeds the grid. With `can_stop`, it has the
+    reading `running`.
     """
 
     kind: ClassVar[str] = "generator"
@@ -60,6 +65,12 @@ class Generator(CurveFollower, Device):
     def _check_ranges(self) -> Self:
         if isinstance(self.min_kw, float) and isinstance(self.max_kw, float) and self.min_kw > self.max_kw:
             raise ValueError("min_kw is above max_kw. Swap them")
+        if self.can_stop and isinstance(self.min_kw, float) and self.min_kw < 0:
+            raise ValueError("can_stop is for a unit that only feeds. Raise min_kw to 0 or more")
+        if self.can_stop and self.follows_curves:
+            raise ValueError(
+                "a curve would give reactive power while it is off. Remove can_stop or the curve"
+            )
         if self.min_kvar > self.max_kvar:
             raise ValueError("min_kvar is above max_kvar. Swap them")
         if self.power_factor < 1 and (self.min_kvar or self.max_kvar):
@@ -87,7 +98,11 @@ class Generator(CurveFollower, Device):
 
     @property
     def gives_reactive_power(self) -> bool:
-        return self.power_factor < 1 or self.q_kvar is not None or any(self._range_kvar)
+        return self.power_factor < 1 or self.q_kvar is not None or any(self._range_kvar) or self.assumes_kvar
+
+    @property
+    def assumes_kvar(self) -> bool:
+        return self.grid_forming and not (any(self._range_kvar) or self.capability_curve)
 
     @property
     def _kvar_per_kw(self) -> float:
@@ -95,9 +110,20 @@ class Generator(CurveFollower, Device):
 
     @property
     def _range_kvar(self) -> tuple[float, float]:
-        if self.min_kvar or self.max_kvar or not (curve := self.capability_curve):
+        if self.min_kvar or self.max_kvar:
             return self.min_kvar, self.max_kvar
-        return min(point[1] for point in curve), max(point[2] for point in curve)
+        if curve := self.capability_curve:
+            return min(point[1] for point in curve), max(point[2] for point in curve)
+        return (-self.rating_kva, self.rating_kva) if self.grid_forming and self.rating_kva else (0.0, 0.0)
+
+    def _kvar_ends(self, view: View) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most Q in each step, beside any that comes with P."""
+        if self.q_kvar is not None:
+            return self._setpoint_kvar(view), self._setpoint_kvar(view)
+        if self.assumes_kvar:
+            return -np.abs(view["max_kw"]), np.abs(view["max_kw"])
+        low, high = np.outer(self._range_kvar, np.ones(len(view.window)))
+        return low, high
 
     @property
     def _least_kvar(self) -> float:
@@ -134,67 +160,107 @@ class Generator(CurveFollower, Device):
 
     def reach_kw(self, view: View) -> tuple[float, float]:
         low, high = self._range(view)
-        return float(low.min()), float(high.max())
+        return 0.0 if self.can_stop else float(low.min()), float(high.max())
 
     def formulate(self, builder: ModelBuilder) -> None:
         size = max(builder.typical("max_kw"), builder.typical("min_kw"), 1e-3)
-        p_kw = builder.variable(size)
-        share = builder.variable(1.0, low=0.0, high=1.0)
-        span = builder.times(lambda view: -np.subtract(*self._range(view)), share)
-        builder.require(p_kw == builder.given(lambda view: self._range(view)[0]) + span)
+        on = self._commit(builder) if self.can_stop else None
+        p_kw = _between(builder, size, self._range, on)
         builder.pay(lambda view: view["fuel_per_kwh"], p_kw)
-        builder.pay(self.cost_per_hour, builder.given(1.0))
+        builder.pay(self.cost_per_hour, builder.given(1.0) if on is None else on)
         _pay_square(builder, self.cost_per_kw2_h, p_kw, size)
         q_kvar, (low, high) = None, self._range_kvar
         if self.power_factor < 1:
             q_kvar = self._kvar_per_kw * p_kw
+        elif self.gives_reactive_power and (self.can_stop or self.assumes_kvar):
+            q_kvar = _between(builder, max(size, -low, high), self._kvar_ends, on)
         elif self.q_kvar is not None:
             q_kvar = builder.given(self._setpoint_kvar)
         elif low or high:
             q_kvar = low + (high - low) * builder.variable(1.0, low=0.0, high=1.0)
-            if self.rating_kva is not None:
-                builder.limit_norm([p_kw, q_kvar], builder.given(self.rating_kva))
         if q_kvar is not None:
+            if self.rating_kva is not None and self.q_kvar is None and (low or high):
+                builder.limit_norm([p_kw, q_kvar], builder.given(self.rating_kva))
             if self.capability_curve:
-                keep_within(builder, self.capability_curve, p_kw, q_kvar, self._range)
+                keep_within(
+                    builder, self.capability_curve, p_kw, q_kvar, self._range, 1.0 if on is None else on
+                )
             builder.pay(self.cost_per_kvar_h, q_kvar)
             _pay_square(builder, self.cost_per_kvar2_h, q_kvar, max(size, -low, high))
         builder.inject(p_kw, q_kvar)
 
     def headroom(self, now: View) -> Headroom:
-        kvar = self._range_kvar if self.q_kvar is None else (float(self._setpoint_kvar(now)[0]),) * 2
-        return Headroom(self.reach_kw(now), kvar, self.rating_kva, self._kvar_per_kw, self.capability_curve)
+        """While it is free to be on or off, that is any P up to its most: a wish below min_kw gets min_kw."""
+        room = self.running_room(now)
+        if not self.may_be(False, now):
+            return room
+        return Headroom((0.0, room.p_kw[1] * self.may_be(True, now)), kvar_per_kw=room.kvar_per_kw)
+
+    def emergency_room(self, now: View) -> Headroom:
+        room = self.running_room(now)
+        return room if room.curve else replace(room, p_kw=(min(room.p_kw[0], 0.0), room.p_kw[1]))
+
+    def least_running_kw(self, now: View) -> float:
+        return max(self.running_room(now).p_kw[0], 0.0)
+
+    def running_room(self, now: View) -> Headroom:
+        (low, high), (least, most) = self._range(now), self._kvar_ends(now)
+        p_kw, q_kvar = (float(low.min()), float(high.max())), (float(least[0]), float(most[0]))
+        return Headroom(p_kw, q_kvar, self.rating_kva, self._kvar_per_kw, self.capability_curve)
 
     def step(self, command: Command, now: View) -> Outcome:
-        return self._giving(*nearest(command, self.headroom(now)), now)
+        running = not self.can_stop or self._runs(command, now)
+        p_kw, q_kvar = nearest(command, self.running_room(now)) if running else (0.0, 0.0)
+        return self._giving(p_kw, q_kvar, running, now)
 
     def held_to(self, outcome: Outcome, p_kw: float, q_kvar: float, now: View) -> Outcome:
-        return self._giving(p_kw, q_kvar, now)
+        return self._giving(p_kw, q_kvar, True, now)
 
-    def _giving(self, p_kw: float, q_kvar: float, now: View) -> Outcome:
+    def _giving(self, p_kw: float, q_kvar: float, running: bool, now: View) -> Outcome:
         per_hour = (
-            self.cost_per_hour
+            self.cost_per_hour * running
             + (now.now("fuel_per_kwh") + self.cost_per_kw2_h * p_kw) * p_kw
             + (self.cost_per_kvar_h + self.cost_per_kvar2_h * q_kvar) * q_kvar
         )
-        return Outcome(p_kw, q_kvar, per_hour * now.hours)
+        if not self.can_stop:
+            return Outcome(p_kw, q_kvar, per_hour * now.hours)
+        cost = per_hour * now.hours + self.start_cost * (running and not now.state[RUNNING])
+        early = (now.state["held_until"] - float(now.clock.seconds[0])) / 60
+        unmet = {} if self.may_be(running, now) else {"min_stop_minutes": early}
+        return Outcome(p_kw, q_kvar, cost, self._switched(running, now), {RUNNING: float(running)}, unmet)
 
     def rule(self, now: View, surplus_kw: float) -> Command:
-        """Run at `max_kw` if its fuel is free, otherwise at `min_kw`."""
+        """Run at `max_kw` if its fuel is free, otherwise at `min_kw`, or not at all if it can stop."""
         return {"p_kw": now.now("max_kw") if now.now("fuel_per_kwh") <= 0 else 0.0}
 
     def cap_range_kw(self, view: View) -> tuple[Any, Any]:
-        return self._range(view)
+        low, high = self._range(view)
+        return 0 * low if self.can_stop else low, high
 
     def kvar_range(self, view: View, p_kw: np.ndarray) -> tuple[Any, Any] | None:
-        if self.power_factor < 1 or self.q_kvar is not None or self.capability_curve:
+        if self.power_factor < 1 or self.q_kvar is not None or self.capability_curve or self.can_stop:
             return None
         most = spare(self.rating_kva, p_kw)
-        return np.clip(self.min_kvar, -most, most), np.clip(self.max_kvar, -most, most)
+        low, high = self._kvar_ends(view)
+        return np.clip(low, -most, most), np.clip(high, -most, most)
 
     def swing_kw(self, expected: View, other: View) -> Any:
         change = self._range(other)[1] - self._range(expected)[1]
         return change if self.min_kw is self.max_kw else np.minimum(change, 0.0)
+
+
+def _between(
+    builder: ModelBuilder, size: float, ends: Callable[[View], tuple[Any, Any]], on: Expression | None
+) -> Expression:
+    """A power between two `ends`, or zero unless it is `on`."""
+    power = builder.variable(size)
+    if on is None:
+        span = builder.times(lambda view: -np.subtract(*ends(view)), builder.variable(1.0, low=0.0, high=1.0))
+        builder.require(power == builder.given(lambda view: ends(view)[0]) + span)
+    else:
+        builder.require(power >= builder.times(lambda view: ends(view)[0], on))
+        builder.require(power <= builder.times(lambda view: ends(view)[1], on))
+    return power
 
 
 def _pay_square(builder: ModelBuilder, price: float, power: Expression, size: float) -> None:

@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
+from socp_ems.devices.backup import Backup
 from socp_ems.devices.base import ROUNDING_KW, Command, Headroom, Outcome, nearest
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.commands import CURTAILED_KW
@@ -21,7 +22,7 @@ def is_capped(p_kw: Any, curtailed_kw: Any) -> Any:
     return curtailed_kw > ROUNDING_SHARE * p_kw + ROUNDING_KW
 
 
-class Solar(Inverter):
+class Solar(Inverter, Backup):
     """A solar plant behind an inverter.
 
     0 <= P[t] <= available[t], at no cost.
@@ -62,6 +63,13 @@ class Solar(Inverter):
     def headroom(self, now: View) -> Headroom:
         available = now.now("available_kw")
         return self._headroom(0.0 if self.curtailable else available, available, now)
+
+    def emergency_room(self, now: View) -> Headroom:
+        return self.headroom(now)
+
+    @property
+    def can_stand_in(self) -> bool:
+        return self.curtailable
 
     def _sets_cap(self, command: Command) -> bool:
         p_kw, curtailed_kw = command["p_kw"], command.get(CURTAILED_KW, math.inf)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
+import pandas as pd
 from pydantic import Field, model_validator
 
 from socp_ems.devices.base import Device, Outcome
@@ -148,3 +149,9 @@ class Positioned(Device):
 
 def positioned_of(devices: list[Device]) -> list[Positioned]:
     return [device for device in devices if isinstance(device, Positioned)]
+
+
+def moved_elements(devices: list[Positioned]) -> pd.DataFrame:
+    """One row for each element of the net that one of them moves."""
+    rows = [(d.name, d.elements[0], element) for d in devices for element in d.elements[1]]
+    return pd.DataFrame(rows, columns=["device", "table", "element"])

@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 import numpy as np
 from pydantic import model_validator
 
+from socp_ems.devices.backup import GridForming, Reservoir
 from socp_ems.devices.base import Command, Device, Headroom, Outcome, clip, nearest
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.commands import BY_RULE, CORRECTED
@@ -19,7 +20,7 @@ from socp_ems.errors import InputError, suggest
 USUAL_HOURS = (0.1, 100)
 
 
-class Battery(Store, Inverter):
+class Battery(Store, Inverter, GridForming):
     """A store of electricity behind an inverter.
 
     Its readings in a result: `soc`, from 0 to 1. Its `p_kw` is positive while it discharges.
@@ -84,6 +85,14 @@ class Battery(Store, Inverter):
                 raise InputError(f"{self.name}.solar: '{self.solar}' {remedy}.")
 
     @property
+    def assumes_kvar(self) -> bool:
+        return self.grid_forming and self.rating_kva is None and not self._has_range
+
+    @property
+    def _range_kvar(self) -> tuple[float, float]:
+        return (-self.power_kw, self.power_kw) if self.assumes_kvar else super()._range_kvar
+
+    @property
     def _reserve(self) -> float:
         return self.pid.reserve_soc if self.pid else 0.0
 
@@ -110,6 +119,13 @@ class Battery(Store, Inverter):
     def headroom(self, now: View) -> Headroom:
         return self._headroom(*self._range_kw(now), now)
 
+    def emergency_room(self, now: View) -> Headroom:
+        return self._headroom(-self._charge_kw, self.power_kw, now)
+
+    @property
+    def reservoir(self) -> Reservoir:
+        return Reservoir(*(getattr(self, name) for name in Reservoir._fields))
+
     def step(self, command: Command, now: View) -> Outcome:
         p_kw, q_kvar = nearest(command, self.headroom(now))
         cost, state, unmet = self._move(max(-p_kw, 0.0), max(p_kw, 0.0), BY_RULE in command, now)
@@ -125,7 +141,7 @@ class Battery(Store, Inverter):
     ) -> tuple[np.ndarray, Outcome]:
         """Its power in each second under the PID loop, and what that comes to over the step."""
         assert self.pid is not None
-        room = self._headroom(-self._charge_kw, self.power_kw, now)
+        room = self.emergency_room(now)
         low, high = max(room.p_kw[0], range_kw[0]), min(room.p_kw[1], range_kw[1])
         kw_seconds = 3600 * self.capacity_kwh
         level = [now.state["soc"] * self._kept(now.hours)]

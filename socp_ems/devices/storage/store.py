@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from socp_ems.devices.base import Device, clip
 from socp_ems.devices.builder import ModelBuilder
+from socp_ems.devices.commands import IN_ISLAND
 from socp_ems.devices.parameters import Price
 from socp_ems.devices.view import State, View
 from socp_ems.modelling.model import Expression
@@ -87,6 +88,7 @@ class Store(Device):
         charging, discharging = builder.exclusive(matters=lossy and self._charge_kw > 0)
         charge, discharge = self._charge_kw * charging, self.power_kw * discharging
         soc = builder.variable(1.0, low=self._lowest, high=lambda view: max(self.soc_max, view.state["soc"]))
+        builder.track("soc", soc)
         before = builder.before(soc, lambda view: view.state["soc"])
         if self.self_discharge_per_hour:
             before = builder.times(lambda view: self._kept(view.clock.hours), before)
@@ -105,7 +107,9 @@ class Store(Device):
     def _lowest(self, view: View) -> np.ndarray:
         """What it may not go below, whatever a limit of the network would gain."""
         idle = view.state["soc"] * self._kept(np.cumsum(view.clock.hours))  # may be below soc_min
-        final = self._target * view.window.day_ends * (not view.window.is_of_a_run)
+        final = (
+            self._target * view.window.day_ends * (not (view.window.is_of_a_run or IN_ISLAND in view.state))
+        )
         return np.minimum(np.maximum(self.soc_min, final), idle)
 
     def _floor(self, view: View) -> np.ndarray:

@@ -11,10 +11,9 @@ from pydantic import Field, model_validator
 from socp_ems.devices.base import Command, Device, Outcome, clip
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.claims import Claim
+from socp_ems.devices.commitment import OFF_SHARE, keep_for
 from socp_ems.devices.view import State, View
 from socp_ems.modelling.model import Expression
-
-OFF_SHARE = 1e-4  # of max_kw: less than this is the solver's rounding
 
 
 class Unit(Device):
@@ -78,14 +77,13 @@ class Unit(Device):
             builder.require(rise <= ramp + builder.times(jump, 1 - was_on))
             builder.require(-rise <= ramp + builder.times(jump, 1 - on))
         if self.min_run_minutes:
-            starts = builder.variable(1.0, low=0.0)
-
-            def binds(view: View, step: np.ndarray, start: np.ndarray) -> np.ndarray:
-                return view.clock.seconds[step] - view.clock.seconds[start] < 60 * self.min_run_minutes
-
-            bound = builder.given(lambda view: view.clock.seconds < view.state["runs_until"])
-            builder.require(starts >= on - was_on)
-            builder.require(on >= bound + builder.spread(binds, starts, self.min_run_minutes / 60))
+            keep_for(
+                builder,
+                on,
+                was_on,
+                self.min_run_minutes,
+                lambda view: view.clock.seconds < view.state["runs_until"],
+            )
         builder.command("kw", kw)
         return kw, on
 

@@ -38,6 +38,7 @@ class _Demand:
     fixed: np.ndarray
     weights: np.ndarray
     slope: np.ndarray | None = None
+    islanded: np.ndarray | None = None  # by step
 
 
 @dataclass(frozen=True)
@@ -113,9 +114,25 @@ class DistFlow:
         return self._state[2][: self.feeder.slacks] == self._powers[: self.feeder.slacks]
 
     def _source_voltage(self) -> list[cp.Constraint]:
-        """v = |V_source|². A source has no branch, so its l is not used."""
-        (v, ell, _, _), slacks = self._state, self.feeder.slacks
-        return [v[:slacks] == np.abs(self.feeder.source[:, None]) ** 2, ell[:slacks] == 0]
+        """v = |V_source|². A source has no branch, so its l is not used.
+
+        In an islanded step, v = vm² at the reference takes the place of that, and Q = 0 at each further source.
+        """
+        (v, ell, _, q), feeder, slacks = self._state, self.feeder, self.feeder.slacks
+        stated = np.abs(feeder.source[:, None]) ** 2
+        if not feeder.network.references:
+            return [v[:slacks] == stated, ell[:slacks] == 0]
+        own, model = feeder.references, self._model
+        floats, held, held_v = np.zeros((3, slacks, 1))
+        floats[feeder.floating_sources], held[own.sources], held_v[own.sources, 0] = 1.0, 1.0, own.vm**2
+        nodes = np.arange(slacks)
+        nodes[own.sources] = self.reduced.boundary[own.nodes]
+        instead = sparse.diags(held[:, 0]) @ v[nodes] + sparse.diags((floats - held)[:, 0]) @ q[:slacks]
+        value = model.given(
+            lambda given: np.where(floats * given.islanded, held_v, stated), slacks, self._steps
+        )
+        swapped = model.times(lambda given: floats * given.islanded, instead - v[:slacks])
+        return [v[:slacks] + swapped == value, ell[:slacks] == 0]
 
     def _pv_voltage(self) -> list[cp.Constraint]:
         """v = V_set² at a PV bus. `gen_limits.py` does this for gens whose reactive power is limited."""
@@ -226,6 +243,7 @@ class DistFlow:
             by_controls = terminals.at_nodes(terminals.moved(near[0], vm, near[0] - injection.fixed))
             fixed = terminals.drawn(near[0], vm) - by_controls - slope * vm**2
             demand = _Demand(fixed[kept], injection.weights_at(near[0], vm), slope[kept])
+        demand = replace(demand, islanded=feeder.terminals.is_islanded(injection.fixed))
         rows, columns = conic.attach(self._program.instance(demand).problem, powers.ravel("F"))
         expansion = (
             reduced.expand(*near) if near and not reduced.is_whole else reduced.identity(powers.shape[1])

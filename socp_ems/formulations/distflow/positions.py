@@ -128,7 +128,8 @@ def _v_range(problem: Problem) -> np.ndarray:
     for end, kind, tighten in zip(ends, (Kind.MIN_VM, Kind.MAX_VM), (np.maximum, np.minimum), strict=True):
         chosen = own & (limits.kind == kind)
         tighten.at(end, limits.probes.node[chosen], stated[chosen])
-    ends[:, : feeder.slacks] = np.abs(feeder.source)
+    given = np.setdiff1d(np.arange(feeder.slacks), feeder.floating_sources)
+    ends[:, given] = np.abs(feeder.source[given])
     return ends**2
 
 

@@ -9,6 +9,7 @@ from typing import Any
 from pydantic import BaseModel, ValidationError
 
 from socp_ems.case.case import Case, circuit_case
+from socp_ems.case.security import Security
 from socp_ems.case.selection import select_rows
 from socp_ems.case.settings import Settings
 from socp_ems.case.uncertainty import Uncertainty
@@ -35,6 +36,12 @@ from socp_ems.tariffs.tariff import Tariff
 
 Draft = NetDraft | CircuitDraft
 ELEMENTS = ("load", "sgen", "asymmetric_load", "asymmetric_sgen")
+RUN_TABLES: dict[str, type[BaseModel]] = {
+    "uncertainty": Uncertainty,
+    "security": Security,
+}  # settings that have a table of their own
+LIMITS = {"min_vm_pu", "max_vm_pu", "max_loading_percent", "max_unbalance_percent"}
+STUDY_TABLES = ("contingencies", "reconfigure")
 DEFAULT_TARIFF = {
     "buy": {"00:00": 0.12, "08:00": 0.20, "16:00": 0.35, "21:00": 0.20},
     "sell": {"00:00": 0.02, "08:00": 0.05, "16:00": 0.10, "21:00": 0.05},
@@ -120,9 +127,11 @@ class CaseBuilder:
                     f"{plants} the built-in sun. Write a case file with `socp-ems init` to change that."
                 )
         self.settings = self._validate(Settings, keys.get("run", {}), "run") or Settings()
-        if "uncertainty" in keys:
-            uncertainty = self._validate(Uncertainty, keys["uncertainty"], "uncertainty")
-            self.settings = self.settings.model_copy(update={"uncertainty": uncertainty})
+        for name, model in RUN_TABLES.items():
+            if name in keys:
+                self.settings = self.settings.model_copy(
+                    update={name: self._validate(model, keys[name], name)}
+                )
         tables = {
             name: self._validate(_series_model(name, table), table, f"series.{name}")
             for name, table in self._tables("series")
@@ -166,15 +175,25 @@ class CaseBuilder:
         if (table := self._validate(NetworkTable, self._keys["network"], "network")) is None:
             return None
         with self._collecting():
-            draft = CircuitDraft(circuit) if circuit else draft_of(self.document.path.parent / table.file)
+            draft: Draft = NetDraft.one_bus()
+            if table.file is not None:
+                draft = CircuitDraft(circuit) if circuit else draft_of(self.document.path.parent / table.file)
+            if not table.grid:
+                if isinstance(draft, CircuitDraft):
+                    raise InputError("network.grid: an OpenDSS circuit cannot be an island. Remove the key.")
+                draft.drop_grids()
             self._ratio = table.zero_sequence_ratio
             if self._ratio and isinstance(draft, CircuitDraft):
                 raise InputError(
                     "network.zero_sequence_ratio: an OpenDSS circuit has its own impedances. Remove the key."
                 )
-            draft.set_limits(
-                table.model_dump(exclude={"file", "controllers", "zero_sequence_ratio"}, exclude_none=True)
-            )
+            draft.set_limits(table.model_dump(include=LIMITS, exclude_none=True))
+            if table.open or table.close:
+                if isinstance(draft, CircuitDraft):
+                    raise InputError(
+                        "network.open and close: set the switches of an OpenDSS circuit in its script."
+                    )
+                draft.set_switches(table.open, table.close)
             if not table.controllers:
                 draft.drop_controllers()
             return draft
@@ -221,7 +240,7 @@ class CaseBuilder:
         handled = (
             "network",
             "run",
-            "uncertainty",
+            *RUN_TABLES,
             "series",
             "tariff",
             "devices",
@@ -245,7 +264,8 @@ class CaseBuilder:
                     self.draft, profiles, tariff, list(filter(None, devices)), rest and rest.known_ahead
                 )
         if not self.problems:
-            return case
+            studies = {name: table for name in STUDY_TABLES if (table := getattr(rest, name))}
+            return case.rebuilt(studies=studies) if studies else case
         self.problems = list(dict.fromkeys(self.problems))
         path = str(self.document.path)
         if len(self.problems) == 1:

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
+from socp_ems.case.security import Contingencies, Outage, Reconfiguration, Security
 from socp_ems.case.settings import Settings
 from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.devices.curves import Curves
@@ -19,8 +20,10 @@ FORMAT = 1
 class NetworkTable(Parameters):
     """The network. Without this table, the site is one bus with one meter."""
 
-    file: str
+    file: str | None = None
     """A pandapower (.json, .xlsx), MATPOWER (.m, .mat) or OpenDSS (.dss) file, relative to the case file."""
+    grid: bool = True
+    """If false, the external grids are out of service. Without `file`, the site is then one bus off the grid."""
     min_vm_pu: float | None = Field(None, gt=0)
     """Replaces the lower voltage limit of every bus."""
     max_vm_pu: float | None = Field(None, gt=0)
@@ -33,6 +36,16 @@ class NetworkTable(Parameters):
     """Where a pandapower net lacks zero-sequence data: the Z0 / Z1 to assume for lines. The rest gets usual values."""
     controllers: bool = True
     """Whether the network's own tap, capacitor and inverter controllers act."""
+    open: tuple[Outage, ...] = ()
+    """Switches to open and lines to take out of service, such as "switch 3" or "line 6"."""
+    close: tuple[Outage, ...] = ()
+    """Switches to close and lines to put in service."""
+
+    @model_validator(mode="after")
+    def _check_file(self) -> "NetworkTable":
+        if self.file is None and self.grid:
+            raise ValueError("file is required, unless grid = false. Name the network's file")
+        return self
 
 
 class SeriesTable(ReadSettings, Documented):
@@ -137,6 +150,9 @@ class CaseFile(Parameters):
     devices: dict[str, dict[str, Any]] = {}
     """By name. Each has a `type`, and that type's keys."""
     uncertainty: Uncertainty | None = None
+    security: Security | None = None
+    contingencies: Contingencies | None = None
+    reconfigure: Reconfiguration | None = None
     scenarios: dict[str, ScenarioTable] = {}
     compare_keys: list[str] = []
     """Further keys of the summary that `socp-ems compare` prints."""

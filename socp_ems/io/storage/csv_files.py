@@ -14,7 +14,7 @@ def write_csv(table: pd.DataFrame, path: Path) -> None:
     for column in table.select_dtypes(object):
         table[column] = table[column].map(_as_text)
     with replacing(path) as draft:
-        table.to_csv(draft, index=table.index.name is not None, float_format="%.10g")
+        table.to_csv(draft, index=any(table.index.names), float_format="%.10g")
 
 
 def _as_text(value: object) -> object:

@@ -19,10 +19,21 @@ from socp_ems.io.networks.pandapower_net.controllers import LOCAL_CONTROL
 # Fields that the first release did not have count only where they are set, so that its digests still hold.
 LATER_FIELDS = {
     "Appliance": {"supply_phases"},
-    "Settings": {"step_means"},
+    "Settings": {"step_means", "security"},
     "Tariff": {"unserved_per_kwh"},
-    "Generator": {"q_kvar", "capability_curve", *Curves.model_fields},
-    "Battery": {"q_kvar", "min_kvar", "max_kvar", "solar", "balanced", *Curves.model_fields},
+    "Generator": {"q_kvar", "capability_curve", "grid_forming", "vm_pu", *Curves.model_fields}
+    | {"can_stop", "start_cost", "min_run_minutes", "min_stop_minutes", "initially_on"},
+    "SheddableLoad": {"loads"},
+    "Battery": {
+        "q_kvar",
+        "min_kvar",
+        "max_kvar",
+        "solar",
+        "balanced",
+        "grid_forming",
+        "vm_pu",
+        *Curves.model_fields,
+    },
     "Solar": {"balanced", "q_kvar", "min_kvar", "max_kvar", *Curves.model_fields},
 }
 

@@ -14,10 +14,10 @@ from socp_ems.results.result import Result
 from socp_ems.results.tables import FINE, split_fine
 
 FORMAT = 2
-BALANCED_FORMAT = 1  # which earlier releases can read too. Format 2 adds phases and circuits
+BALANCED_FORMAT = 1  # which earlier releases can read too. Format 2 adds phases, circuits and islands
 ARCHIVE = "result.zip"
 NET_PREFIX = "net."
-INTERNAL_TABLES = ("elements", "devices", "positioned", "ports")
+INTERNAL_TABLES = ("elements", "devices", "positioned", "ports", "islands")
 
 
 def save_result(result: Result, folder: str | PathLike[str], csv: bool = True) -> None:
@@ -32,7 +32,7 @@ def save_result(result: Result, folder: str | PathLike[str], csv: bool = True) -
     is_circuit = isinstance(result.net, Circuit)
     net, numbers = (result.net.to_json(), {}) if is_circuit else net_to_stored(result.net)
     header = {"summary": result.summary, "circuit" if is_circuit else "net": net}
-    version = FORMAT if "ports" in result.tables else BALANCED_FORMAT
+    version = FORMAT if {"ports", "islands"} & result.tables.keys() else BALANCED_FORMAT
     exact = {NET_PREFIX + name: table for name, table in numbers.items()}
     fine = {FINE + name: table for name, table in result.fine.items()}
     write_archive(folder / ARCHIVE, "result", version, header, result.tables | exact | fine)

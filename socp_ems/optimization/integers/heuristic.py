@@ -95,6 +95,7 @@ class MixedIntegerHeuristic:
             return replace(relaxed, x=x)
         size = max(abs(relaxed.objective), self.effort.least_objective)
         undecided = np.full(len(self.pairs.group), UNDECIDED)
+        unconverged = self.search.statistics.unconverged
         # Switching off may miss a deadline, which switching on does not.
         for values in np.unique([whole, np.maximum(whole, stuck)], axis=0):
             logger.info("Rounding %d on/off states.", stuck.sum())
@@ -106,6 +107,8 @@ class MixedIntegerHeuristic:
                 if solution.converged and gap <= ROUNDING_SHARE * self.effort.gap:
                     self.search.statistics.integer_gap = gap
                     return solution
+            # A rounding may break a minimum time. That it has no solution says nothing of the plan.
+            self.search.statistics.unconverged = unconverged
         return None
 
     def _net_direction(self, x: np.ndarray) -> np.ndarray:

@@ -9,16 +9,17 @@ from socp_ems.devices.commands import P_KW, POSITION
 from socp_ems.devices.grid.positioned import Positioned
 from socp_ems.devices.view import View
 from socp_ems.optimization.least_move import ACTS_ABOVE
+from socp_ems.powerflow.limits import Bounds
 from socp_ems.system.response import DeviceResponse
 
 MAX_MOVES = 12
 
 
-def excess_of(devices: DeviceResponse, controls: np.ndarray) -> np.ndarray:
+def excess_of(devices: DeviceResponse, controls: np.ndarray, bounds: Bounds | None = None) -> np.ndarray:
     """For each column of `controls`: how far the limits are broken in all, in tolerances. Infinite without a flow."""
     system, now = devices.system, devices.now
     flow = system.power_flow.solve(system.injections.at(now).demand(controls), tolerance=1e-8)
-    excess = system.bounds(now).excess(system.limits.values(flow))[system.limits.controllable]
+    excess = (bounds or system.bounds(now)).excess(system.limits.values(flow))[system.limits.controllable]
     return np.where(flow.solved, np.maximum(excess - ACTS_ABOVE, 0.0).sum(axis=0), np.inf)
 
 
@@ -27,6 +28,7 @@ def secure_positions(
     planned: np.ndarray,
     movable: list[Positioned],
     secure: Callable[[np.ndarray], np.ndarray],
+    bounds: Bounds | None = None,
 ) -> np.ndarray:
     """The cheapest controls among those that break the limits least. `secure` moves the powers, at given positions.
 
@@ -44,15 +46,16 @@ def secure_positions(
 
     def rank(controls: np.ndarray) -> tuple[float, float]:
         cost = np.abs(controls[own] - here) @ [device.cost_per_step for device in movable]
-        excess = np.floor(excess_of(devices, controls[:, None])[0] / ACTS_ABOVE)
+        excess = np.floor(excess_of(devices, controls[:, None], bounds)[0] / ACTS_ABOVE)
         return excess, cost + per_kw * np.abs(controls - planned)[active].sum()
 
     steps, trial = np.hstack([np.zeros((len(own), 1)), np.eye(len(own)), -np.eye(len(own))]), planned
     for _ in range(MAX_MOVES):
         trials = np.repeat(trial[:, None], steps.shape[1], axis=1)
         trials[own] = np.clip(trials[own] + steps, low, high)
-        if not (chosen := (excess := excess_of(devices, trials)).argmin()):
+        held = devices.system.islands.held(devices.now, injections.at(devices.now), trials)
+        if not (chosen := (excess := excess_of(devices, held, bounds)).argmin()):
             break
         trial = trials[:, chosen]
-        best = min(best, secure(trial) if excess[chosen] else trial, key=rank)
+        best = min(best, secure(trial) if excess[chosen] or devices.system.case.islands else trial, key=rank)
     return best

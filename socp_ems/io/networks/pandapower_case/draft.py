@@ -1,5 +1,6 @@
 """A net while a case file is applied to it: the questions that this asks, and the changes that it makes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -7,6 +8,7 @@ from typing import Any, Self
 import pandapower as pp
 import pandas as pd
 
+from socp_ems.errors import InputError
 from socp_ems.io.networks import read_network
 from socp_ems.io.networks.pandapower_case.costs import net_tariff
 from socp_ems.io.networks.pandapower_case.devices import rows_choosing_reactive_power
@@ -15,6 +17,8 @@ from socp_ems.io.networks.pandapower_net.controllers import LOCAL_CONTROL, add_l
 from socp_ems.io.networks.pandapower_net.elements import PER_PHASE
 from socp_ems.io.networks.pandapower_net.injections import nominal_power, solar_sgens
 from socp_ems.io.networks.pandapower_net.ratings import RATED
+from socp_ems.io.networks.pandapower_net.switches import set_switches
+from socp_ems.network.switching import Configuration, Key
 
 
 @dataclass(frozen=True)
@@ -81,12 +85,26 @@ class NetDraft:
             for name in RATED if field == "max_loading_percent" else ("bus",):
                 self.net[name][field] = value
 
+    def set_switches(self, opened: Sequence[Key], closed: Sequence[Key]) -> None:
+        for key, (table, index) in (*(("open", own) for own in opened), *(("close", own) for own in closed)):
+            if table not in ("switch", "line") or index not in self.net[table].index:
+                raise InputError(
+                    f"network.{key}: {table} {index} is no switch or line of the net. Correct it."
+                )
+            if key == "open" and (table, index) in closed:
+                raise InputError(f"network.open: {table} {index} is under close too. Keep one.")
+        set_switches(self.net, Configuration(frozenset(closed)), Configuration(frozenset(opened)))
+
     def add_row(self, kind: str, bus: int, name: str) -> int:
         """The index of a new row without power."""
         return (pp.create_load if kind == "load" else pp.create_sgen)(self.net, bus, 0.0, name=name)
 
     def drop_scaling(self, kind: str, rows: list[int]) -> None:
         self.net[kind].loc[rows, "scaling"] = 1.0
+
+    def drop_grids(self) -> None:
+        self.net.ext_grid["in_service"] = False
+        self.net.gen.loc[self.net.gen.slack.astype(bool), "in_service"] = False
 
     def drop_controllers(self) -> None:
         self.net.pop(LOCAL_CONTROL, None)

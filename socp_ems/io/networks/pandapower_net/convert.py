@@ -30,7 +30,8 @@ from socp_ems.io.networks.pandapower_net.ratings import (
     loading_names,
 )
 from socp_ems.io.networks.pandapower_net.zip_loads import voltage_shares, zip_notes
-from socp_ems.network.model import Network, Source
+from socp_ems.network.model import Network, Source, joined_by_node
+from socp_ems.network.switching import Key
 from socp_ems.network.topology import count_loops, graph_of
 
 
@@ -133,7 +134,12 @@ def _names(branches: pd.DataFrame) -> str:
 
 
 def _sources(net: pp.pandapowerNet, node_of: pd.Series) -> list[Source]:
-    sources: dict[int, Source] = {}
+    return joined_by_node(grid_rows(net, node_of).values())
+
+
+def grid_rows(net: pp.pandapowerNet, node_of: pd.Series) -> dict[Key, Source]:
+    """Each external grid and slack gen that is in service, by its id."""
+    sources: dict[Key, Source] = {}
     for name, table in (("ext_grid", net.ext_grid), ("gen", net.gen[net.gen.slack.astype(bool)])):
         limits = np.array(
             [
@@ -149,11 +155,8 @@ def _sources(net: pp.pandapowerNet, node_of: pd.Series) -> list[Source]:
             node = int(node_of[row.bus])
             if not row.in_service or node < 0:
                 continue
-            label = f"{name} {row.Index}"
-            if twin := sources.get(node):
-                label, limit = twin.name, limit + [*twin.p_range_kw, *twin.q_range_kvar]
             voltage = row.vm_pu * np.exp(1j * angle)
-            sources[node] = Source(
-                label, int(row.bus), node, (limit[0], limit[1]), (limit[2], limit[3]), voltage
+            sources[name, row.Index] = Source(
+                f"{name} {row.Index}", int(row.bus), node, (limit[0], limit[1]), (limit[2], limit[3]), voltage
             )
-    return list(sources.values())
+    return sources

@@ -65,12 +65,12 @@ class Couplers:
 
     def split_branches(self, net: pp.pandapowerNet) -> None:
         """Make branches of `branches`, in place."""
-        _give_impedance(net, self.branches, OWN_IMPEDANCE_PU)
+        give_impedance(net, self.branches, OWN_IMPEDANCE_PU)
 
     def split_all(self, net: pp.pandapowerNet) -> None:
         """Make branches of all whose current can be found, in place, for pandapower's own power flow."""
         switches = [*self.branches, *self.looped, *self.sharing]
-        _give_impedance(net, switches, NEWTON_IMPEDANCE_PU / min(net.sn_mva, 1.0))
+        give_impedance(net, switches, NEWTON_IMPEDANCE_PU / min(net.sn_mva, 1.0))
 
     def notes(self) -> list[str]:
         notes = []
@@ -112,7 +112,7 @@ def _couplers(net: pp.pandapowerNet) -> pd.DataFrame:
     return switches[closed & joins]
 
 
-def _give_impedance(net: pp.pandapowerNet, switches: list[int], per_unit: float) -> None:
+def give_impedance(net: pp.pandapowerNet, switches: list[int], per_unit: float) -> None:
     # pandapower takes a switch with an empty z_ohm to be open, unless numba is installed.
     z_ohm = column(net.switch, "z_ohm", 0.0)
     z_ohm[switches] = per_unit * net.switch.bus[switches].map(net.bus.vn_kv) ** 2

@@ -51,6 +51,16 @@ def require_net(net: object) -> None:
 
 def refuse_unsupported(net: pp.pandapowerNet) -> None:
     """Raise an error that names whatever would make our model differ from pandapower's."""
+    refuse_unsupported_elements(net)
+    slack = net.gen.slack.astype(bool) & net.gen.in_service.astype(bool)
+    if not (net.ext_grid.in_service.any() or slack.any()):
+        raise InputError(
+            "The net has no external grid in service, and no unit forms its grid. Add one with "
+            "pandapower.create_ext_grid, or set grid_forming on a battery or a generator."
+        )
+
+
+def refuse_unsupported_elements(net: pp.pandapowerNet) -> None:
     require_net(net)
     for name, table in net.items():
         is_element = isinstance(table, pd.DataFrame) and "in_service" in table and not name.startswith("_")
@@ -66,9 +76,6 @@ def refuse_unsupported(net: pp.pandapowerNet) -> None:
         for field in BRANCH_BUSES.get(name, ("bus",)):
             if len(lost := net[name].index[~net[name][field].isin(net.bus.index)]):
                 raise InputError(f"{name} {some(lost)}: {field} is not a bus of the net. Correct or drop it.")
-    slack = net.gen.slack.astype(bool) & net.gen.in_service.astype(bool)
-    if not (net.ext_grid.in_service.any() or slack.any()):
-        raise InputError("The net has no external grid in service. Add one with pandapower.create_ext_grid.")
 
 
 def voltage_limits(net: pp.pandapowerNet) -> pd.DataFrame:
