@@ -12,6 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from socp_ems.network.switching import Configuration
 from socp_ems.powerflow.switched import State, SwitchedFlow
 
 KEPT = 0.3  # of a limit's tolerance: what is passed by less is kept
@@ -98,6 +99,11 @@ class Exchanges:
     strain: np.ndarray  # summed over the critical columns
     strain_left: np.ndarray  # the part of it on the limits that are broken now
     cost_change: np.ndarray
+
+    def state_after(self, number: int, state: Configuration, flow: SwitchedFlow) -> Configuration:
+        """`flow` has the switches of `state`. Parallel branches open together."""
+        gear = flow.shared.gear
+        return gear.switch(state, [self.close[number]], gear.parallel(self.open[number], flow.closed))
 
 
 def exchanges(

@@ -94,8 +94,7 @@ class RadialSearch:
 
     def _exchanged(self, state: Configuration, found: Exchanges, number: int) -> Configuration | None:
         """None if that takes too many operations."""
-        opened = self._gear.parallel(found.open[number], self.flow(state).closed)
-        other = self._gear.switch(state, [found.close[number]], opened)
+        other = found.state_after(number, state, self.flow(state))
         return other if operations(self._gear.normal, other) <= self._most else None
 
     def descend(self, state: Configuration) -> Configuration:

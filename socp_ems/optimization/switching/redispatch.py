@@ -41,9 +41,7 @@ class _Group:
     tolerance: np.ndarray
     limits: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # the working set
     state: Any = None
-    over: np.ndarray = field(
-        default_factory=lambda: np.zeros(0)
-    )  # value - bound of each limit, in that state
+    over: np.ndarray = field(default_factory=lambda: np.zeros(0))  # value - bound, in that state
 
 
 def redispatch(

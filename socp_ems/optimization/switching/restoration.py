@@ -8,7 +8,8 @@
 4. In the steps that no state mends, devices are dispatched anew and load is shed. The state that leaves least
    unserved is taken.
 
-Switching comes before stored energy, since a repair may outlast any battery.
+A state's *strain* is the kVA that it would take to mend its broken limits. Switching comes before stored
+energy, since a repair may outlast any battery.
 """
 
 from collections.abc import Iterator
@@ -33,9 +34,8 @@ MAX_DETOURS = 6
 MAX_TARGETS = 3  # steps at which a search is aimed
 BEAM_NODES = 600  # the width of the beam times the nodes
 MIN_BEAM, MAX_BEAM = 2, 16
-RIVAL = (
-    1.5  # times the least strain: a state with more is not dispatched, unless devices might mend all of it
-)
+# Times the least strain: a state with more is not dispatched, unless devices might mend all of it.
+RIVAL = 1.5
 WORTHWHILE = 0.005  # of what is unserved or strained: further operations must gain so much
 
 
@@ -118,7 +118,7 @@ class _Search:
         self._stance: dict[Configuration, np.ndarray] = {}
         self._estimated: dict[tuple[Configuration, int], Exchanges] = {}
         self._width = int(np.clip(BEAM_NODES // system.network.size, MIN_BEAM, MAX_BEAM))
-        # What devices can do without stored energy: follow the plan, let storage rest, and curtail too.
+        # The stances of the devices that spend no stored energy: follow the plan, let storage rest, and curtail too.
         resting = steps.kva.copy()
         resting[[system.item_of[store.name] for store in system.stores]] = 0.0
         curtailed = resting.copy()
@@ -141,7 +141,7 @@ class _Search:
             least = np.min(list(self._strain.values()), axis=0)
             if not (left := least * ~searched).any():
                 break
-            self._exchange(target := int(left.argmax()))
+            self._beam_search(target := int(left.argmax()))
             self._detour(target)
             # A step that lies far below the worst may still be mended by other switches.
             still = np.min(list(self._strain.values()), axis=0)
@@ -169,7 +169,7 @@ class _Search:
             self._strain[state], self._stance[state] = least, stance
         return self._strain[state]
 
-    def _exchange(self, step: int) -> None:
+    def _beam_search(self, step: int) -> None:
         """Search for a state that keeps the limits in this step."""
         beam = sorted(self._strain, key=lambda state: self._strain[state][step])
         fewest = min(map(self._operations, beam))
@@ -239,8 +239,7 @@ class _Search:
         return self._estimated[state, step]
 
     def _exchanged(self, state: Configuration, found: Exchanges, number: int) -> Configuration:
-        opened = self._gear.parallel(found.open[number], self._system.flow(state).closed)
-        return self._gear.switch(state, [found.close[number]], opened)
+        return found.state_after(number, state, self._system.flow(state))
 
     def _neighbours(
         self, state: Configuration, step: int
