@@ -32,7 +32,7 @@ def print_outages(summary: dict[str, Any], table: pd.DataFrame) -> None:
     )
     print_study(
         summary,
-        "SECURE against every outage"
+        f"SECURE against the outages studied ({len(table)})"
         if summary["secure"]
         else f"{failing} of {len(table)} OUTAGES NOT COVERED",
         ("Outage", "Unserved kWh", "Cut off kWh", "Devices kWh", "Switching in its worst step"),
