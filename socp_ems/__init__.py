@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from socp_ems import forecasting
     from socp_ems.case.case import Case
     from socp_ems.case.security import Security
+    from socp_ems.case.sizing import Investment
     from socp_ems.case.uncertainty import Uncertainty
     from socp_ems.devices import (
         Appliance,
@@ -48,9 +49,15 @@ if TYPE_CHECKING:
     from socp_ems.simulation.plan import optimize
     from socp_ems.simulation.run import simulate
     from socp_ems.studies.contingencies import contingencies
+    from socp_ems.studies.envelopes.study import envelopes
+    from socp_ems.studies.hosting.study import hosting_capacity
     from socp_ems.studies.reconfiguration import reconfigure
+    from socp_ems.studies.sizing.study import size
     from socp_ems.studies.sweeps import sweep
+    from socp_ems.tariffs.meter import Meter
     from socp_ems.tariffs.tariff import Tariff
+
+    __version__: str
 
 __all__ = [
     "Appliance",
@@ -74,6 +81,8 @@ __all__ = [
     "HeatPump",
     "HeatStore",
     "InputError",
+    "Investment",
+    "Meter",
     "ModelBuilder",
     "Outcome",
     "PumpedTank",
@@ -89,7 +98,9 @@ __all__ = [
     "Varies",
     "View",
     "contingencies",
+    "envelopes",
     "forecasting",
+    "hosting_capacity",
     "load_case",
     "load_result",
     "monte_carlo",
@@ -99,6 +110,7 @@ __all__ = [
     "register_device",
     "save_result",
     "simulate",
+    "size",
     "sweep",
 ]
 
@@ -123,6 +135,8 @@ _HOMES = {
     "HeatLoad": "devices",
     "HeatPump": "devices",
     "HeatStore": "devices",
+    "Investment": "case.sizing",
+    "Meter": "tariffs.meter",
     "ModelBuilder": "devices",
     "Outcome": "devices",
     "PumpedTank": "devices",
@@ -137,6 +151,8 @@ _HOMES = {
     "Varies": "devices",
     "View": "devices",
     "contingencies": "studies.contingencies",
+    "envelopes": "studies.envelopes.study",
+    "hosting_capacity": "studies.hosting.study",
     "load_case": "io.cases.builder",
     "load_result": "io.storage.results",
     "monte_carlo": "simulation.monte_carlo",
@@ -146,11 +162,23 @@ _HOMES = {
     "register_device": "devices",
     "save_result": "io.storage.results",
     "simulate": "simulation.run",
+    "size": "studies.sizing.study",
     "sweep": "studies.sweeps",
 }
 
 
+def _version() -> str:
+    from importlib import metadata
+
+    try:
+        return metadata.version("socp-ems")
+    except metadata.PackageNotFoundError:  # a copy of the source that was never installed
+        return "0+unknown"
+
+
 def _load(name: str) -> Any:
+    if name == "__version__":
+        return _version()
     if name == "forecasting":
         return import_module("socp_ems.forecasting")
     if name in _HOMES:
@@ -163,4 +191,4 @@ if not TYPE_CHECKING:  # a type checker that saw it would accept any misspelt na
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, *(name for name in globals() if name.startswith("__"))})
+    return sorted({*__all__, "__version__", *(name for name in globals() if name.startswith("__"))})

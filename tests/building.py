@@ -6,6 +6,7 @@ import pandas as pd
 
 import socp_ems as ems
 from tests.nets import empty_net
+from tests.once import made_once
 
 CABLE = "NA2XS2Y 1x95 RM/25 12/20 kV"
 
@@ -18,6 +19,7 @@ def series(values, **keywords):
     return pd.Series(values, hours(len(values), **keywords), dtype=float)
 
 
+@made_once
 def line_net(buses=3, r_ohm=0.05, max_i_ka=1.0, load_kw=50.0):
     """A 400 V line with a load at its end."""
     net = empty_net()
@@ -29,6 +31,7 @@ def line_net(buses=3, r_ohm=0.05, max_i_ka=1.0, load_kw=50.0):
     return net
 
 
+@made_once
 def assorted_net():
     """Most that pandapower can put in a radial net, with holes in every index."""
     net = pp.create_empty_network(sn_mva=7)

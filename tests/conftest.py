@@ -13,9 +13,11 @@ pytest_plugins = ["tests.fixtures"]
 
 
 @pytest.fixture(scope="session", autouse=True)
-def quick_pandapower():
+def shortcuts():
     from tests.nets import take_shortcuts  # loads numpy
+    from tests.once import read_files_once
 
     with pytest.MonkeyPatch.context() as patch:
         take_shortcuts(patch)
+        read_files_once(patch)
         yield

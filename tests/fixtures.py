@@ -1,9 +1,7 @@
 """A small site in files, and the command line, for any test."""
 
-import copy
 import shutil
 import sys
-from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,9 +12,6 @@ import pytest
 
 import socp_ems as ems
 from socp_ems.cli import main
-from socp_ems.io import networks
-
-decoded_net = cache(networks.net_from_json)
 
 CASE = """
 [network]
@@ -83,13 +78,7 @@ def write_site(folder: Path) -> Path:
 
 
 @pytest.fixture
-def decode_each_net_once(monkeypatch):
-    """These tests load one feeder some sixty times."""
-    monkeypatch.setattr(networks, "net_from_json", lambda text: copy.deepcopy(decoded_net(text)))
-
-
-@pytest.fixture
-def site(shared_site: Path, tmp_path: Path, decode_each_net_once) -> Path:
+def site(shared_site: Path, tmp_path: Path) -> Path:
     shutil.copytree(shared_site.parent, tmp_path, dirs_exist_ok=True)
     return tmp_path / "case.toml"
 
@@ -112,7 +101,7 @@ class Finished(NamedTuple):
 
 
 @pytest.fixture
-def cli(monkeypatch, capsys, decode_each_net_once):
+def cli(monkeypatch, capsys):
     """Runs `socp-ems` in this process."""
 
     def run(*arguments: object) -> Finished:

@@ -1,6 +1,6 @@
-"""Shortcuts past two fixed costs of pandapower. test_nets.py holds each against the original."""
+"""Shortcuts past fixed costs of pandapower. None touches its equations, and test_nets.py holds each to the original."""
 
-import pickle
+import copy
 import sys
 from functools import cache
 
@@ -19,12 +19,15 @@ MASKS = {
 
 @cache
 def _template(add_stdtypes):
-    return pickle.dumps(made_by_pandapower(add_stdtypes=add_stdtypes))
+    return copy.deepcopy(made_by_pandapower(add_stdtypes=add_stdtypes))  # which packs its tables
 
 
 def copied_empty_network(name="", f_hz=50.0, sn_mva=1, add_stdtypes=True):
     """pandapower needs twenty times as long to make a new one."""
-    net = pickle.loads(_template(add_stdtypes))
+    net = copy.copy(_template(add_stdtypes))
+    for key, value in net.items():
+        if not key.startswith("_empty_res_"):  # pandapower only reads those
+            net[key] = value.copy() if isinstance(value, pd.DataFrame) else copy.deepcopy(value)
     net.update(name=name, f_hz=f_hz, sn_mva=sn_mva)
     return net
 

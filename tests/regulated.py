@@ -9,6 +9,7 @@ import pandas as pd
 import socp_ems as ems
 from tests.building import CABLE, hours
 from tests.nets import empty_net
+from tests.once import made_once
 
 TAPS = {
     "tap_side": "hv",
@@ -27,6 +28,7 @@ def add_transformer(net, high=0, low=1, **changes):
     return pp.create_transformer_from_parameters(net, high, low, vn_hv_kv=110, vn_lv_kv=20, **keywords)
 
 
+@made_once
 def substation(**transformer):
     """110 kV at bus 0, a transformer to bus 1, and two lines to a load and a bank at bus 3."""
     net = empty_net()
@@ -61,6 +63,7 @@ def with_ring(net):
     return net
 
 
+@made_once
 def three_windings(**taps):
     net = pp.create_empty_network()
     pp.create_buses(net, 4, [110, 20, 10, 20], min_vm_pu=0.95, max_vm_pu=1.05)

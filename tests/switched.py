@@ -7,6 +7,7 @@ import pandas as pd
 import socp_ems as ems
 from tests.building import CABLE, hours
 from tests.nets import empty_net
+from tests.once import made_once
 
 FLAT = ems.Tariff(buy=0.2)
 PRICES = ems.Tariff(buy={"00:00": 0.12, "08:00": 0.20, "16:00": 0.35, "21:00": 0.20})
@@ -16,6 +17,7 @@ def one_step(net, devices=(), tariff=FLAT):
     return ems.Case.from_pandapower(net, tariff=tariff, devices=devices, horizon_hours=1)
 
 
+@made_once
 def substation(transformers=2):
     """400 kVA transformers in parallel, without a switch, and one load behind them."""
     net = empty_net()
@@ -44,6 +46,7 @@ def substation_case(devices=None, load_kw=None, net=None, **settings):
     return ems.Case.from_pandapower(net or substation(), profiles, PRICES, devices, **settings)
 
 
+@made_once
 def ring(load_kw=(1000, 1000, 1000, 1000), max_i_ka=0.2):
     """20 kV: bus 0 feeds 1 and 2 by lines 0 and 1, and 4 and 3 by lines 4 and 3. Line 2 is open at switch 4.
 
@@ -59,6 +62,7 @@ def ring(load_kw=(1000, 1000, 1000, 1000), max_i_ka=0.2):
     return net
 
 
+@made_once
 def drawn_net(seed, buses=10):
     """Two substations with a tree and three ties, switches at most line ends, and limits that outages break."""
     random, net = np.random.default_rng(seed), pp.create_empty_network()

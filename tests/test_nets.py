@@ -1,9 +1,12 @@
 import inspect
 
+import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
 
+import socp_ems as ems
+from tests.building import line_net
 from tests.nets import MASKS, copied_empty_network, made_by_pandapower, masked_query, parsed_query
 
 
@@ -40,3 +43,18 @@ def test_a_mask_selects_what_its_query_does(expr, rows):
 def test_other_queries_see_their_caller_s_variables():
     least = 2
     assert pd.DataFrame({"a": [1, 2]}).query("a >= @least").a.tolist() == [least]
+
+
+def test_a_net_that_is_made_once_is_each_caller_s_own():
+    changed = line_net()
+    changed.load.loc[0, "p_mw"] = 7.0
+    pp.create_sgen(changed, 1, 1.0)
+    assert line_net().load.p_mw.tolist() == [0.05] and line_net().sgen.empty
+    assert line_net(load_kw=20).load.p_mw.tolist() == [0.02]
+
+
+def test_a_file_that_changes_is_read_again(site):
+    before = ems.load_case(site).tariff.buy.series
+    prices = pd.read_csv(site.with_name("prices.csv"), index_col=0)
+    (2 * prices).to_csv(site.with_name("prices.csv"))
+    np.testing.assert_allclose(ems.load_case(site).tariff.buy.series, 2 * before)

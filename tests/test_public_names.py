@@ -10,7 +10,8 @@ BLOCKS = {ast.unparse(node.test): node.body for node in TREE.body if isinstance(
 
 
 def test_the_imports_for_type_checkers_match_the_lazy_table():
-    homes = {alias.name: node.module for node in BLOCKS["TYPE_CHECKING"] for alias in node.names}
+    imports = [node for node in BLOCKS["TYPE_CHECKING"] if isinstance(node, ast.ImportFrom)]
+    homes = {alias.name: node.module for node in imports for alias in node.names}
     assert homes == {"forecasting": "socp_ems"} | {
         name: f"socp_ems.{home}" for name, home in ems._HOMES.items()
     }

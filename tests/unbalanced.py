@@ -8,12 +8,14 @@ import pandapower as pp
 import socp_ems as ems
 from benchmarks.peers.phase_days import small_day
 from tests.nets import empty_net
+from tests.once import made_once
 
 TARIFF = ems.Tariff(buy=0.2)
 ZERO_LINE = {"r0_ohm_per_km": 1.2, "x0_ohm_per_km": 0.33, "c0_nf_per_km": 100}
 ZERO_TRAFO = {"vk0_percent": 4, "vkr0_percent": 1, "mag0_percent": 100, "mag0_rx": 0, "si0_hv_partial": 0.9}
 
 
+@made_once
 def village(vector_group="Dyn"):
     """20 kV at bus 0, a transformer, and a cable from bus 1 over 2 to 3, which has 9 kW on phase b."""
     net = empty_net()

@@ -28,7 +28,8 @@ def case_warnings(case: Case, first: int, end: int) -> Iterator[str]:
     yield from _elements_against_ratings(system, window, edges)
     yield from _devices(system, window, float(np.abs(load_kw).max()))
     yield from _bands(case)
-    yield from _prices(View(window, TARIFF, {}))
+    for owner in case.tariffs:
+        yield from _prices(View(window, owner, {}), "tariff" if owner == TARIFF else f"{owner}.tariff")
     yield from _sun(case)
 
 
@@ -104,18 +105,18 @@ def _bands(case: Case) -> Iterator[str]:
             )
 
 
-def _prices(tariff: View) -> Iterator[str]:
+def _prices(tariff: View, label: str) -> Iterator[str]:
     for key in ("buy", "sell"):
         usual = float(np.median(np.abs(tariff[key])))
         if usual > PRICE_RANGE[1]:
             yield (
-                f"tariff.{key} is about {usual:,.4g} per kWh. If that is per MWh or in cents, say so in the "
+                f"{label}.{key} is about {usual:,.4g} per kWh. If that is per MWh or in cents, say so in the "
                 "unit of its series, or divide it."
             )
         elif 0 < usual < PRICE_RANGE[0]:
-            yield f"tariff.{key} is about {usual:.2g} per kWh. Was a price per kWh declared as per MWh?"
+            yield f"{label}.{key} is about {usual:.2g} per kWh. Was a price per kWh declared as per MWh?"
     if (tariff["sell"] > tariff["buy"]).all():
-        yield "tariff.sell is always above tariff.buy. Check that they are not swapped, and their units."
+        yield f"{label}.sell is always above {label}.buy. Check that they are not swapped, and their units."
 
 
 def _sun(case: Case) -> Iterator[str]:

@@ -5,6 +5,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from socp_ems.authoring.case_warnings import case_warnings
@@ -27,11 +28,15 @@ from socp_ems.network.switching import label
 from socp_ems.network.topology import count_loops, graph_of
 from socp_ems.optimization.network_models import choose_model
 from socp_ems.simulation.run import run_span
+from socp_ems.studies.envelopes import study as envelopes
+from socp_ems.studies.hosting import study as hosting
+from socp_ems.studies.sizing import study as sizing
 from socp_ems.system.switched import SwitchedSystem
 
 MIN_HISTORY_DAYS = 3
 MAX_LISTED = 8
 MODELS = {"socp": "the SOCP", "reduced": "the linearised AC model"}
+PREVIEWS = {"size": sizing.preview, "hosting": hosting.preview, "envelopes": envelopes.preview}
 STAMP = "%Y-%m-%d %H:%M"
 
 
@@ -64,6 +69,10 @@ def check_case(document: Document) -> Findings:
         with findings.collecting():
             _check_run(case, findings)
         _check_switching(case, findings)
+        for name, preview in PREVIEWS.items():
+            if name in case.inputs.studies:
+                with findings.collecting():
+                    findings.read[name] = preview(case)
     findings.problems = list(dict.fromkeys(findings.problems))
     return findings
 
@@ -183,7 +192,7 @@ def _coverage_problems(builder: CaseBuilder) -> Iterator[str]:
 def _check_switching(case: Case, findings: Findings) -> None:
     tables: dict[str, Any] = {"security": case.settings.security, **case.inputs.studies}
     for name, table in tables.items():
-        if table is None:
+        if table is None or name in PREVIEWS:
             continue
         with findings.collecting():
             system = SwitchedSystem(case, table.switchable, name)
@@ -205,6 +214,18 @@ def _positions(case: Case) -> Iterator[str]:
         yield f"{device.name} moves {table} {some(elements)} {span}, by {who}."
 
 
+def _customers(case: Case) -> Iterator[str]:
+    labels = np.array([f"{table} {element}" for table, element in case.draws.index], object)
+    for own in case.customers[:MAX_LISTED]:
+        yield f"{own.name} bills {some([*labels[own.rows], *own.devices]) or 'nothing'}."
+    if len(case.customers) > MAX_LISTED:
+        yield f"There are {len(case.customers) - MAX_LISTED} more meters."
+    metered = {name for own in case.customers for name in own.devices}
+    others = [device.name for device in case.devices if device.bus is not None and device.name not in metered]
+    rows = np.delete(labels, np.concatenate([own.rows for own in case.customers]))
+    yield f"Behind no meter: {some([*rows, *others]) or 'only the losses'}."
+
+
 def _check_run(case: Case, findings: Findings) -> None:
     signals, timeline = case.signals, case.signals.timeline
     first, end = run_span(case)
@@ -216,6 +237,8 @@ def _check_run(case: Case, findings: Findings) -> None:
         *_positions(case),
         *horizon_notes(case),
     ]
+    if case.customers:
+        findings.read["meters"] = list(_customers(case))
     findings.read["assumptions"] = assumptions_of(case)
     history_days = (first - signals.history_start) / timeline.ticks_per_day
     if len(signals.uncertain) and history_days < MIN_HISTORY_DAYS:

@@ -43,7 +43,7 @@ step_minutes = {step_minutes}
 # column = 2  # its name or position, if there are several
 {elements}
 # Per kWh: a number, values by the local clock, a series such as "prices", or a series with a surcharge,
-# such as {{ series = "prices", offset = 0.15 }}.
+# such as {{ series = "prices", offset = 0.15 }}. Add currency = "EUR", say, to show it with each cost.
 {tariff}
 
 # Devices stand at a bus of the net, given by its {bus_id}.

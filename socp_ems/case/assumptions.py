@@ -1,6 +1,7 @@
 """What a verdict rests on, in sentences."""
 
 from socp_ems.case.case import Case
+from socp_ems.case.customers import customer_assumptions
 from socp_ems.case.islands import island_assumptions
 
 
@@ -53,4 +54,5 @@ def assumptions_of(case: Case, live: bool = False) -> list[str]:
         )
     on_means = live or timeline.tick_seconds > timeline.input_seconds
     lines += island_assumptions(case.islands, bool(case.tariff.outages), len(network.sources), on_means)
+    lines += customer_assumptions(case)
     return [*lines, *(case.notes if live else notes_of(case))]

@@ -15,6 +15,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from socp_ems.case.customers import TARIFF as TARIFF
+from socp_ems.case.customers import currency_of, customers_of
 from socp_ems.case.inputs import Inputs
 from socp_ems.case.islands import find_islands, implicit_tariff, read_with_islands
 from socp_ems.case.phases import with_phases
@@ -40,12 +42,12 @@ from socp_ems.io.networks.pandapower_case.own_profiles import with_own_profiles
 from socp_ems.io.networks.pandapower_case.profiles import Profiles, element_signals
 from socp_ems.io.networks.pandapower_case.reader import net_name, prepared_copy, read_net
 from socp_ems.io.networks.pandapower_net.elements import require_net
+from socp_ems.tariffs.meter import meters_of
 from socp_ems.tariffs.tariff import Tariff
 
 if TYPE_CHECKING:
     from pandapower import pandapowerNet
 
-TARIFF = "tariff"  # the owner of the tariff's varying values
 KNOWN = "known ahead"  # the owner of the forecasters' further inputs
 
 
@@ -60,6 +62,8 @@ class Case:
         network: The electrical model that the reader made of the net, in per unit.
         devices: Those that the net states, then those that were given.
         tariff: The prices and contracted limits at the meters.
+        customers: What lies behind each `Meter` among its devices.
+        currency: That of its tariffs, or empty if they state none.
         islands: The parts of the network whose grid a device forms, always or in outages.
         settings: The keys of a case file's `[run]` table.
         notes: Sentences on what the inputs state and the case assumes or leaves out.
@@ -119,6 +123,8 @@ class Case:
             raise InputError(
                 f"The case needs a tariff{unless}. "
                 "Add a [tariff] table with `buy`, or in Python pass tariff=ems.Tariff(buy=0.25)."
+                + " Beside customers' meters, it prices the losses."
+                * bool(meters_of(self.devices))
             )
         self.tariff = tariff
 
@@ -130,6 +136,8 @@ class Case:
             self.notes.append(f"No external grid supplies {names}, so they are left out of the power flow.")
         self.draws = draws.drop(dark.index).assign(load_class="")
         self._assign_load_classes()
+        self.customers = customers_of(self)
+        self.currency = currency_of(self)
         self._dark_draws = dark
         self._build_signals(self._element_signals, known_ahead)
         self.notes += self.signals.notes
@@ -315,11 +323,20 @@ class Case:
     @cached_property
     def unserved_price(self) -> float:
         """What a result's cost includes for each kWh of load that is cut off."""
-        signals = self.signals
-        buy, sell = (signals.weights([(TARIFF, price)]) @ signals.values for price in ("buy", "sell"))
-        return self.tariff.unserved_price(
-            np.nan_to_num(buy), np.nan_to_num(sell), signals.timeline.row_seconds / 3600
-        )
+        signals, prices = self.signals, []
+        for owner, tariff in self.tariffs.items():
+            buy, sell = (
+                np.nan_to_num(signals.weights([(owner, key)]) @ signals.values) for key in ("buy", "sell")
+            )
+            prices.append(tariff.unserved_price(buy, sell, signals.timeline.row_seconds / 3600))
+        return max(prices) if self.tariff.unserved_per_kwh is None else prices[0]
+
+    @property
+    def tariffs(self) -> dict[str, Tariff]:
+        """Its own and those of its customers, by the owner of their varying values."""
+        return {TARIFF: self.tariff} | {
+            own.owner: own.tariff for own in self.customers if own.owner != TARIFF
+        }
 
     def islanded(self, window: Window) -> np.ndarray:
         """By step: whether an announced outage covers all of it."""
@@ -329,7 +346,8 @@ class Case:
 
     def price_scale(self, window: Window) -> float:
         """The largest price, against which penalties are set."""
-        return max(self.signals.price_scale(window), self.tariff.price_scale(View(window, TARIFF, {})))
+        scales = (tariff.price_scale(View(window, owner, {})) for owner, tariff in self.tariffs.items())
+        return max(self.signals.price_scale(window), *scales)
 
     def peers(self, states: dict[str, State]) -> dict[str, tuple[Device, State]]:
         return {device.name: (device, states[device.name]) for device in self.devices}

@@ -4,15 +4,17 @@ from collections.abc import Collection
 from typing import Any
 
 from socp_ems.case.case import TARIFF, Case
-from socp_ems.devices.parameters import Scaled
+from socp_ems.devices.parameters import Parameters, Scaled
+from socp_ems.tariffs.tariff import Tariff
 
 
 def shared_names(case: Case) -> set[str]:
     """Such as "load 1.p_mw" while its profile is a multiple of another, or "tariff.sell" while it is `buy`."""
     profiles, tariff, devices = case.inputs.element_signals, case.inputs.tariff, case.inputs.devices
     signals = {f"{table} {element}.{field}": signal for (table, element, field), signal in profiles.items()}
-    for owner, holder in [(TARIFF, tariff or ()), *((device.name, device) for device in devices)]:
-        signals |= {f"{owner}.{field}": value for field, value in holder}
+    holders: dict[str, Parameters] = {TARIFF: tariff} if tariff else {}
+    for owner, holder in (holders | {device.name: device for device in devices}).items():
+        signals |= {f"{owner}.{field}": item.signal for field, item in holder.varying().items()}
     return {name for name, signal in signals.items() if isinstance(signal, Scaled)} - set(case.signals.labels)
 
 
@@ -27,7 +29,10 @@ def with_own_series(case: Case, names: Collection[str]) -> Case:
         return Scaled(series)
 
     def with_own(owner: str, holder: Any) -> Any:
-        fields = {field: own(f"{owner}.{field}", value) for field, value in holder}
+        fields = {
+            field: with_own(owner, value) if isinstance(value, Tariff) else own(f"{owner}.{field}", value)
+            for field, value in holder
+        }
         return holder.model_copy(update={k: v for k, v in fields.items() if v is not getattr(holder, k)})
 
     if not names:

@@ -47,6 +47,8 @@ class Settings(Parameters):
     """Correct the setpoints when the present measurement would break a limit."""
     price_security: bool = True
     """Run each day on which margins or corrections acted again without them, to find what they cost."""
+    baseline: bool = True
+    """Run the same steps with storage idle and everything else by its rule, to find the saving."""
     uncertainty: Uncertainty | None = None
     """Plan for every error in this set, in place of margins. A case file gives it as `[uncertainty]`."""
     security: Security | None = None

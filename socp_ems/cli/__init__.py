@@ -5,30 +5,54 @@ import gc
 import io
 import os
 import sys
+from typing import Annotated
 
 import typer
 
+import socp_ems
 from socp_ems.cli.cases import cases
 from socp_ems.cli.check import check
 from socp_ems.cli.compare import compare
+from socp_ems.cli.envelopes import envelopes
 from socp_ems.cli.forecast import forecast
+from socp_ems.cli.help_text import Command, Group
+from socp_ems.cli.hosting import hosting
 from socp_ems.cli.init import init
 from socp_ems.cli.report import report
 from socp_ems.cli.run import run
+from socp_ems.cli.sizing import size
 from socp_ems.cli.step import step
 from socp_ems.cli.sweep import sweep
 from socp_ems.cli.switching import contingencies, reconfigure
 from socp_ems.errors import EmsError, InputError
 
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        typer.echo(f"socp-ems {socp_ems.__version__}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Those that come before any command."""
+
+
 app = typer.Typer(
+    cls=Group,
+    callback=_options,
     help="Least-cost schedules for batteries, solar and flexible loads on distribution feeders.\n\n"
     "Exit status: 0 ran and secure, 1 failed, 2 bad input, 3 ran with violations.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
 )
-for command in (run, cases, compare, contingencies, reconfigure, forecast, init, check, report, step, sweep):
-    app.command()(command)
+STUDIES = (compare, size, hosting, envelopes, contingencies, reconfigure)
+for command in (run, cases, *STUDIES, forecast, init, check, report, step, sweep):
+    app.command(cls=Command)(command)
 
 
 def main() -> None:

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 LABELS = {
     "stored_change_kwh": "Left in stores (kWh)",
     "adjusted_cost": "Cost, adjusted for that",
+    "self_supply": "Self-consumption",
+    "adjusted_saving": "Saving on the baseline, adjusted",
     "unserved_kwh": "Unserved load (kWh)",
     "position_moves": "Moves of taps and banks",
     "step_seconds": "Time per step (s)",
@@ -123,6 +125,7 @@ def _print(study: "Study") -> None:
 
     summary = next(iter(study.results.values())).summary
     title = f"{summary['case']}: {summary['steps']} steps from {summary['start'][:16].replace('T', ' ')}"
+    title += f", costs in {summary['currency']}" * bool(summary["currency"])
     table = Table("", title=title, title_justify="left", box=box.SIMPLE_HEAD, collapse_padding=True)
     for name in study.table:
         table.add_column(name, justify="right", overflow="fold")

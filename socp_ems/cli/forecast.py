@@ -23,7 +23,9 @@ _LEADS_SHOWN_HOURS = (1, 2, 3, 6, 12, 18, 24, 48, 96)
 def forecast(
     source: Annotated[str, typer.Argument(help="pv, residential, commercial, or the path of a file.")] = "pv",
     column: Annotated[str | None, typer.Option(help="The file's column to forecast.")] = None,
-    tz: Annotated[str | None, typer.Option(help="The file's time zone, such as Europe/Berlin.")] = None,
+    tz: Annotated[
+        str | None, typer.Option(metavar="ZONE", help="The file's time zone, such as Europe/Berlin.")
+    ] = None,
     assignments: Annotated[
         list[str] | None,
         typer.Option("--set", metavar="KEY=VALUE", help="A setting of the reader, such as cumulative=true."),
@@ -35,7 +37,8 @@ def forecast(
         list[str] | None, typer.Option(help="A forecaster to test; repeatable. Default: all.")
     ] = None,
     known: Annotated[
-        list[str] | None, typer.Option(help="A column that is known ahead, such as temperature; repeatable.")
+        list[str] | None,
+        typer.Option(metavar="COLUMN", help="A column that is known ahead, such as temperature; repeatable."),
     ] = None,
     known_file: Annotated[
         Path | None, typer.Option(help="The file with those columns. Default: SOURCE.")
@@ -43,12 +46,16 @@ def forecast(
     step_minutes: Annotated[int | None, typer.Option(min=1, help="Average to this step first.")] = None,
     horizon_hours: Annotated[float, typer.Option(help="How far each forecast reaches.")] = 24,
     training_days: Annotated[float, typer.Option(help="The history before the first forecast.")] = 28,
-    forecasts: Annotated[int, typer.Option(min=1, help="The most forecasts to make with each method.")] = 500,
-    level: Annotated[float, typer.Option(help="The share of outcomes that intervals should hold.")] = 0.9,
+    forecasts: Annotated[
+        int, typer.Option(min=1, metavar="N", help="The most forecasts to make with each method.")
+    ] = 500,
+    level: Annotated[
+        float, typer.Option(metavar="SHARE", help="The share of outcomes that intervals should hold.")
+    ] = 0.9,
     tune: Annotated[
         bool, typer.Option("--tune", help="Tune the paper's methods on the training days.")
     ] = False,
-    out: Annotated[Path, typer.Option(help="The folder for the plot and the tables.")] = Path(
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the plot and the tables.")] = Path(
         "results/forecast"
     ),
     as_json: Annotated[
@@ -164,11 +171,11 @@ def _make_folder(out: Path) -> None:
 
 
 def _save(result: Backtest, title: str, out: Path) -> None:
-    from socp_ems.report.forecast_plot import plot_backtest
+    from socp_ems.report.forecast_plot import backtest_figure
 
     result.scores.to_csv(out / "scores.csv", index_label="method")
     result.rmse_by_lead.to_csv(out / "rmse_by_lead.csv")
-    plot_backtest(result, title, out / "forecast.png")
+    backtest_figure(result, title).savefig(out / "forecast.png", dpi=100)
 
 
 def _minutes(result: Backtest) -> float:

@@ -33,11 +33,15 @@ PolicyOption = Annotated[str, typer.Option(help="mpc, day-ahead or rule.")]
 NetworkOption = Annotated[
     str | None,
     typer.Option(
-        help="socp, reduced, socp-active or lp. Default: socp, or reduced on a meshed or unbalanced net."
+        metavar="MODEL",
+        help="socp, reduced, socp-active or lp. Default: socp, or reduced on a meshed or unbalanced net.",
     ),
 ]
 ForecastOption = Annotated[
-    str, typer.Option(help="krr, perfect, persistence, last-week, krr-autoregressive or krr-dictionary.")
+    str,
+    typer.Option(
+        metavar="METHOD", help="krr, perfect, persistence, last-week, krr-autoregressive or krr-dictionary."
+    ),
 ]
 StartOption = Annotated[str | None, typer.Option(metavar="DATE", help="In local time. Default: the case's.")]
 DaysOption = Annotated[float | None, typer.Option(metavar="N", help="Default: the case's, or 1.")]
@@ -45,6 +49,12 @@ SetOption = Annotated[
     list[str] | None,
     typer.Option(
         "--set", metavar="KEY=VALUE", help="Change a key of the case, such as run.horizon_hours=12."
+    ),
+]
+BusOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--bus", metavar="BUS", help="Such as 17, or 9,17,32. Default: the case's, or all that apply."
     ),
 ]
 OutOption = Annotated[Path | None, typer.Option(metavar="DIR", help="Write the results here.")]
@@ -66,3 +76,7 @@ def uncertainty_changes(shares: list[str] | None, budget: float | None) -> dict[
     if budget is not None:
         keys["budget"] = budget
     return {f"uncertainty.{key}": value for key, value in {"apply": True, **keys}.items()} if keys else {}
+
+
+def bus_list(texts: list[str] | None) -> list[str] | None:
+    return [bus.strip() for text in texts for bus in text.split(",")] if texts else None

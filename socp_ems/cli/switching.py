@@ -8,18 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from socp_ems.cli.options import CaseArgument, JsonOption, OutOption, SetOption, StartOption, VerboseOption
-from socp_ems.cli.report import REPORT
-from socp_ems.cli.run import require_folder
+from socp_ems.cli.studies import study_case, write_study
 from socp_ems.errors import InputError
 from socp_ems.io.cases.document import parse_assignments, read_document
-from socp_ems.io.storage.atomic import write_text
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from socp_ems.case.case import Case
-
-FORMAT = 1
 
 SwitchableOption = Annotated[
     str | None, typer.Option(metavar="WHAT", help="switches (the net's own), or lines: every line has one.")
@@ -45,7 +39,7 @@ def contingencies(
     """Rank the outages of lines, transformers and sources by the load that no switching restores."""
     if plan and result:
         raise InputError("--plan and --result both say what the devices do. Give one.")
-    built = _case(case, start, assignments, out)
+    built = study_case(case, start, assignments, out)
 
     from socp_ems.case.security import Contingencies
     from socp_ems.cli.switching_text import print_outages
@@ -57,7 +51,7 @@ def contingencies(
 
     keywords = {"outages": outage or None, "switchable": switchable}
     built, options = with_options(built, "contingencies", Contingencies, keywords)
-    given = load_result(result) if result else optimize(built) if plan else None
+    given = load_result(result) if result else optimize(built, baseline=False) if plan else None
     with ExitStack() as bar:
         study = study_outages(
             built, options, given, lambda count: bar.enter_context(progress(built.name, count))
@@ -68,7 +62,7 @@ def contingencies(
     else:
         print_outages(study.summary, study.table)
     if out is not None:
-        _write(out, summary, {"contingencies": study.table, "steps": study.steps}, study.report())
+        write_study(out, summary, {"contingencies": study.table, "steps": study.steps}, study.report())
     raise typer.Exit(0 if summary["secure"] else 3)
 
 
@@ -85,7 +79,7 @@ def reconfigure(
     verbose: VerboseOption = 0,
 ) -> None:
     """Find the radial state of the switches that costs least, and a safe order of operations."""
-    built = _case(case, start, assignments, out)
+    built = study_case(case, start, assignments, out)
 
     from rich.console import Console
 
@@ -103,25 +97,8 @@ def reconfigure(
     else:
         print_switching(summary)
     if out is not None:
-        _write(out, summary, {"operations": study.operations}, study.report())
+        write_study(out, summary, {"operations": study.operations}, study.report())
     raise typer.Exit(0 if summary["secure"] else 3)
-
-
-def _case(case: str, start: str | None, assignments: list[str] | None, out: Path | None) -> "Case":
-    document = read_document(case).changed(
-        parse_assignments(assignments or []) | ({"run.start": start} if start else {})
-    )
-    require_folder(out)
-
-    from socp_ems.authoring.check import warnings_of
-    from socp_ems.cli.terminal import print_warnings
-    from socp_ems.io.cases.builder import CaseBuilder
-
-    builder = CaseBuilder(document)
-    built = builder.case()
-    # These studies forecast nothing, and need no device.
-    print_warnings([line for line in warnings_of(builder, built) if line.startswith("series.")])
-    return built
 
 
 def _network_keys(operations: "pd.DataFrame", keys: dict[str, Any]) -> dict[str, list[str]]:
@@ -142,15 +119,3 @@ def _records(table: "pd.DataFrame") -> list[dict[str, Any]]:
     return (
         table.assign(worst_at=[time.isoformat() for time in table.worst_at]).reset_index().to_dict("records")
     )
-
-
-def _write(folder: Path, summary: dict[str, Any], tables: dict[str, "pd.DataFrame"], page: str) -> None:
-    from socp_ems.io.storage.csv_files import write_csv
-
-    # Not `summary.json`, `steps.csv` or `report.html` of a run, which may lie in the same folder.
-    name = next(iter(tables))
-    write_text(folder / f"{name}.json", json.dumps({"format": FORMAT, **summary}, indent=2))
-    for own, table in tables.items():
-        write_csv(table, folder / (f"{name}.csv" if own == name else f"{name}_{own}.csv"))
-    write_text(path := folder / (REPORT if not (folder / "result.zip").exists() else f"{name}.html"), page)
-    typer.echo(f"Wrote {folder}. Open {path} in a browser.", err=True)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from socp_ems.cli.terminal import figure, print_study
 from socp_ems.network.switching import label
+from socp_ems.report.money import money
 
 MAX_ROWS = 10
 
@@ -69,5 +70,7 @@ def print_switching(summary: dict[str, Any]) -> None:
     lines += [f"Warning: {line}" for line in summary["warnings"]] + [
         f"Violation: {line}" for line in summary["causes"]
     ]
-    verdict = f"saves {summary['saving']:z,.2f}, " + ("SECURE" if summary["secure"] else "NOT SECURE")
+    verdict = f"saves {money(summary['saving'], summary['currency'])}, " + (
+        "SECURE" if summary["secure"] else "NOT SECURE"
+    )
     print_study(summary, verdict, ("", "Before", "After", ""), rows, lines)

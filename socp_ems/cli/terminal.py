@@ -10,6 +10,10 @@ from rich.progress import MofNCompleteColumn, Progress
 from rich.table import Table
 from rich.text import Text
 
+from socp_ems.report.money import BILL_TITLES, baseline_sentence, money, saving_text
+
+MAX_BILLS = 20
+
 
 @contextmanager
 def progress(label: str, total: int, done: int = 0) -> Iterator[Callable[[], None]]:
@@ -52,16 +56,30 @@ def print_summary(summary: dict[str, Any]) -> None:
     for label, text in _rows(s):
         table.add_row(f"  {label}", text)
     console.print(table)
+    if "bills" in s:
+        _print_bills(console, s["bills"])
     fallbacks = [f"{steps} steps fell back to the {reason}" for reason, steps in s["fallbacks"].items()]
     for label, style, lines in (
         ("Violation", "red", s["causes"]),
         ("Not met", "yellow", s["unmet"]),
+        ("In the baseline", "dim", s.get("baseline_causes") or []),
         ("Notice", "cyan", s["notices"]),
         ("Fallback", "yellow", fallbacks),
         ("Assumption", "dim", s["assumptions"]),
     ):
         for line in lines:
             console.print(Text(f"{label}:", style), line)
+
+
+def _print_bills(console: Console, bills: dict[str, dict[str, float | None]]) -> None:
+    table = Table("Meter", box=box.SIMPLE_HEAD, collapse_padding=True)
+    for title in BILL_TITLES.values():
+        table.add_column(title, justify="right")
+    for name, row in list(bills.items())[:MAX_BILLS]:
+        table.add_row(name, *(figure(row[key], "{:z,.2f}") for key in BILL_TITLES))
+    console.print(table)
+    if len(bills) > MAX_BILLS:
+        console.print(f"{len(bills) - MAX_BILLS} more meters are in bills.csv, which --out writes.")
 
 
 def print_study(
@@ -82,7 +100,8 @@ def print_study(
         )
     for row in rows:
         table.add_row(*row)
-    console.print(table)
+    if rows:
+        console.print(table)
     for line in lines:
         console.print(line, soft_wrap=True)
     for line in s["assumptions"]:
@@ -90,17 +109,26 @@ def print_study(
 
 
 def _rows(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    yield "Cost", f"{s['cost']:,.2f}"
+    currency = s.get("currency")
+    yield "Cost", money(s["cost"], currency)
     if s["unserved_kwh"]:
-        yield "Unserved load", f"{s['unserved_kwh']:,.2f} kWh, which is {s['unserved_cost']:,.2f} of the cost"
+        yield (
+            "Unserved load",
+            f"{s['unserved_kwh']:,.2f} kWh, which is {money(s['unserved_cost'], currency)} of the cost",
+        )
     if abs(s["stored_value"] or 0.0) >= 0.005:
         left = f"{s['stored_change_kwh']:+,.1f} kWh left in stores and vehicles"
-        yield "Adjusted cost", f"{s['adjusted_cost']:,.2f}, with {left}"
+        yield "Adjusted cost", f"{money(s['adjusted_cost'], currency)}, with {left}"
+    if s.get("saving") is not None:
+        yield "Baseline", baseline_sentence(s)
+        differs = abs(s["adjusted_saving"] - s["saving"]) >= 0.005
+        adjusted = f", or {money(s['adjusted_saving'], currency)} with what is left in stores" * differs
+        yield "Saving", saving_text(s) + adjusted
     lost = figure(s["losses_kwh"], "{:,.0f}")
     yield "Grid", f"{s['import_kwh']:,.0f} kWh imported, {s['export_kwh']:,.0f} exported, {lost} lost"
     if s["generation_kwh"] or s["curtailed_kwh"]:
         supply, independence = (figure(s[key], "{:.0%}") for key in ("self_supply", "energy_independence"))
-        shares = f"self-supply {supply}, independence {independence}"
+        shares = f"self-consumption {supply}, independence {independence}"
         yield "Generation", f"{s['generation_kwh']:,.0f} kWh, {s['curtailed_kwh']:,.0f} curtailed; {shares}"
     if s["heat_kwh"]:
         saving = figure(s["fuel_energy_saving_ratio"], "{:.0%}")
@@ -118,14 +146,18 @@ def _rows(s: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Taps and banks", f"{moves:,} move{'s' * (moves > 1)}"
     if s["payment_change"] or s["load_energy_change_percent"]:
         energy = f"load energy {s['load_energy_change_percent']:+.3f}%"
-        yield "Demand response", f"{energy}, users' payment {s['payment_change']:+,.2f}"
+        yield (
+            "Demand response",
+            f"{energy}, users' payment {s['payment_change']:+,.2f} {currency or ''}".rstrip(),
+        )
     guards = []
     if (uncovered := s.get("uncovered_outages")) is not None:
         guards.append(f"{len(uncovered)} of the outages not covered" if uncovered else "every outage covered")
     if s["margin_steps"] or s["realtime_steps"]:
         guards.append(f"margins bound in {s['margin_steps']} steps, real time acted in {s['realtime_steps']}")
     if guards:
-        yield "Security", ", ".join(guards) + figure(s["security_cost"], ", at a cost of {:z,.2f}", "")
+        price = "" if s["security_cost"] is None else f", at a cost of {money(s['security_cost'], currency)}"
+        yield "Security", ", ".join(guards) + price
     if has_phases and s["ac_voltage_error_pu"] is not None:
         yield (
             "Model against AC",

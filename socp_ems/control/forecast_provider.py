@@ -36,7 +36,7 @@ class ForecastProvider:
         self._level, self._per_step = case.settings.margin_level, signals.timeline.ticks_per_step
         self._first = signals.history_start // self._per_step
         self._times = signals.timeline.times[:: self._per_step]
-        self._charges_peaks = case.tariff.demand_charge_per_kw > 0
+        self._charges_peaks = any(tariff.demand_charge_per_kw for tariff in case.tariffs.values())
         self._groups: list[tuple[np.ndarray, Any]] = []
         signals.values = signals.values.copy()
         if self.perfect:

@@ -36,11 +36,12 @@ def horizon_notes(case: Case) -> list[str]:
 
 def _suits_grading(case: Case) -> bool:
     """An hour's mean hides the peaks that bands and demand charges bill, and the starts of appliances."""
-    planned, tariff = [device for device in case.devices if not device.by_rule], case.tariff
+    planned = [device for device in case.devices if not device.by_rule]
     return (
         len(planned) * case.signals.timeline.horizon_steps >= LARGE
         and all(device.allows_long_steps for device in planned)
-        and not (tariff.bands or tariff.demand_charge_per_kw or case.settings.uncertainty)
+        and not any(tariff.bands or tariff.demand_charge_per_kw for tariff in case.tariffs.values())
+        and not case.settings.uncertainty
     )
 
 

@@ -13,6 +13,7 @@ from socp_ems.optimization.planner import Schedule
 from socp_ems.optimization.playback import Plan, commands_at, play
 from socp_ems.optimization.robust.planner import HOLD_TO_PLAN_KW, RobustPlanner
 from socp_ems.powerflow.limits import Bounds
+from socp_ems.system.customer_limits import LIMITED_KW
 from socp_ems.system.power_system import PowerSystem
 from socp_ems.system.response import DeviceResponse
 from socp_ems.system.swings import swing_of
@@ -32,6 +33,7 @@ class Findings:
     total: float  # the excess of all limits, summed over time
     missed: bool  # some need of a device is not met
     worse_than_idle: bool  # in some interval it breaks a limit by more than doing nothing would
+    strained: np.ndarray  # by step: a customer's limit is broken, or is kept at the cost of a need
 
 
 class Rehearsal:
@@ -146,6 +148,7 @@ class Rehearsal:
         missed = any(
             parts[MISSED_KWH].sum() > ROUNDING_KW for parts in commands.values() if MISSED_KWH in parts
         )
+        limited, broken = np.zeros((2, len(self._window)), bool)
         by_step = [commands_at(commands, step) for step in range(self._played)]
         for interval in np.flatnonzero(self._step < self._played).tolist():
             devices = DeviceResponse(self._system, states, self._fine.step(interval))
@@ -153,6 +156,9 @@ class Rehearsal:
             controls[:, interval] = devices.controls(outcomes)
             states = states | {name: outcome.state for name, outcome in outcomes.items()}
             missed = missed or any(outcome.unmet for outcome in outcomes.values())
+            for meter in (outcomes[own.name] for own in self._system.case.customers):
+                limited[self._step[interval]] |= meter.readings.get(LIMITED_KW, 0.0) > ROUNDING_KW
+                broken[self._step[interval]] |= bool(meter.broken)
         values = self._values(controls)
         if self._robust is not None:
             values += self._robust.rise_in_intervals(replace(schedule, commands=commands), controls)
@@ -162,7 +168,15 @@ class Rehearsal:
         # Doing nothing is compared only with a plan that was played to its end, without forecast errors.
         comparable = self._played == len(self._window) and self._robust is None
         worse = comparable and (excess > 1).any() and (excess > 1 + self._idle_excess).any()
-        return Findings(commands, over, self._worst(excess), float(total), missed, bool(worse))
+        return Findings(
+            commands,
+            over,
+            self._worst(excess),
+            float(total),
+            missed,
+            bool(worse),
+            broken | (limited & missed),
+        )
 
     @cached_property
     def _idle_excess(self) -> np.ndarray:

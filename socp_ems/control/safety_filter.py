@@ -3,7 +3,7 @@
 import numpy as np
 
 from socp_ems.case.case import TARIFF
-from socp_ems.devices.commands import CAP_KW, CORRECTED, FORMS_GRID, METER_KW, POSITION, RUNNING
+from socp_ems.devices.commands import CAP_KW, CORRECTED, FORMS_GRID, METER_KW, PLANNED_KW, POSITION, RUNNING
 from socp_ems.devices.commitment import stoppable_of
 from socp_ems.devices.outcome import Headroom
 from socp_ems.devices.view import View
@@ -120,21 +120,26 @@ def balance_meters(
     sign loses money, while in a battery it is only a kWh to be planned for again.
     """
     system, now = devices.system, devices.now
-    tariff = View(now, TARIFF, {})
+    accounts = system.accounts
     ends_day = now.day_ends[0] or round(3600 * now.clock.hours_left_today[0]) < now.clock.row_seconds
-    if ends_day or tariff.now("buy") <= tariff.now("sell"):  # the day's last step is for soc_final
+    views = (accounts.view(now, account) for account in range(len(accounts)))
+    pays = np.array([view.now("buy") > view.now("sell") for view in views])
+    if ends_day or not pays.any():  # the day's last step is for soc_final
         return
+    if accounts.customers:  # a schedule that a rule made has no plan for them
+        of_customers = [commands[own.name].get(PLANNED_KW, np.nan) for own in accounts.customers]
+        planned_kw = accounts.split(planned_kw, np.array(of_customers))
     rounding, outcomes = ROUNDING_SHARE * scales.site_kva, devices.respond(commands, tracking=True)
-    metered_kw = devices.metered_kw(outcomes)
+    metered_kw = devices.billed_kw(outcomes)
     allowed_kw = np.clip(
         metered_kw, np.where(planned_kw < -rounding, -np.inf, 0), np.where(planned_kw > rounding, np.inf, 0)
     )
-    for area in np.flatnonzero(np.abs(metered_kw - allowed_kw) > rounding):
+    for area in np.flatnonzero((np.abs(metered_kw - allowed_kw) > rounding) & pays & ~np.isnan(planned_kw)):
         wanted_kw = metered_kw[area] - allowed_kw[area]
         spare = {
             device.name: room.p_kw[int(wanted_kw > 0)] - outcomes[device.name].p_kw
             for device in system.case.devices
-            if device.takes_up_errors and system.meters.area_of[device.name] == area
+            if device.takes_up_errors and accounts.of[device.name] == area
             if (room := device.headroom(devices.site.views[device.name]))
         }
         if total_kw := sum(spare.values()):

@@ -79,7 +79,9 @@ class WithinSteps:
         if window.intervals is None or not system.has_choice:
             return _Attempt(solve(start, None, self.deadline))
         stated, limits = system.bounds(window), system.limits
-        if np.isinf(stated.bound[limits.controllable]).all() and not window.certain:
+        if np.isinf(stated.bound[limits.controllable]).all() and not (
+            window.certain or system.accounts.has_limits
+        ):
             return _Attempt(solve(start, None, self.deadline))
         step, kept = window.step_of_interval, np.full(len(window), KEPT)
         played = int(step[:ROLLING_INTERVALS][-1]) + 1 if self.rolling else len(window)
@@ -125,6 +127,7 @@ class WithinSteps:
             # A rule has no prices, so any step with a tightened limit may be the cause.
             if schedule.rule and found.missed:
                 hindered |= (used < stated.bound - stated.tolerance).any(axis=0)
+        hindered |= found.strained
         tighter = np.subtract(stated.bound, used, out=np.zeros(used.shape), where=np.isfinite(used))
         tightening = schedule.tightening + np.maximum(tighter, 0.0)
         return _Attempt(replace(schedule, commands=found.commands, tightening=tightening), found, hindered)
@@ -158,6 +161,10 @@ def _is_better(split: _Attempt, whole: _Attempt) -> bool:
     if abs(split.found.total - whole.found.total) > 1e-3 * whole.found.total:
         no_higher = split.found.excess.max() <= 1.001 * whole.found.excess.max() + KEPT
         return split.found.total < whole.found.total and no_higher
+    if (
+        whole.found.strained.any()
+    ):  # the split plan sees the peaks that its customers' controllers had to meet
+        return True
     objectives = split.schedule.solution.objective, whole.schedule.solution.objective
     return whole.found.missed and objectives[0] < objectives[1] - 100 * whole.schedule.problem.negligible(
         objectives[1]

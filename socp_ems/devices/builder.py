@@ -1,10 +1,11 @@
 """The vocabulary in which a device writes its equations. Powers are in kW, and vectors run over steps."""
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import cvxpy as cp
 import numpy as np
@@ -29,6 +30,7 @@ class Situation:
     price_scale: float
     mean_price: float  # of buying
     peers: dict[str, tuple[Any, State]]
+    own_prices: dict[str, float] = field(default_factory=dict)  # `mean_price` behind a customer's meter
     views: dict[str, View] = field(default_factory=dict)
 
     def view(self, owner: str, reads: str) -> View:
@@ -69,10 +71,13 @@ class DeviceModel:
     tracked: dict[tuple[str, str], cp.Variable] = field(default_factory=dict)
     exclusives: list[Exclusive] = field(default_factory=list)
     pools: dict[Any, list[tuple[Expression, Expression]]] = field(default_factory=lambda: defaultdict(list))
+    # By device and size, where a study chooses that: the share of what is stated, as one variable.
+    shares: dict[tuple[str, str], cp.Variable] = field(default_factory=dict)
+    peaks: dict[str, tuple[cp.Variable, float]] = field(default_factory=dict)  # by meter, with its unit in kW
 
 
-def once(source: Callable[[View], T]) -> Callable[[View], T]:
-    """For work that several sources of one solve share."""
+def once(source: Callable[[Any], T]) -> Callable[[Any], T]:
+    """For work that several sources of one solve share. `source` takes a view, or its window."""
     last: list[Any] = [None, None]
 
     def remembered(view: View) -> T:
@@ -98,6 +103,13 @@ class ModelBuilder:
         self._all, self._model, self._owner = formulation, formulation.model, owner
         self.steps, self.step_hours = formulation.steps, formulation.step_hours
         self.row_seconds, self.money = formulation.row_seconds, formulation.money
+        self._share: cp.Variable | None = None
+
+    def per(self, size: str) -> Self:
+        """A builder whose given numbers and bounds are in proportion to this size, if a study chooses it."""
+        scaled = copy.copy(self)
+        scaled._share = self._all.shares.get((self._owner, size))
+        return scaled
 
     def _bind(self, source: Source) -> Callable[[Situation], Any]:
         return lambda situation: source(situation.view(self._owner, self._reads))
@@ -108,6 +120,8 @@ class ModelBuilder:
 
     def given(self, numbers: Numbers, size: int | None = None) -> Expression:
         """Numbers that may be added to expressions, and multiplied by constants."""
+        if self._share is not None:
+            return self.times(numbers, self._share[np.zeros(size or self.steps, int)])
         if not callable(numbers):
             return self._model.constant(np.broadcast_to(numbers, size or self.steps))
         return self._model.given(self._bind(numbers), size or self.steps)
@@ -168,7 +182,7 @@ class ModelBuilder:
     ) -> tuple[Expression, Expression]:
         """Two shares from 0 to 1 that may not overlap. Only an overlap that does occur costs a binary."""
         first, second = self._model.variable(self.steps), self._model.variable(self.steps)
-        self.require(first >= 0, second >= 0, first + second <= 1)
+        self.require(first >= 0, second >= 0, first + second <= self.given(1.0))
         if matters:
             self._all.exclusives.append(Exclusive(first, second, surcharge and self._bind(surcharge)))
         return first, second
@@ -176,6 +190,9 @@ class ModelBuilder:
     def before(self, expression: Expression, initial: Source) -> Expression:
         """`expression` one step earlier, starting from `initial`."""
         first = self.given(initial, size=1)
+        if self._share is not None:  # that is a product, which `times` could not take again
+            product, first = first, self._model.variable(1)
+            self.require(first == product)
         return self._model.join([first, expression[:-1]]) if self.steps > 1 else first
 
     def require(self, *constraints: cp.Constraint) -> None:
@@ -204,7 +221,7 @@ class ModelBuilder:
         That energy would otherwise be bought after the horizon.
         """
         late = self._bind(lambda view: beyond(view) * view.clock.hours)
-        saving = self._model.times(lambda situation: -situation.mean_price * late(situation), power)
+        saving = self._model.times(lambda s: -s.own_prices.get(self._owner, s.mean_price) * late(s), power)
         self._model.costs.append((self._all.money + self._all.exchange) * saving)
 
     def exchange(self, kw_per_unit: Source, amount: Expression) -> None:
@@ -239,6 +256,11 @@ class ModelBuilder:
     def track(self, name: str, variable: Expression) -> None:
         """Let reserves be written on a variable of scale 1, such as a state of charge. It is no command."""
         self._all.tracked[self._owner, name] = variable
+
+    def peak(self, scale: float) -> Expression:
+        """A variable for a meter's billed peak so far, which a study of several days may tie together."""
+        self._all.peaks[self._owner] = (variable := self.variable(1.0), scale)
+        return scale * variable
 
     def with_peer(self, name: str, use: Callable[[Expression], None]) -> None:
         """Call `use` with what another device publishes, once all have been written."""

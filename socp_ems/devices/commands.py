@@ -26,6 +26,10 @@ HEAT_KW = "heat_kw"  # feed so much to its heat circuit. The plant overwrites it
 GAS_KW = "gas_kw"  # likewise for gas
 RUNNING = "running"  # of a generator that can stop: 1 keeps it on even without power
 
+# Only where the case has customers' meters.
+PLANNED_KW = "planned_kw"  # of such a meter: its planned import
+RESTS = "rests"  # of a store: it stays idle, whatever the limits of its meter
+
 # The engine tells the built-in units of an island. Plans put these into their states.
 FORMS_GRID = "forms_grid"  # it holds the voltage, and so must run. Also a key of its command, and a reading
 IN_ISLAND = "in_island"  # a store's charge may be all that there is to serve the load

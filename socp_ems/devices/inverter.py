@@ -13,6 +13,8 @@ from socp_ems.devices.view import View
 from socp_ems.errors import InputError
 from socp_ems.modelling.model import Expression
 
+RATINGS = ("rating_kva", "min_kvar", "max_kvar", "q_kvar")  # in proportion to the device's power
+
 
 class Inverter(CurveFollower, Device):
     """With a rating S, it keeps P² + Q² <= S². It gives reactive power only with a rating, a range or a setpoint."""
@@ -92,7 +94,7 @@ class Inverter(CurveFollower, Device):
         if self.q_kvar is not None:
             q_kvar = builder.given(self._least_kvar)
         elif (self._has_range or self.rating_kva is None) and (low or high):
-            q_kvar = low + (high - low) * builder.variable(1.0, low=0.0, high=1.0)
+            q_kvar = builder.given(low) + (high - low) * builder.variable(1.0, low=0.0, high=1.0)
         elif high:
             q_kvar = builder.variable(high)
         if self._own_kva is not None:

@@ -42,6 +42,12 @@ class Clock:
     def ends_row(self) -> np.ndarray:
         return (self.into_row + np.round(3600 * self.hours)) % self.row_seconds == 0
 
+    def in_steps(self, steps: slice | np.ndarray) -> "Clock":
+        return Clock(
+            self.seconds[steps], self.hours[steps], self.day[steps], self.hour_of_day[steps],
+            self.hours_left_today[steps], self.into_row[steps], self.tick_seconds, self.row_seconds, self.tz,
+        )  # fmt: skip
+
 
 @dataclass(frozen=True)
 class Window:
@@ -80,11 +86,8 @@ class Window:
         return self.in_steps(slice(number, number + 1))
 
     def in_steps(self, steps: slice | np.ndarray) -> "Window":
-        arrays: dict[str, Any] = {
-            k: v[steps] for k, v in vars(self.clock).items() if isinstance(v, np.ndarray)
-        }
         return Window(
-            replace(self.clock, **arrays), self.columns[:, steps], self.fields[:, steps], self.row_of,
+            self.clock.in_steps(steps), self.columns[:, steps], self.fields[:, steps], self.row_of,
             self.certain, self.day_ends[steps], self.known_at,
         )  # fmt: skip
 

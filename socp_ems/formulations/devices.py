@@ -1,5 +1,6 @@
 """The devices and the tariff over a horizon, compiled once."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,12 @@ from socp_ems.devices.commands import METER_KW, POSITION
 from socp_ems.devices.registry import is_built_in
 from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import InputError, some
+from socp_ems.formulations.customers import (
+    customer_range_kw,
+    customer_states,
+    formulate_customers,
+    mean_prices,
+)
 from socp_ems.formulations.problem import Scales
 from socp_ems.formulations.site_rules import (
     close_balances,
@@ -28,7 +35,7 @@ from socp_ems.modelling.problem import ConicProblem
 from socp_ems.modelling.program import Instance, Program
 from socp_ems.system.injections import Injection
 from socp_ems.system.power_system import PowerSystem
-from socp_ems.system.swings import meter_swing_kw
+from socp_ems.system.swings import account_swing_kw
 from socp_ems.tariffs.swing import Swing
 
 TIE_BREAKER = 1e-3  # the weight that costs keep under the objective of self-reliance
@@ -63,11 +70,18 @@ class Pairs:
 
 class DeviceProgram:
     def __init__(
-        self, system: PowerSystem, scales: Scales, steps: int, short_steps: int, even: bool, finer: bool
+        self,
+        system: PowerSystem,
+        scales: Scales,
+        steps: int,
+        short_steps: int,
+        even: bool,
+        finer: bool,
+        sized: Sequence[tuple[str, str]] = (),
     ) -> None:
         """Up to `short_steps` are shorter than a whole one, and if `even` all are whole.
 
-        If `finer`, the intervals of the steps are known.
+        If `finer`, the intervals of the steps are known. `sized` names the sizes to choose, each with its device.
         """
         case, typical = system.case, scales.typical
         timeline, meters = case.signals.timeline, case.network.sources
@@ -83,11 +97,12 @@ class DeviceProgram:
         )
         model = written.model
         powers = model.variable(len(scales.power_kva), steps)
+        written.shares = {size: model.variable(1) for size in sized}
+        of_customers = formulate_customers(written, system, scales, powers, finer)
         for number, meter in enumerate(meters):
             size_kw = scales.power_kva[number]
-            case.tariff.formulate(
-                ModelBuilder(written, meter.name, TARIFF), size_kw * powers[number], size_kw, finer
-            )
+            rest_kw = size_kw * powers[number] - of_customers[number]
+            case.tariff.formulate(ModelBuilder(written, meter.name, TARIFF), rest_kw, size_kw, finer)
         for device in case.devices:
             builder = ModelBuilder(written, device.name)
             if POSITION in device.controls:
@@ -104,8 +119,8 @@ class DeviceProgram:
                 builder.command(METER_KW, scales.power_kva[meter_number] * powers[meter_number])
         for name, use in written.waiting:
             use(written.published[name])
-        for number in range(len(meters)):
-            limit_storage(written, system, number, scales.power_kva[number])
+        for number in range(len(system.accounts)):
+            limit_storage(written, system, number, scales.power_kva[number if number < len(meters) else 0])
         for number, control in enumerate(system.injections.controls, start=len(meters)):
             if control[1] != POSITION:
                 model.require(scales.power_kva[number] * powers[number] == written.injections[control])
@@ -123,6 +138,8 @@ class DeviceProgram:
         on_off = [program.columns(on) for on in written.on_off_states]
         self.on_off_states = np.array(on_off, int).reshape(-1, steps)
         self.tracked = {key: program.columns(variable) for key, variable in written.tracked.items()}
+        self.share_columns = np.array([program.columns(share)[0] for share in written.shares.values()], int)
+        self.last_peaks = {name: (program.columns(v)[-1], kw) for name, (v, kw) in written.peaks.items()}
         self._exclusives = written.exclusives
         self._pair_columns = np.hstack(
             [[program.columns(e.first), program.columns(e.second)] for e in written.exclusives]
@@ -132,16 +149,19 @@ class DeviceProgram:
         self, window: Window, states: dict[str, State], injection: Injection, price_scale: float
     ) -> tuple[Instance, Pairs]:
         reaches, swings = _meter_reach(self._system, window, injection), _swings(self._system, window)
+        more = customer_states(self._system, window, np.array([swing.peak_kw for swing in swings]))
         states = states | {
-            meter.name: {**states[meter.name], "reach_kw": reach, "swing": swing}
-            for meter, reach, swing in zip(self._system.case.network.sources, reaches, swings, strict=True)
+            name: {**states[name], "reach_kw": reach, "swing": swing, **more.get(name, {})}
+            for name, reach, swing in zip(self._system.accounts.names, reaches, swings, strict=True)
         }
         buy = self._system.case.tariff.prices(View(window, TARIFF, {}))[0]
         mean_price = np.average(buy, weights=window.clock.hours)
         peers = self._system.case.peers(states)
         states = states | self._system.islands.plan_states(window, states)
         states = states | {TARIFF: {}} | expected_by_rule(self._system, window, states)
-        situation = Situation(window, states, price_scale, mean_price, peers)
+        situation = Situation(
+            window, states, price_scale, mean_price, peers, mean_prices(self._system, window)
+        )
         held = np.full((2, len(window)), np.nan)
         surcharge = np.hstack(
             [item.surcharge(situation) if item.surcharge else held for item in self._exclusives]
@@ -173,19 +193,25 @@ def objective_weights(settings: Settings) -> tuple[float, float]:
 
 
 def _swings(system: PowerSystem, window: Window) -> list[Swing]:
-    billed = ~system.meters.cut_off(window)  # the units of an island take up its swings
+    """By account."""
+    accounts = system.accounts
+    billed = np.ones((len(accounts), len(window)), bool)
+    billed[: accounts.sources] = ~system.meters.cut_off(window)  # the units of an island take up its swings
     if window.certain and (fine := window.intervals) is not None:
-        price = np.subtract(*system.case.tariff.prices(View(fine, TARIFF, {}))) * fine.clock.hours
-        swings_kw = meter_swing_kw(system, window.spread(), fine) * billed[:, window.step_of_interval]
-        return [Swing.of_intervals(window.step_of_interval, kw, price) for kw in swings_kw]
-    peaks_kw = np.zeros((system.feeder.slacks, len(window)))
+        swings_kw = account_swing_kw(system, window.spread(), fine) * billed[:, window.step_of_interval]
+        spreads = [np.subtract(*own.prices(accounts.view(fine, n))) for n, own in enumerate(accounts.tariffs)]
+        return [
+            Swing.of_intervals(window.step_of_interval, kw, spread * fine.clock.hours)
+            for kw, spread in zip(swings_kw, spreads, strict=True)
+        ]
+    peaks_kw = np.zeros(billed.shape)
     if window.heaviest is not None:
-        peaks_kw = np.maximum(meter_swing_kw(system, window, window.heaviest), 0.0) * billed
+        peaks_kw = np.maximum(account_swing_kw(system, window, window.heaviest), 0.0) * billed
     return [Swing.of_peaks(kw) for kw in peaks_kw]
 
 
 def _meter_reach(system: PowerSystem, window: Window, injection: Injection) -> np.ndarray:
-    """Meter x (import, export) x step: bounds that no power flow passes.
+    """Account x (import, export) x step: bounds that no power flow passes.
 
     Where selling pays more than buying, tighter bounds give a tighter relaxation.
     """
@@ -203,6 +229,8 @@ def _meter_reach(system: PowerSystem, window: Window, injection: Injection) -> n
             system.meters.areas @ np.abs(injection.fixed_at_nodes) + 2 * feeder.area_leaks[:, None],
         )
         most, least = most + gross, least - (0.5 if feeder.voltage_dependent else 0.05) * gross
+    if system.accounts.customers:
+        most, least = map(system.accounts.split, (most, least), customer_range_kw(system, window))
     reach_kw = np.maximum(np.stack([most, -least], axis=1), 0.0)
     if feeder.has_joint_sources:  # any of them may carry its whole island, and what circulates without load
         together = feeder.island[:, None] == feeder.island
@@ -210,5 +238,6 @@ def _meter_reach(system: PowerSystem, window: Window, injection: Injection) -> n
             together.sum(axis=1) > 1,
             feeder.base_kva * feeder.circulating,
         )
-        reach_kw[joint] = (together @ reach_kw.max(axis=1) + 3 * circulating_kw[:, None])[joint, None]
+        of_sources = reach_kw[: feeder.slacks]
+        of_sources[joint] = (together @ of_sources.max(axis=1) + 3 * circulating_kw[:, None])[joint, None]
     return reach_kw

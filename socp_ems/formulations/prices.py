@@ -8,10 +8,10 @@ from socp_ems.powerflow.phases.feeder import PhaseFeeder
 MIN_PRICE = 1e-4  # of the largest price, for each kWh: a smaller shadow price is the solver's rounding
 
 
-def binds(problem: Problem, limit_price: np.ndarray) -> np.ndarray:
+def binds(problem: Problem, limit_price: np.ndarray, steps: slice = slice(None)) -> np.ndarray:
     """Limit x step."""
-    per_kw = MIN_PRICE * problem.price_scale * problem.window.clock.hours
-    return limit_price > per_kw * problem.scales.limit_kva[:, None]
+    per_kw = MIN_PRICE * problem.price_scale * problem.window.clock.hours[steps]
+    return limit_price[:, steps] > per_kw * problem.scales.limit_kva[:, None]
 
 
 def current_price(

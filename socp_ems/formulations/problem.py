@@ -59,6 +59,7 @@ class Problem:
         None  # limit x step, where limits cannot all be kept: the most that each may be
     )
     travel: Travel | None = None  # if the network has tap changers or capacitor banks that move
+    limit_weight: np.ndarray | float = 1.0  # by step: a factor on the penalties of limits
     _last_flow: list[Any] = field(default_factory=list)  # a cache, which changes no result
 
     @property

@@ -25,30 +25,28 @@ def close_balances(written: DeviceModel, size_kw: float) -> None:
         written.model.require(sum(terms.values()) == vented)
 
 
-def limit_storage(written: DeviceModel, system: PowerSystem, meter: int, size_kw: float) -> None:
-    """The tariff's `charge_limit` and `discharge_limit`."""
-    tariff, builder = system.case.tariff, ModelBuilder(written, TARIFF)
-    here = system.injections.link_control[system.meters.link_areas[meter] > 0]
-    devices = [
-        d for d in system.case.electric_devices if system.injections.control_of[d.name, "p_kw"] in here
-    ]
+def limit_storage(written: DeviceModel, system: PowerSystem, account: int, size_kw: float) -> None:
+    """The `charge_limit` and `discharge_limit` of the account's tariff."""
+    accounts, builder = system.accounts, ModelBuilder(written, TARIFF)
+    tariff = accounts.tariffs[account]
+    devices = [d for d in system.case.electric_devices if d.bus is None or accounts.of[d.name] == account]
     if not tariff.limits_storage or not any(device.category == "storage" for device in devices):
         return
 
-    shares = once(lambda view: system.meters.shares(view.window))
+    shares = once(lambda view: accounts.shares(view.window))
 
     def part(device: Device) -> Expression:
-        if device.bus is not None or system.feeder.slacks == 1:
+        if device.bus is not None or len(accounts) == 1:
             return written.injections[device.name, "p_kw"]
         # Its injection holds a product already, so a variable stands in for it.
         p_kw = builder.variable(size_kw)
         builder.require(p_kw == written.injections[device.name, "p_kw"])
-        return builder.times(lambda view: shares(view)[device.name][meter], p_kw)
+        return builder.times(lambda view: shares(view)[device.name][account], p_kw)
 
     def fed(category: str) -> Expression:
         return sum((part(d) for d in devices if d.category == category), builder.given(0.0))
 
-    allowed = once(lambda view: system.meters.storage_range_kw(view.window, meter))
+    allowed = once(lambda view: accounts.storage_range_kw(view.window, account))
     # A device that follows its rule could leave no way to keep them.
     beyond = builder.shortfall(size_kw, per_hour=True) if any(device.by_rule for device in devices) else 0.0
     if tariff.charge_limit != "none":
@@ -104,11 +102,11 @@ def expected_by_rule(system: PowerSystem, window: Window, states: dict[str, Stat
     if not (ruled := [device for device in devices if device.by_rule and POSITION not in device.controls]):
         return {}
     acting = devices if any(device.ports or device.category == "storage" for device in ruled) else ruled
-    balances, surplus_kw = members_of(acting), -system.meters.fixed_kw(window)
+    balances, surplus_kw = members_of(acting), -system.accounts.fixed_kw(window)
     steps, present = [], states
     for step in range(len(window)):
         now = window.step(step)
         site = Site(acting, balances, present, now)
-        steps.append(site.respond(site.rules(system.meters.shares(now), surplus_kw[:, step], {})))
+        steps.append(site.respond(site.rules(system.accounts.shares(now), surplus_kw[:, step], {})))
         present = {name: outcome.state for name, outcome in steps[-1].items()}
     return {device.name: {"expected": [outcomes[device.name] for outcomes in steps]} for device in ruled}

@@ -78,7 +78,8 @@ def passes_ceiling(problem: Problem, flow: Flow) -> bool:
 
 
 def penalty_per_unit(problem: Problem, chosen: np.ndarray | slice) -> np.ndarray:
-    return problem.price_scale * problem.scales.limit_kva[chosen, None] * problem.window.clock.hours
+    hours = problem.limit_weight * problem.window.clock.hours
+    return problem.price_scale * problem.scales.limit_kva[chosen, None] * hours
 
 
 def penalty(problem: Problem, values: np.ndarray) -> float:
@@ -89,12 +90,8 @@ def penalty(problem: Problem, values: np.ndarray) -> float:
     cost = float(charges(problem, values, slice(None), chosen).sum())
     if problem.ceiling is not None:
         peaks = _beyond(problem, values, problem.bounds.bound, slice(None), chosen).max(axis=1)
-        cost += (
-            VIOLATION_PENALTY
-            * PEAK_HOURS
-            * problem.price_scale
-            * float(problem.scales.limit_kva[chosen] @ peaks)
-        )
+        per_hour = penalty_per_unit(problem, chosen)[:, 0] / problem.window.clock.hours[0]
+        cost += VIOLATION_PENALTY * PEAK_HOURS * float(per_hour @ peaks)
     return cost
 
 

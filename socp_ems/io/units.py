@@ -48,6 +48,19 @@ def convert(values: Values, unit: str, to: str) -> Values:
     raise InputError(f"The unit '{unit}' cannot be converted to {to}. Use {_CHOICES[to]}.")
 
 
+def currency_in(unit: str) -> str:
+    """That of a price's unit, such as "EUR" for "€/MWh". Empty where it names none, as "ct/kWh" does not."""
+    price = _PRICE.fullmatch(" ".join(unit.strip(" []()").lower().split()))
+    name = price[1] if price else ""
+    if name.startswith(("eur", "€")) or name == "c€":
+        return "EUR"
+    if name in ("£", "p", "pence", "gbx"):
+        return "GBP"
+    return (
+        "" if _HUNDREDTHS.fullmatch(name) or not _CURRENCY.fullmatch(name) or len(name) > 3 else name.upper()
+    )
+
+
 def is_energy(unit: str) -> bool:
     quantity = _QUANTITY.fullmatch(" ".join(unit.strip(" []()").lower().split()))
     return bool(quantity and quantity[3])

@@ -32,6 +32,7 @@ QUICK = {
     "max_iter": 80,
 }
 FINE = {"tol_gap_abs": 1e-8, "tol_gap_rel": 1e-8}  # about one more iteration, for tighter cones
+PATIENT = {"max_iter": 200}  # a large problem may need more, and costs more to start again
 CAREFUL = {"max_iter": 400, "max_step_fraction": 0.95}
 PRESOLVE_COLUMNS = 8000  # a smaller problem gains more by keeping its pattern from solve to solve
 SOLVED = (clarabel.SolverStatus.Solved, clarabel.SolverStatus.AlmostSolved)
@@ -130,8 +131,9 @@ class ConicSolver:
         values = loaded.a.data(a)
         scale = _row_scale(loaded.a.indices, values, kinds)
         data = {"P": loaded.p.data(p), "q": q, "A": values * scale[loaded.a.indices], "b": b * scale}
+        options = self._options | PATIENT if len(q) >= PRESOLVE_COLUMNS else self._options
         with suppress(SolverError):
-            if (found := loaded.solve(data, self._options)).status in SOLVED:
+            if (found := loaded.solve(data, options)).status in SOLVED:
                 return found, scale
         self.careful_retries += 1
         careful = loaded.build(CAREFUL)

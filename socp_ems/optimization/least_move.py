@@ -7,6 +7,7 @@ import numpy as np
 
 from socp_ems.devices.base import Headroom
 from socp_ems.devices.capability import convex_parts, nearest_part, parts_within
+from socp_ems.devices.view import Window
 from socp_ems.errors import SolverError
 from socp_ems.formulations import soft_limits
 from socp_ems.formulations.linearised_ac import LinearisedAc
@@ -35,7 +36,7 @@ def secure_controls(
     did nothing.
     """
     system, now, working_set = devices.system, devices.now, WorkingSet()
-    conic = _least_move(system, scales, planned, rooms)
+    conic = _least_move(system, now, scales, planned, rooms)
     bounds = system.islands.for_plans(bounds or system.bounds(now), now, scales.node_kva)
     problem = Problem(
         conic, np.arange(len(conic.q))[:, None], system, scales, now, system.injections.at(now),
@@ -49,7 +50,7 @@ def secure_controls(
     for rank in range(ranks if ranks > 1 else 0):
         if not soft_limits.breaks(problem, problem.flow(controls[:, None])):
             break
-        other = replace(problem, conic=_least_move(system, scales, planned, rooms, rank))
+        other = replace(problem, conic=_least_move(system, now, scales, planned, rooms, rank))
         controls = min(
             controls, _descend(other, planned, movable, working_set), key=partial(_penalty, problem)
         )
@@ -102,6 +103,7 @@ def _descend(problem: Problem, start: np.ndarray, movable: np.ndarray, working_s
 
 def _least_move(
     system: PowerSystem,
+    now: Window,
     scales: Scales,
     planned: np.ndarray,
     rooms: dict[str, Headroom],
@@ -161,6 +163,14 @@ def _least_move(
                     columns[own],
                     unit[own],
                 )
+    if (accounts := system.accounts).has_limits:  # a customer's controller would undo a move beyond them
+        planned_kw = accounts.nominal_kw(now, planned[:, None])[:, 0]
+        rooms_kw = np.maximum(accounts.limits_kw(now)[:, :, 0] - [planned_kw, -planned_kw], 0.0)
+        for customer, *sides in zip(accounts.customers, *rooms_kw, strict=True):
+            own = [system.injections.control_of[name, "p_kw"] for name in customer.devices]
+            for sign, room_kw in zip((-1.0, 1.0), sides, strict=True):
+                if own and room_kw < np.inf:
+                    at_most(dict.fromkeys(own, sign), sign * planned[own].sum() + room_kw)
     for hybrid in system.case.hybrids:
         rows = conic.add_rows(np.array([hybrid.rating_kva, 0, 0]), np.array([Row.HEAD, Row.TAIL, Row.TAIL]))
         for control, (name, power) in enumerate(system.injections.controls):

@@ -13,10 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socp_ems.case.case import TARIFF
 from socp_ems.devices.builder import SHORTFALL_PENALTY
 from socp_ems.devices.commands import CAP_KW, MISSED_KWH
-from socp_ems.devices.view import State, View
+from socp_ems.devices.view import State
 from socp_ems.errors import SolverError
 from socp_ems.formulations import soft_limits
 from socp_ems.formulations.devices import DeviceProgram
@@ -144,7 +143,7 @@ class Safeguard:
         unmet = 0.0
         for _, outcomes in course.outcomes:
             for name, outcome in outcomes.items():
-                insecure = outcome.unserved_kw + sum(a - b for a, b in outcome.broken.values())
+                insecure = outcome.unserved_kw + sum(abs(a - b) for a, b in outcome.broken.values())
                 unmet += weights[name] * (sum(outcome.unmet.values()) + SHED_WEIGHT * insecure)
         return _Candidate(choose, soft_limits.passes_ceiling(problem, flow), violation, unmet)
 
@@ -159,13 +158,12 @@ class Safeguard:
                 if "gas_kw" in outcome.readings and "gas_kw" in course.commands[step][name]:
                     columns, unit = self.devices.program.variable_of((name, "gas_kw"))
                     x[columns[step]] = outcome.readings["gas_kw"] / unit
-        bill = partial(problem.system.case.tariff.energy_cost, View(problem.window, TARIFF, {}))
-        sign, predict = (
-            np.where(grid_kw > 0, 1.0, -1.0),
-            partial(predict_as_flow, problem.system.feeder, flow),
+        accounts, powers = problem.system.accounts, (problem.window, grid_kw, course.controls)
+        cost, limit_price = float(accounts.costs(*powers).sum()), np.zeros(problem.bounds.bound.shape)
+        predict = partial(predict_as_flow, problem.system.feeder, flow)
+        return Solution(
+            x, flow, cost + penalty, -np.inf, accounts.marginal_costs(*powers), limit_price, predict
         )
-        cost, limit_price = float(bill(grid_kw).sum()), np.zeros(problem.bounds.bound.shape)
-        return Solution(x, flow, cost + penalty, -np.inf, sign * bill(sign), limit_price, predict)
 
 
 def _best(candidates: list[_Candidate]) -> _Candidate:

@@ -10,8 +10,6 @@ from functools import partial
 
 import numpy as np
 
-from socp_ems.case.case import TARIFF
-from socp_ems.devices.view import View
 from socp_ems.errors import SolverError
 from socp_ems.formulations import soft_limits
 from socp_ems.formulations.linearised_ac import LinearisedAc
@@ -62,10 +60,9 @@ class SqpSolver:
     ) -> Solution:
         """Each round that has a power flow is added to `tried`."""
         system, limit_price = problem.system, np.zeros(problem.bounds.bound.shape)
-        bill = partial(system.case.tariff.energy_cost, View(problem.window, TARIFF, {}))
-        flow = problem.flow(controls)
-        direction = np.where(problem.grid_kw(flow) > 0, 1.0, -1.0)
-        meter_price, least_price = direction * bill(direction), flat_current_price(problem, MIN_LOSS_PRICE)
+        bill, flow = partial(system.accounts.costs, problem.window), problem.flow(controls)
+        meter_price = system.accounts.marginal_costs(problem.window, problem.grid_kw(flow), controls)
+        least_price = flat_current_price(problem, MIN_LOSS_PRICE)
         damping, last_merit, moves = 0.0, np.inf, MoveLimits()
         for attempt in range(MAX_LAST_ROUNDS if self._is_last else MAX_ROUNDS):
             if not flow.solved.all():
@@ -101,7 +98,7 @@ class SqpSolver:
             )
             every = attempt >= SELECTIVE_ROUNDS
             added = [] if is_hopeless else search.working_set.add_violated(problem, values, every).tolist()
-            misbilled = float((bill(problem.grid_kw(flow)) - bill(predicted_kw)).sum())
+            misbilled = float((bill(problem.grid_kw(flow), controls) - bill(predicted_kw, controls)).sum())
             merit = (
                 solved.objective
                 - linear.curvature_cost(x, damping)

@@ -1,9 +1,9 @@
 // The charts over time. They zoom together, and draw only as many points as the screen can show.
 "use strict";
 {
-  const COLOURS = ["#2474b5", "#e8891d", "#2f9e5b", "#9559b8", "#19a7b5", "#b5651d", "#d6609c", "#7f8c2b"];
   const MAX_GROUPS = 500;
   const MAX_DAYS_OF_STEPS = 21.5;
+  const LEGEND_PIXELS = 26; // of one row
   const DAY = 86400000;
   const STATISTICS = {
     min: (values) => Math.min(...values),
@@ -55,10 +55,10 @@
   // Over weeks, the daily swings would fill a chart.
   const isDaily = ([from, to]) => to - from > MAX_DAYS_OF_STEPS * DAY;
 
-  function trace(chart, line, number, range) {
+  function trace(chart, line, range) {
     const points = isDaily(range) ? dayPoints(line, range) : stepPoints(chart, line, range);
     const [x, y] = [points.map(([ms]) => timeText(ms)), points.map(([, value]) => value)];
-    const color = line.name === chart.reference ? "#1c2733" : (line.colour ?? COLOURS[number % COLOURS.length]);
+    const color = line.colour;
     const width = points.length > 200 ? 1 : 1.6;
     const style = { color, width, shape: chart.at_step_end && !isDaily(range) ? "linear" : "hv" };
     const drawn = { x, y, name: asText(line.name), mode: "lines", line: style };
@@ -74,7 +74,8 @@
     const chart = data.charts[number];
     const limit = { type: "line", xref: "paper", x0: 0, x1: 1, line: { color: "#c4262e", width: 1, dash: "dash" } };
     const layout = {
-      margin: { l: 52, r: 8, t: 26, b: 36 },
+      height: boxes[number].clientHeight,
+      margin: { l: 52, r: 8, t: LEGEND_PIXELS, b: 36 },
       font: { family: "system-ui, sans-serif", size: 11, color: "#5f6c7a" },
       xaxis: { type: "date", range: range.map(timeText), hoverformat: "%Y-%m-%d %H:%M" },
       yaxis: { fixedrange: true, hoverformat: ",.5~g", tickformat: ",.7~g", zerolinecolor: "#b9c3cd" },
@@ -85,7 +86,7 @@
     };
     const daily = chart.keeps_worst ? "The worst of each day." : "Daily means.";
     boxes[number].parentNode.querySelector(".daily").textContent = isDaily(range) ? daily : "";
-    const traces = chart.lines.map((line, position) => trace(chart, line, position, range));
+    const traces = chart.lines.map((line) => trace(chart, line, range));
     const config = { displayModeBar: false, responsive: true, doubleClick: "autosize", showTips: false };
     return Plotly.react(boxes[number], traces, layout, config);
   }
@@ -102,6 +103,12 @@
   (async () => {
     for (const [number, box] of boxes.entries()) {
       await draw(number, whole);
+      // A legend of several rows would take its room from the curves.
+      const extra = (box.querySelector(".legend .bg")?.getBoundingClientRect().height ?? 0) - LEGEND_PIXELS;
+      if (extra > LEGEND_PIXELS) {
+        box.style.height = `${box.clientHeight + extra}px`;
+        await draw(number, whole);
+      }
       box.on("plotly_relayout", zoom);
       await new Promise((resolve) => setTimeout(resolve));
     }

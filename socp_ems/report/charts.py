@@ -11,12 +11,15 @@ from socp_ems.network.phases.connections import PHASES
 from socp_ems.report.packing import group_starts, pack, wall_clock_ms
 from socp_ems.report.phases import COLOURS, PAIRS, has_phases, phase_voltages, unbalance
 from socp_ems.report.source import Reportable, extreme
+from socp_ems.report.style import INK, PALETTE, colours_for
 
 MAX_LINES = 8
 MAX_FORECASTS = 6
 MAX_POINTS = 40_000  # a year of quarter hours; beyond it, a point stands for several steps
 LOWEST = "lowest"  # how the name of a line starts whose worst value is its least
 POWERS = {"load_kw": "load", "generation_kw": "generation", "storage_kw": "storage (+ discharging)"}
+GRID = "grid (+ import)"
+POWER_COLOURS = dict(zip(POWERS.values(), PALETTE, strict=False)) | {GRID: INK}
 READINGS = {  # title, unit, factor
     "soc": ("State of charge", "%", 100),
     "heat_kw": ("Heat (+ supplying)", "kW", 1),
@@ -44,6 +47,11 @@ class Chart:
     at_step_end: bool = False  # states hold at an instant, and powers through a step
     phase_of: dict[str, str] = field(default_factory=dict)  # by line; the two of a phase enclose its band
 
+    @property
+    def plain_lines(self) -> list[str]:
+        """Those that have no colour of their own."""
+        return [name for name in map(str, self.lines) if name != self.reference and name not in self.phase_of]
+
 
 def chart_sections(result: Reportable) -> dict[str, list[Chart]]:
     sections = {
@@ -59,6 +67,7 @@ def pack_charts(charts: list[Chart], steps: pd.DataFrame) -> dict[str, Any]:
     starts = group_starts(len(steps), MAX_POINTS)
     groups = np.searchsorted(starts, np.arange(len(steps)), "right")
     end = steps.index[-1:] + pd.Timedelta(hours=steps.hours.iloc[-1])
+    colours = colours_for((chart.plain_lines for chart in charts), POWER_COLOURS)
 
     def lines(chart: Chart) -> Iterator[dict[str, Any]]:
         for name, values in chart.lines.items():
@@ -68,7 +77,8 @@ def pack_charts(charts: list[Chart], steps: pd.DataFrame) -> dict[str, Any]:
                 "name": str(name),
                 "statistic": statistic,
                 "values": pack(values.groupby(groups).agg(statistic)),
-                **({"band": f"phase {phase}", "colour": COLOURS[phase]} if phase else {}),
+                "colour": COLOURS[phase] if phase else INK if name == chart.reference else colours[str(name)],
+                **({"band": f"phase {phase}"} if phase else {}),
             }
 
     return {
@@ -84,12 +94,18 @@ def _largest(table: pd.DataFrame, file: str) -> tuple[pd.DataFrame, str]:
     return table[shown], f"The largest {MAX_LINES} of {table.shape[1]:,}. All are in {file}.csv."
 
 
+def saving_so_far(result: Reportable) -> pd.Series | None:
+    """Against the baseline, at the end of each step. None without a baseline."""
+    steps = result.tables["steps"]
+    return None if result.summary.get("saving") is None else (steps.baseline_cost - steps.cost).cumsum()
+
+
 def _schedules(result: Reportable) -> list[Chart]:
     tables, steps = result.tables, result.tables["steps"]
     balance = steps[list(POWERS)].rename(columns=POWERS)
-    balance = balance.loc[:, balance.any()].assign(**{"grid (+ import)": steps.import_kw - steps.export_kw})
+    balance = balance.loc[:, balance.any()].assign(**{GRID: steps.import_kw - steps.export_kw})
     charts = [
-        Chart("Power balance", "kW", balance, reference="grid (+ import)"),
+        Chart("Power balance", "kW", balance, reference=GRID),
         Chart("Tariff", "per kWh", pd.DataFrame({"buy": steps.buy_price, "sell": steps.sell_price})),
     ]
     reactive = tables["q_kvar"].loc[:, tables["q_kvar"].any()]
@@ -108,6 +124,12 @@ def _schedules(result: Reportable) -> list[Chart]:
         table = tables["readings"][list(names)].rename(columns=names)
         if (table.abs() > 1e-9).any(axis=None):
             charts.append(Chart(title, UNITS[unit], *_largest(table, "readings")))
+    if (saving := saving_so_far(result)) is not None:
+        note, currency = (
+            "Against the baseline. It falls while storage is charged.",
+            result.summary["currency"],
+        )
+        charts.append(Chart("Saving so far", currency, saving.to_frame("saving"), note, at_step_end=True))
     return charts
 
 

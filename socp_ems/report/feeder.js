@@ -17,13 +17,12 @@
     unbalance: { unit: "%", digits: 2, stops: ["#8fbf9f", "#e3c73a", "#ec8a1e", "#8c2d04"] },
     price: { unit: " per kWh", digits: 3, stops: ["#e3c73a", "#4fb56b", "#23808e", "#440a68"] },
   };
-  const SYMBOLS = { meter: "■", storage: "▮", generation: "▲", load: "◆" };
   const TOLERANCE = { voltage: 1e-4, loading: 0.1, unbalance: 0.01 };
   const THICKNESS = [0.7, 0.7, 1.35, 2.2]; // by number of phases
-  const MARGIN = 34;
 
   const equipment = buses.index.map(() => []);
   for (const item of feeder.equipment) equipment[item.bus].push(item);
+  const symbols = equipment.map((items) => marks.among(items.map((item) => item.kind)));
   const endsOf = (branch) => branches.ends.slice(2 * branch, 2 * branch + 2);
   const number = (value, digits) =>
     value.toLocaleString("en", { minimumFractionDigits: digits, maximumFractionDigits: digits });
@@ -31,6 +30,7 @@
     isNaN(value) ? "-" : number(value, QUANTITIES[name].digits) + QUANTITIES[name].unit;
 
   let view = { zoom: 1, x: 0, y: 0 };
+  let isTurned = false;
   let points = [];
   let bends = []; // three for each branch
 
@@ -61,23 +61,14 @@
   // Fills `points` and `bends`, and returns roughly the room that a bus has on screen.
   function placeBuses() {
     const places = feeder.places[chosen("layout")];
-    const all = [...places.buses, ...places.bends];
-    const axes = [0, 1].map((axis) => all.filter((_, i) => i % 2 === axis));
-    const least = axes.map((values) => values.reduce((a, b) => Math.min(a, b)));
-    const span = axes.map((values, axis) => values.reduce((a, b) => Math.max(a, b)) - least[axis]);
     const isDiagram = chosen("layout") === "diagram";
     const leastHeight = hasPhases ? 420 : 290; // of the facts beside it, so that the slider stays in place
-    canvas.style.height = `${isDiagram ? Math.min(Math.max(140 + 40 * span[1], leastHeight), 620) : 560}px`;
-    const size = [canvas.clientWidth, canvas.clientHeight];
-    let scale = span.map((length, axis) => (size[axis] - 2 * MARGIN) / (length || 1e-9));
-    scale = isDiagram ? scale.map((pixels) => Math.min(pixels, 110)) : scale.map(() => Math.min(...scale));
-    const offset = (axis, i) => (axes[axis][i] - least[axis] - span[axis] / 2) * scale[axis];
-    const onScreen = axes[0].map((_, i) => [
-      view.x + view.zoom * (size[0] / 2 + offset(0, i)),
-      view.y + view.zoom * (size[1] / 2 - offset(1, i)),
-    ]);
-    [points, bends] = [onScreen.slice(0, count), onScreen.slice(count)];
-    return view.zoom * (isDiagram ? Math.min(...scale) : 0.4 * Math.sqrt((size[1] * size[1]) / count));
+    const fitted = fitToCanvas(canvas, [...places.buses, ...places.bends], isDiagram, leastHeight);
+    const onScreen = fitted.points.map(([x, y]) => [view.x + view.zoom * x, view.y + view.zoom * y]);
+    [points, bends, isTurned] = [onScreen.slice(0, count), onScreen.slice(count), fitted.isTurned];
+    byId("turned").hidden = isDiagram || !isTurned;
+    const side = Math.min(canvas.clientHeight, Math.sqrt(canvas.clientWidth * canvas.clientHeight));
+    return view.zoom * (isDiagram ? fitted.scale : (0.4 * side) / Math.sqrt(count));
   }
 
   function route(branch) {
@@ -125,6 +116,7 @@
     const [voltage, loading] = [valuesNow("voltage"), valuesNow("loading")];
     const unbalance = feeder.scales.unbalance && valuesNow("unbalance");
     const onBranches = name === "loading";
+    const isOverloaded = (branch) => loading[branch] > branches.most[branch] + TOLERANCE.loading;
     const hasGaps = chosen("layout") === "diagram" && room > 20;
     // One end's worst phase may be high and the other's low, and their mean would look healthy.
     const takesFarEnd = hasPhases && name === "voltage" && phaseNow() === "worst";
@@ -136,7 +128,7 @@
       const thickness = hasPhases ? THICKNESS[phases.count(from, to)] : 1;
       const width = thickness * Math.max(radius * (onBranches ? 0.7 : 0.45), hasPhases ? 1.4 : 1);
       if (hasGaps) clear(route(branch).slice(2, 4), width + 6);
-      if (loading[branch] > branches.most[branch] + TOLERANCE.loading) stroke(route(branch), RED, width + 3);
+      if (isOverloaded(branch)) stroke(route(branch), RED, width + 3);
       else stroke(route(branch), colour(onBranches ? values[branch] : between(from, to)), width);
     }
     points.forEach((point, bus) => {
@@ -147,16 +139,35 @@
       if (excess > TOLERANCE.voltage || isUneven) disc(point, RED, 1.3 * size + 1);
       disc(point, onBranches ? "#5f6c7a" : colour(values[bus]), onBranches ? 0.55 * size : size);
     });
-    Object.assign(pen, { font: "11px system-ui, sans-serif", fillStyle: INK });
-    points.forEach(([x, y], bus) => {
-      const symbols = new Set(equipment[bus].map((item) => SYMBOLS[item.kind]));
-      const shown = room > 12 || feeder.equipment.length < 60 || symbols.has(SYMBOLS.meter);
-      if (shown && symbols.size) pen.fillText([...symbols].join(""), x + 0.6 * radius, y - radius - 1);
-      if (room > 24) pen.fillText(buses.index[bus], x + 0.6 * radius, y + radius + 10);
-    });
+    annotate(room, radius, (branch) => (isOverloaded(branch) ? RED : onBranches && colour(values[branch])));
     describeScale(name);
     describeMoment(voltage, loading, unbalance);
     if (hasPhases) byId("phase").disabled = !isByPhase(name);
+  }
+
+  // `fillOf` gives a branch's colour, where its loading has one: a transformer's symbol may hide all of it.
+  function annotate(room, radius, fillOf) {
+    const scaleOf = (kind) => marks.scale(kind, room);
+    Object.assign(pen, { font: "11px system-ui, sans-serif", fillStyle: INK });
+    points.forEach(([x, y], bus) => {
+      const label = room > 20 ? String(buses.index[bus]) : "";
+      let left = x + 0.6 * radius;
+      // Down a column, all that belongs to a bus stays in one row.
+      if (isTurned) {
+        pen.fillText(label, x + radius + 2, y - 3);
+        left = x + radius + 4 + pen.measureText(label).width;
+      } else if (room > 24) pen.fillText(label, left, y + radius + 10);
+      for (const kind of symbols[bus]) {
+        const scale = scaleOf(kind);
+        marks.draw(pen, kind, [left + 4 * scale, y - (isTurned ? 2 : radius) - 5 * scale], scale);
+        left += 11 * scale;
+      }
+    });
+    for (const branch of branches.transformers) {
+      const [[x0, y0], [x1, y1]] = route(branch).slice(2, 4);
+      const [middle, angle] = [[(x0 + x1) / 2, (y0 + y1) / 2], Math.atan2(y1 - y0, x1 - x0)];
+      marks.draw(pen, "transformer", middle, scaleOf("transformer"), angle, fillOf(branch));
+    }
   }
 
   function describeScale(name) {
@@ -200,17 +211,17 @@
   }
 
   // The position of the least distance, if that is within reach of the pointer, or else -1.
-  function nearest(distances) {
+  function nearest(distances, reach) {
     const least = distances.reduce((a, b) => Math.min(a, b), Infinity);
-    return least < 11 ? distances.indexOf(least) : -1;
+    return least < reach ? distances.indexOf(least) : -1;
   }
 
-  function textAt(pointer) {
-    const bus = nearest(points.map((point) => distanceToSegment(pointer, point, point)));
+  function textAt(pointer, reach) {
+    const bus = nearest(points.map((point) => distanceToSegment(pointer, point, point)), reach);
     if (bus >= 0) {
       const values = ["voltage", "price"].filter((name) => feeder.scales[name]);
       const itemText = (item) =>
-        `${SYMBOLS[item.kind] ?? ""} ${item.name}${item.phases ? ` (${item.phases})` : ""}`;
+        `${marks.glyph(item.kind)} ${item.name}${item.phases ? ` (${item.phases})` : ""}`;
       return [
         `bus ${buses.index[bus]} ${buses.names[bus]}`,
         ...(hasPhases
@@ -221,31 +232,17 @@
     }
     // The first stretch is left out: it may be a drop that several laterals share.
     const distanceTo = (path) => Math.min(...[1, 2, 3].map((i) => distanceToSegment(pointer, path[i], path[i + 1])));
-    const branch = nearest(branches.names.map((_, i) => distanceTo(route(i))));
+    const branch = nearest(branches.names.map((_, i) => distanceTo(route(i))), reach);
     return branch < 0 ? "" : `${branches.names[branch]}\n${amount("loading", valuesNow("loading")[branch])}`;
   }
 
-  function show(change) {
-    view = { ...view, ...change };
+  function show(next) {
+    view = next;
     draw();
   }
 
-  canvas.onpointermove = (event) => {
-    tip.textContent = event.buttons ? "" : textAt([event.offsetX, event.offsetY]);
-    tip.hidden = !tip.textContent;
-    Object.assign(tip.style, { left: `${event.offsetX + 14}px`, top: `${event.offsetY + 14}px` });
-    if (event.buttons) show({ x: view.x + event.movementX, y: view.y + event.movementY });
-  };
-  canvas.onpointerleave = () => (tip.hidden = true);
-  canvas.onwheel = (event) => {
-    if (!event.ctrlKey && !event.metaKey) return;
-    event.preventDefault();
-    const zoom = Math.max(view.zoom * (event.deltaY < 0 ? 1.25 : 0.8), 1);
-    const around = (pointer, origin) => pointer - ((pointer - origin) * zoom) / view.zoom;
-    show({ zoom, x: around(event.offsetX, view.x), y: around(event.offsetY, view.y) });
-  };
-  canvas.ondblclick = () => show({ zoom: 1, x: 0, y: 0 });
-  for (const radio of document.getElementsByName("layout")) radio.onchange = canvas.ondblclick;
+  const reset = followGestures(canvas, tip, show, textAt);
+  for (const radio of document.getElementsByName("layout")) radio.onchange = reset;
   for (const radio of document.querySelectorAll("[name=quantity], [name=phase]")) radio.onchange = draw;
   window.addEventListener("resize", draw);
 
@@ -264,12 +261,13 @@
     link.onclick = () => goTo(lastAtMost(feeder.times, +link.dataset.time));
   }
 
-  const marks = Object.assign(byId("marks"), { width: 1000, height: 1 }).getContext("2d");
-  marks.fillStyle = RED;
+  const track = Object.assign(byId("marks"), { width: 1000, height: 1 }).getContext("2d");
+  track.fillStyle = RED;
   feeder.violations.forEach((broken, frame) => {
-    if (broken) marks.fillRect((996 * frame) / (feeder.times.length - 1 || 1), 0, 4, 1);
+    if (broken) track.fillRect((996 * frame) / (feeder.times.length - 1 || 1), 0, 4, 1);
   });
   slider.max = feeder.times.length - 1;
   slider.oninput = draw;
   goTo(feeder.firstFrame);
+  draw(); // the texts of the first drawing have taken their room
 }

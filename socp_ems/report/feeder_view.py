@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from socp_ems.network.single_line import Bus
+from socp_ems.network.single_line import SingleLine
 from socp_ems.report.feeder_layout import Drawing, lay_out
 from socp_ems.report.frames import Frames
 from socp_ems.report.packing import pack, wall_clock_ms
@@ -64,8 +64,9 @@ def feeder_view(result: Reportable) -> dict[str, Any] | None:
             "names": branch_names,
             "ends": buses.get_indexer([end for branch in layout.branches for end in branch[:2]]).tolist(),
             "most": pack(most),
+            "transformers": [n for n, name in enumerate(branch_names) if name in network.transformers],
         },
-        "equipment": _equipment(network.sources, tables, buses),
+        "equipment": _equipment(network, tables, buses),
         "places": {"map": places(layout.map), "diagram": places(layout.diagram)},
         "times": wall_clock_ms(steps.index[starts]).tolist(),
         "stepsPerFrame": int(starts[1]) if len(starts) > 1 else len(steps),
@@ -80,18 +81,20 @@ def feeder_view(result: Reportable) -> dict[str, Any] | None:
     }
 
 
-def _equipment(
-    sources: dict[str, Bus], tables: dict[str, pd.DataFrame], buses: pd.Index
-) -> list[dict[str, Any]]:
-    devices = tables["devices"]
+def _equipment(network: SingleLine, tables: dict[str, pd.DataFrame], buses: pd.Index) -> list[dict[str, Any]]:
+    """The meters, the devices, and the net's own plants that are no devices."""
+    devices, plants = tables["devices"], {plant.row: plant for plant in network.plants}
     ports = tables["ports"].groupby("device").port.agg(", ".join).to_dict() if "ports" in tables else {}
-    meters = [
-        {"name": name, "bus": int(buses.get_loc(bus)), "kind": "meter"} for name, bus in sources.items()
-    ]
-    return meters + [
-        {"name": name, "bus": int(buses.get_loc(bus)), "kind": kind}
-        | ({"phases": ports[name]} if name in ports else {})
-        for name, bus, kind in zip(devices.index, devices.bus, devices.category, strict=True)
+    items = [(name, bus, "meter", "") for name, bus in network.sources.items()]
+    for device in devices.itertuples():
+        plant = plants.pop((device.table, device.element), None)
+        kind = "solar" if device.type == "solar" or (plant and plant.is_solar) else device.category
+        items.append((device.Index, device.bus, kind, ports.get(device.Index, "")))
+    items += [(p.label, p.bus, "solar" if p.is_solar else "generation", "") for p in plants.values()]
+    return [
+        {"name": name, "bus": int(buses.get_loc(bus)), "kind": kind, "phases": phases}
+        for name, bus, kind, phases in items
+        if bus in buses
     ]
 
 

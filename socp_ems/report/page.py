@@ -9,6 +9,7 @@ from plotly.offline import get_plotlyjs
 
 from socp_ems.report.charts import chart_sections, pack_charts
 from socp_ems.report.feeder_view import feeder_view
+from socp_ems.report.money import BILL_TITLES, baseline_sentence, money, saving_text
 from socp_ems.report.packing import wall_clock_ms
 from socp_ems.report.source import Reportable, has_intervals
 
@@ -18,7 +19,7 @@ TILES = (
     ("Imported", "{import_kwh:,.0f} kWh"),
     ("Exported", "{export_kwh:,.0f} kWh"),
     ("Generated", "{generation_kwh:,.0f} kWh"),
-    ("Self-supply", "{self_supply:.0%}"),
+    ("Self-consumption", "{self_supply:.0%}"),
 )
 NETWORK_TILES = (
     ("Voltage", "{vm_min_pu:.3f} to {vm_max_pu:.3f} pu"),
@@ -43,6 +44,8 @@ def render_page(result: Reportable) -> str:
         violations=_by_limit(tables["violations"], "excess"),
         binding=_by_limit(tables["binding"], "shadow_price"),
         costs=costs[costs.abs()[costs != 0].sort_values(ascending=False).index].to_dict(),
+        saving=None if summary.get("saving") is None else (saving_text(summary), baseline_sentence(summary)),
+        bill_titles=BILL_TITLES,
         finer=has_intervals(tables),
         max_rows=MAX_ROWS,
         data={"feeder": feeder, **pack_charts(charts, steps)},
@@ -54,7 +57,7 @@ def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(FOLDER), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    environment.filters["figure"] = _figure
+    environment.filters |= {"figure": _figure, "money": money}
     return environment.get_template(
         name, globals={"source": lambda own: (FOLDER / own).read_text(encoding="utf-8")}
     )

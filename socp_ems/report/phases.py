@@ -9,10 +9,10 @@ from socp_ems.io.networks.opendss.circuit import Circuit
 from socp_ems.network.phases.connections import PHASES
 from socp_ems.network.single_line import Bus
 from socp_ems.report.source import Reportable
+from socp_ems.report.style import PALETTE
 
 PAIRS = ("ab", "bc", "ca")
-# None is red, which marks limits. A pair has the colour of its first phase.
-COLOURS = dict(zip((*PHASES, *PAIRS), 2 * ("#2474b5", "#e8891d", "#2f9e5b"), strict=True))
+COLOURS = dict(zip((*PHASES, *PAIRS), PALETTE, strict=False))
 
 
 @dataclass(frozen=True)

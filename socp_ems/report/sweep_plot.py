@@ -5,8 +5,9 @@ from matplotlib.figure import Figure
 
 from socp_ems.errors import InputError, suggest
 from socp_ems.report.plots import NotebookFigure
+from socp_ems.report.style import PALETTE, RED, legend_beside
 
-MAX_LABELS = 12
+MAX_LABELS = len(PALETTE)
 
 
 def sweep_figure(table: pd.DataFrame, keys: list[str], column: str) -> Figure:
@@ -24,22 +25,18 @@ def sweep_figure(table: pd.DataFrame, keys: list[str], column: str) -> Figure:
 
     figure = NotebookFigure((8.5, 4.8), layout="constrained")
     axes = figure.subplots()
+    axes.set_prop_cycle(color=PALETTE)
     lines = pd.Series([", ".join(row) for row in labels[others].to_numpy()], table.index)
     for label, rows in x.groupby(lines, sort=False):
         rows = rows.sort_values()
         axes.plot(rows, y[rows.index], marker="o", label=label if lines.nunique() <= MAX_LABELS else None)
     if (broken := ~table.secure.fillna(True)).any():
-        axes.plot(x[broken], y[broken], "x", color="firebrick", markersize=13, label="with violations")
+        axes.plot(x[broken], y[broken], "x", color=RED, markersize=13, label="with violations")
     if not is_number:
         shown = slice(None, None, -(-len(names) // MAX_LABELS))
         ticks = [name[:30] for name in names[shown]]
         axes.set_xticks(range(len(names))[shown], ticks, rotation=30, ha="right", parse_math=False)
-    if axes.get_legend_handles_labels()[0]:
-        legend = figure.legend(
-            title="\n".join(others), loc="outside right upper", fontsize=8, title_fontsize=8
-        )
-        for text in (*legend.get_texts(), legend.get_title()):
-            text.set_parse_math(False)
+    legend_beside(axes, title="\n".join(others))
     if failed := (table.error != "").sum():
         axes.set_title(f"{failed} of {len(table)} scenarios failed")
     axes.set_xlabel(first, parse_math=False)

@@ -12,6 +12,7 @@ from socp_ems.io.networks.opendss.steps import StepCommands
 from socp_ems.io.networks.pandapower_net.single_line import single_line_of
 from socp_ems.network.single_line import SingleLine
 from socp_ems.powerflow.audit.islands import IslandSnapshots, holders_in
+from socp_ems.report.money import money
 from socp_ems.results.tables import Tables, load_shares, port_kva, positioned_readings, readings_of
 
 if TYPE_CHECKING:
@@ -73,6 +74,16 @@ class Result:
     def cost(self) -> float:
         """The bill at the meters, plus wear, fuel, moves and the value of unserved load, over all steps."""
         return self.summary["cost"]
+
+    @property
+    def bills(self) -> pd.DataFrame:
+        """By meter, of the sources and then of the customers: kWh, bill, and saving against the baseline.
+
+        A source pays for the losses, and for what lies behind no customer's meter.
+        """
+        if "bills" not in self.tables:
+            raise InputError("An earlier version made this result, without bills. Run its case again.")
+        return self.tables["bills"]
 
     @property
     def secure(self) -> bool:
@@ -219,8 +230,11 @@ class Result:
             verdict += " on step means"
         if summary["fallback_steps"]:
             verdict += f", {summary['fallback_steps']} fallback steps"
+        cost = money(self.cost, summary.get("currency"))
+        if summary.get("saving") is not None:
+            cost += f", saving {summary['saving']:z,.2f}"
         lines = [
-            f"<Result of '{summary['case']}': {verdict}, cost {self.cost:,.2f}, {summary['steps']} steps from "
+            f"<Result of '{summary['case']}': {verdict}, cost {cost}, {summary['steps']} steps from "
             f"{self.steps.index[0]:%Y-%m-%d %H:%M}, {summary['policy']} with {summary['network']}>",
             *summary["causes"],
             *summary["unmet"],

@@ -30,11 +30,18 @@ def stored_energy(
     )
     buy = float(case.tariff.prices(View(whole, TARIFF, {}))[0][0])
     kwh, value = -short_kwh, -short_kwh * buy
+    own_buy = {
+        name: float(own.tariff.prices(View(whole, own.owner, {}))[0][0])
+        for own in case.customers
+        for name in own.devices
+    }
     for device in case.devices:
         name = device.name
         if gained := device.stored_kwh(View(start, name, initial[name]), View(after, name, states[name])):
             kwh += gained * device.electric
-            value += gained * (buy if device.electric else _heat_price(case, device, whole, buy))
+            value += gained * (
+                own_buy.get(name, buy) if device.electric else _heat_price(case, device, whole, buy)
+            )
     return StoredEnergy(float(kwh), float(value))
 
 

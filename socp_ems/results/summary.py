@@ -37,7 +37,13 @@ WITHOUT_VALUE = {
 }
 
 
-def summarise(tables: Tables, fine: Tables, left: StoredEnergy, facts: dict[str, Any]) -> dict[str, Any]:
+def summarise(
+    tables: Tables,
+    fine: Tables,
+    left: StoredEnergy,
+    baseline_left: StoredEnergy | None,
+    facts: dict[str, Any],
+) -> dict[str, Any]:
     """Plain numbers, lists and text. A figure that does not apply is None."""
     steps, validation, readings = tables["steps"], tables["validation"], tables["readings"]
 
@@ -67,6 +73,8 @@ def summarise(tables: Tables, fine: Tables, left: StoredEnergy, facts: dict[str,
         "stored_change_kwh": left.kwh,
         "stored_value": left.value,
         "adjusted_cost": steps.cost.sum() - left.value,
+        **_against_baseline(tables, left, baseline_left),
+        **_bills(tables),
         "secure": not len(tables["violations"]),
         "violations": len(tables["violations"]),
         "causes": causes(tables["violations"]),
@@ -121,6 +129,30 @@ def summarise(tables: Tables, fine: Tables, left: StoredEnergy, facts: dict[str,
         "plant_seconds": steps.plant_seconds.mean(),
     }
     return {key: _plain(value) for key, value in summary.items()}
+
+
+def _against_baseline(
+    tables: Tables, left: StoredEnergy, baseline_left: StoredEnergy | None
+) -> dict[str, Any]:
+    broken = tables.get("baseline_violations")
+    cost = math.nan if broken is None else tables["steps"].baseline_cost.sum()
+    saving = cost - tables["steps"].cost.sum()
+    return {
+        "baseline_cost": cost,
+        "saving": saving,
+        "adjusted_saving": saving + left.value - (baseline_left.value if baseline_left else 0.0),
+        "baseline_violations": None if broken is None else len(broken),
+        "baseline_causes": None if broken is None else causes(broken),
+    }
+
+
+def _bills(tables: Tables) -> dict[str, Any]:
+    """Only if there are customers' meters."""
+    if len(bills := tables["bills"]) == len(tables["grid_kw"].columns):
+        return {}
+    return {
+        "bills": {name: {key: _plain(value) for key, value in row.items()} for name, row in bills.iterrows()}
+    }
 
 
 def _unbalance(tables: Tables) -> pd.DataFrame | None:

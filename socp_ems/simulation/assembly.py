@@ -10,10 +10,12 @@ from socp_ems.control.horizon import horizon_notes
 from socp_ems.devices.loads.demand_response import form_of
 from socp_ems.devices.view import State
 from socp_ems.report.source import EXTREMES, extreme
+from socp_ems.results.bills import bills_of
 from socp_ems.results.result import Result
 from socp_ems.results.stored_energy import stored_energy
 from socp_ems.results.summary import summarise
 from socp_ems.results.tables import FINE, Tables, split_fine
+from socp_ems.simulation.baseline import run_baseline
 from socp_ems.simulation.outage_verdict import judge_outages
 from socp_ems.simulation.recorder import Recorder
 
@@ -21,7 +23,6 @@ EVENT_TABLES = ("violations", "binding", "unmet")  # one row an event, not a ste
 
 
 def assemble(
-    case: Case,
     recorder: Recorder,
     days: list[Tables],
     facts: dict[str, Any],
@@ -29,25 +30,41 @@ def assemble(
     forecast: Any = None,
 ) -> Result:
     """`states` are those at the end."""
+    case, accounts = recorder.system.case, recorder.system.accounts
     stored = {name: _joined(name, days) for name in days[-1] | days[0]}
     tables, fine = split_fine(stored | recorder.fixed_tables)
     tables["costs"] = tables["costs"].fillna(0.0)  # load may go unserved on some days only
     timeline, steps, unmet = case.signals.timeline, tables["steps"], tables["unmet"]
     first = timeline.tick_of(steps.index[0])
     short_kwh = float(unmet.amount[unmet.need == "energy_kwh"].sum())
-    left = stored_energy(case, first, first + len(steps) * timeline.ticks_per_row, states, short_kwh)
+    end = first + len(steps) * timeline.ticks_per_row
+    left, baseline = stored_energy(case, first, end, states, short_kwh), None
+    if case.settings.baseline:
+        baseline = run_baseline(recorder.system, first, end, facts["policy"] == "plan")
+        tables["steps"] = steps.assign(baseline_cost=baseline.costs.sum(axis=1))
+        tables["baseline_violations"] = baseline.violations
+    tables["bills"] = bills_of(
+        tables, fine, accounts.names, accounts.of, baseline.costs if baseline else None
+    )
     said = _notes_of_run(case, steps) + (horizon_notes(case) if facts["policy"] == "mpc" else [])
     said += _notes_of_model(case, facts) + _notes_of_balanced_days(case, days)
     of_outages = judge_outages(case, tables, fine, states) if case.settings.security else []
     facts = {
         "case": case.name,
         **facts,
+        "currency": case.currency,
         "resolution_minutes": timeline.tick_seconds / 60,
         "notes": [*notes_of(case), *said],
         "assumptions": [*assumptions_of(case), *of_outages, *said],
         "settings": _keywords(case, forecast),
     }
-    return Result(summarise(tables, fine, left, facts), tables, case.net, fine, forecast)
+    return Result(
+        summarise(tables, fine, left, baseline.left if baseline else None, facts),
+        tables,
+        case.net,
+        fine,
+        forecast,
+    )
 
 
 def _joined(name: str, days: list[Tables]) -> pd.DataFrame:

@@ -26,15 +26,17 @@ def closed_loop(
     Rules for the end of a day apply at each midnight, or at the tick `day_end` alone if that is given.
     """
     signals, entries, intents = policy.case.signals, [], dict[int, Intent]()
-    for tick, end in pairwise(edges.tolist()):
-        now = signals.window(np.array([tick, end]), end=day_end)
+    window = signals.window(edges, end=day_end)
+    ends_row = window.clock.ends_row
+    for step, (tick, end) in enumerate(pairwise(edges.tolist())):
+        now = window.step(step)
         action = policy.act(tick, states, now)
         began = time.perf_counter()
         interval = advance(policy.system, action.commands, states, now)
         entries.append(_entry(action, interval, time.perf_counter() - began, intents))
         states = interval.states
         policy.observe(tick, signals.values[:, tick:end])
-        if now.clock.ends_row[0]:
+        if ends_row[step]:
             on_row()
     return entries
 

@@ -99,7 +99,7 @@ def _nominal(case: Case, plan: Result) -> Result:
     else:  # it was saved before settings were recorded, so those of the case stand in
         keywords = {"horizon_hours": hours} if facts["policy"] == "plan" else {"days": hours / 24}
         keywords["demand_response"] = bool(len(plan.incentives.columns))
-    keywords |= {"start": plan.steps.index[0], "uncertainty": None}
+    keywords |= {"start": plan.steps.index[0], "uncertainty": None, "baseline": False}
     if facts["policy"] == "plan":
         return optimize(case, facts["network"], **keywords)
     forecast = keywords.pop("forecast", facts["forecast"] if plan._forecast is None else plan._forecast)

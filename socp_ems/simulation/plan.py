@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from socp_ems.case.case import TARIFF, Case
+from socp_ems.case.case import Case
 from socp_ems.control.policies.open_loop import OpenLoop
 from socp_ems.devices.view import View, Window
 from socp_ems.errors import SolverError
@@ -43,9 +43,11 @@ def optimize(
             if case.settings.price_security
             else np.nan
         )
-    result = assemble(case, recorder, [tables], facts, entries[-1].interval.states)
+    result = assemble(recorder, [tables], facts, entries[-1].interval.states)
     bound = None
-    is_relaxation = policy.modelled is policy.system and not (case.network.curves or reserves)
+    # A plan bills customers at 1 pu of voltage, and the plant at the true one.
+    misbills = bool(case.customers) and policy.system.feeder.terminals.voltage_dependent
+    is_relaxation = policy.modelled is policy.system and not (case.network.curves or reserves or misbills)
     if schedule and result.secure and is_relaxation and case.settings.objective == "cost":
         bound = _lower_bound(policy, edges, schedule, result.cost)
     result.summary["lower_bound"] = bound
@@ -90,8 +92,11 @@ def _lower_bound(policy: OpenLoop, edges: np.ndarray, schedule: Schedule, cost: 
 
 def _means_relax(case: Case, window: Window) -> bool:
     """Whether no schedule is cheaper than its own step means: the bill is convex, and only powers change in a step."""
-    signals, tariff, view = case.signals, case.tariff, View(window, TARIFF, {})
+    signals = case.signals
     edges = signals.timeline.edges_of(window.clock)
     only_powers = len(signals.intervals(edges, known_only=True)) == len(edges)
-    convex = (np.subtract(*tariff.prices(view)) >= 0).all() and not tariff.bands
+    convex = all(
+        (np.subtract(*tariff.prices(View(window, owner, {}))) >= 0).all() and not tariff.bands
+        for owner, tariff in case.tariffs.items()
+    )
     return bool(only_powers and convex and signals.timeline.row_seconds == signals.timeline.step_seconds)

@@ -1,10 +1,10 @@
 """The plant: applies commands to the true series, and bills what the AC flow takes through the meters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from socp_ems.case.case import TARIFF
+from socp_ems.devices.outcome import Outcome
 from socp_ems.devices.view import State, View, Window
 from socp_ems.errors import some
 from socp_ems.system.power_system import PowerSystem
@@ -33,14 +33,30 @@ def advance(system: PowerSystem, commands: Commands, states: dict[str, State], n
     """What the devices do, what the meters bill, and what load is cut off."""
     case, devices = system.case, DeviceResponse(system, states, now)
     outcomes = devices.respond(commands, tracking=True)
-    controls, metered_kw = devices.controls(outcomes), devices.metered_kw(outcomes)
-    outcomes = devices.on_curves(outcomes)
-    for meter, grid_kw in zip(case.network.sources, metered_kw, strict=True):
-        outcomes[meter.name] = case.tariff.settle(
-            grid_kw, View(now, TARIFF, states[meter.name]), not meter.former
-        )
+    controls = devices.controls(outcomes)
+    outcomes = devices.on_curves(outcomes) | _bills(devices, outcomes, states)
     unserved_kw = {name: outcome.unserved_kw for name, outcome in outcomes.items() if outcome.unserved_kw}
     if case.dark_loads and (kw := case.dark_kw[slice(*case.signals.timeline.edges_of(now.clock))].mean()):
         unserved_kw[some(case.dark_loads, 3)] = float(kw)
     cost = case.unserved_price * sum(unserved_kw.values()) * float(now.clock.hours[0]) if unserved_kw else 0.0
     return Interval(outcomes, controls, unserved_kw, cost)
+
+
+def _bills(devices: DeviceResponse, outcomes: Outcomes, states: dict[str, State]) -> Outcomes:
+    """A source's `p_kw` is all that passes it, and its bill is for what its customers leave of that."""
+    accounts, sources = devices.system.accounts, devices.system.case.network.sources
+    billed_kw, bills = devices.billed_kw(outcomes).tolist(), {}
+    for number, (name, tariff) in enumerate(zip(accounts.names, accounts.tariffs, strict=True)):
+        has_grid = number >= len(sources) or not sources[number].former
+        bills[name] = tariff.settle(
+            billed_kw[number], View(devices.now, accounts.owners[number], states[name]), has_grid
+        )
+    if not accounts.customers:
+        return bills
+    passed_kw = dict(zip(accounts.names, devices.metered_kw(outcomes).tolist(), strict=False))
+    for name, bill in bills.items():
+        own = outcomes.get(name, Outcome(0.0))
+        powers = {"import_kw": max(bill.p_kw, 0.0), "export_kw": max(-bill.p_kw, 0.0)}
+        readings = own.readings | bill.readings | powers
+        bills[name] = replace(bill, p_kw=passed_kw.get(name, 0.0), readings=readings, broken=own.broken)
+    return bills

@@ -39,8 +39,9 @@ class Entry:
 
 
 class Recorder:
-    def __init__(self, system: PowerSystem, modelled: PowerSystem, start: int) -> None:
-        self._system, self._case, self._start = system, system.case, start
+    def __init__(self, system: PowerSystem, modelled: PowerSystem, start: int, thinned: bool = False) -> None:
+        """If it is `thinned`, the audit takes only each day's worst of the steps that are near a limit."""
+        self.system, self._case, self._start, self._thinned = system, system.case, start, thinned
         self._validator = Validator(system, modelled)
         self._devices = [device for device in self._case.devices if device.bus is not None]
 
@@ -63,14 +64,14 @@ class Recorder:
                     {"element": int, "bus": int if case.network.has_balanced_model else object}
                 ),
                 "elements": element_terms(case.draws, case.signals.terms),
-                "limits": self._system.limits.stated(),
+                "limits": self.system.limits.stated(),
             }
         )
 
     @cached_property
     def _audit(self) -> Audit | PhaseAudit:
         if self._case.network.phases:
-            return PhaseAudit(self._system, self.fixed_tables)
+            return PhaseAudit(self.system, self.fixed_tables)
         return Audit(self._case, self.fixed_tables)
 
     def close(self, edges: np.ndarray, entries: list[Entry]) -> Tables:
@@ -85,8 +86,12 @@ class Recorder:
         since_start //= timeline.ticks_per_row
         sampled = (since_start < AUDITED_STEPS) | (since_start % AUDIT_EVERY == 0)
         has_flow = ~np.isnan(nearness[worst]) & bool(len(self._case.network.branches))  # not without branches
+        near = nearness[worst] > -NEAR_TOLERANCES
+        if self._thinned:
+            by_day = pd.Series(nearness[worst]).groupby(window.clock.day[worst])
+            near &= by_day.rank(method="first", ascending=False).eq(1).to_numpy()
         fine["validation"] = pd.DataFrame(index=fine["steps"].index)
-        self._audit.check(fine, worst[(sampled | (nearness[worst] > -NEAR_TOLERANCES)) & has_flow], flow)
+        self._audit.check(fine, worst[(sampled | near) & has_flow], flow)
 
         tables = rows.of_plant(fine) | self._intents(edges, row_edges, entries)
         tables["validation"] = tables["validation"].join(rows.gather(fine["validation"], "max"))
@@ -106,7 +111,7 @@ class Recorder:
     @cached_property
     def _without_curves(self) -> PowerSystem:
         network = self._case.network
-        return PowerSystem(self._case, replace(network, curves={})) if network.curves else self._system
+        return PowerSystem(self._case, replace(network, curves={})) if network.curves else self.system
 
     def _flow_of_means(
         self, row_edges: np.ndarray, rows: Rows, entries: list[Entry], tables: Tables
@@ -143,7 +148,7 @@ class Recorder:
         self, window: Window, times: pd.Index, entries: list[Entry]
     ) -> tuple[Tables, Flow, np.ndarray]:
         """Tables by interval, their flow, and how near each comes to a limit of the network: NaN without a flow."""
-        system, case = self._system, self._case
+        system, case = self.system, self._case
         demand = system.injections.at(window).demand(
             np.array([entry.interval.controls for entry in entries]).T
         )
@@ -166,7 +171,7 @@ class Recorder:
             "costs": by_owner([*meters, *case.device_names], "cost"),
             "readings": pd.DataFrame(readings, times, dtype=float),
             "series": pd.DataFrame(window.columns.T, times, case.signals.labels),
-            "violations": system.limits.violations(flow, bounds, times),
+            "violations": violations_of(system, window, times, flow, [entry.interval for entry in entries]),
             **network_tables(system.feeder, flow, times),
         }
         if any(entry.interval.unserved_kw for entry in entries):
@@ -174,16 +179,7 @@ class Recorder:
         steps = self._steps(window, flow, tables, by_owner(case.device_names, "p_kw"))
         steps["unserved_kw"] = [float(sum(entry.interval.unserved_kw.values())) for entry in entries]
         tables["steps"] = steps.join(pd.DataFrame([entry.facts for entry in entries], times))
-        self._note_unmet(tables, outcomes)
-        cut_off = zip(times, (entry.interval.unserved_kw for entry in entries), strict=True)
-        add_violations(
-            tables,
-            [
-                (when, name, "unserved_kw", kw, 0.0, kw)
-                for when, loads in cut_off
-                for name, kw in loads.items()
-            ],
-        )
+        tables["unmet"] = _unmet(times, outcomes)
         excess = bounds.excess(system.limits.values(flow))
         near = excess[system.limits.controllable & ~system.limits.on_meter]
         # An island without a balance is a violation already, and has no state that an audit could confirm.
@@ -191,7 +187,7 @@ class Recorder:
         return tables, flow, np.where(exists, near.max(axis=0, initial=-1e9), np.nan)
 
     def _steps(self, window: Window, flow: Flow, tables: Tables, p_kw: pd.DataFrame) -> pd.DataFrame:
-        case, feeder = self._case, self._system.feeder
+        case, feeder = self._case, self.system.feeder
         buy, sell = case.tariff.prices(View(window, TARIFF, {}))
         consumes = case.draws.consumes.to_numpy()
         generates = case.draws.to_kw.to_numpy() < 0
@@ -223,21 +219,43 @@ class Recorder:
             }
         )
 
-    @staticmethod
-    def _note_unmet(tables: Tables, outcomes: list[dict]) -> None:
-        found = [
-            (when, name, need, amount)
-            for when, step in zip(tables["steps"].index, outcomes, strict=True)
-            for name, outcome in step.items()
-            for need, amount in outcome.unmet.items()
-        ]
-        broken = [
-            (when, name, limit, value, bound, value - bound)
-            for when, step in zip(tables["steps"].index, outcomes, strict=True)
-            for name, outcome in step.items()
-            for limit, (value, bound) in outcome.broken.items()
-        ]
-        add_violations(tables, broken)
-        tables["unmet"] = pd.DataFrame(found, columns=["time", "device", "need", "amount"]).astype(
-            {"time": tables["steps"].index.dtype, "amount": float}
-        )
+
+def violations_of(
+    system: PowerSystem, window: Window, times: pd.Index, flow: Flow, intervals: list[Interval]
+) -> pd.DataFrame:
+    """By interval: the limits of the network, those of devices and customers, and the load that is cut off."""
+    tables = {"violations": system.limits.violations(flow, system.bounds(window), times)}
+    broken = [
+        (when, name, limit, value, bound, abs(value - bound))
+        for when, interval in zip(times, intervals, strict=True)
+        for name, outcome in interval.outcomes.items()
+        for limit, (value, bound) in outcome.broken.items()
+    ]
+    cut_off = [
+        (when, name, "unserved_kw", kw, 0.0, kw)
+        for when, interval in zip(times, intervals, strict=True)
+        for name, kw in interval.unserved_kw.items()
+    ]
+    add_violations(tables, broken + cut_off)
+    return tables["violations"]
+
+
+def violations_by_row(system: PowerSystem, edges: np.ndarray, intervals: list[Interval]) -> pd.DataFrame:
+    """Like a result's, for the intervals between the ticks `edges`, but without its tables and its audit."""
+    signals = system.case.signals
+    window, times = signals.window(edges), signals.timeline.times[edges[:-1]]
+    demand = system.injections.at(window).demand(np.array([own.controls for own in intervals]).T)
+    found = violations_of(system, window, times, system.power_flow.solve(demand), intervals)
+    return Rows.between(signals.timeline, edges).worst_violations(found)
+
+
+def _unmet(times: pd.Index, outcomes: list[dict]) -> pd.DataFrame:
+    found = [
+        (when, name, need, amount)
+        for when, step in zip(times, outcomes, strict=True)
+        for name, outcome in step.items()
+        for need, amount in outcome.unmet.items()
+    ]
+    return pd.DataFrame(found, columns=["time", "device", "need", "amount"]).astype(
+        {"time": times.dtype, "amount": float}
+    )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from socp_ems.case.timeline import Timeline
 from socp_ems.results.tables import FINE, Tables
 
 KEPT_FINE = (
@@ -44,6 +45,12 @@ class Rows:
         self._hours, self._starts = hours, starts
         self._row = starts.searchsorted(times, side="right") - 1
 
+    @staticmethod
+    def between(timeline: Timeline, edges: np.ndarray) -> "Rows":
+        """Of the intervals between these ticks."""
+        times = timeline.times[edges[:-1]]
+        return Rows(times, timeline.clock(edges).hours, times[edges[:-1] % timeline.ticks_per_row == 0])
+
     def gather(self, table: pd.DataFrame, rule: str, rules: Mapping[Any, str] | None = None) -> pd.DataFrame:
         """By `rule`, or by what `rules` says for a column: mean, rms, sum, min, max or last. NaN is left out."""
         if len(table) == len(self._starts) or not len(table.columns):
@@ -69,13 +76,15 @@ class Rows:
             return events
         return events.assign(time=self._starts[self._starts.searchsorted(events.time, side="right") - 1])
 
+    def worst_violations(self, found: pd.DataFrame) -> pd.DataFrame:
+        """For each row, element and limit: the worst of its intervals."""
+        found = self.at_starts(found.assign(worst_at=found.time))
+        found = found.sort_values("excess", ascending=False, kind="stable")
+        found = found.drop_duplicates(["time", "element", "limit"]).sort_values("time", kind="stable")
+        return found.reset_index(drop=True)
+
     def of_plant(self, fine: Tables) -> Tables:
         readings = {column: _reading_rule(column) for column in fine["readings"]}
-        violations = self.at_starts(fine["violations"].assign(worst_at=fine["violations"].time))
-        violations = violations.sort_values("excess", ascending=False, kind="stable")
-        violations = violations.drop_duplicates(["time", "element", "limit"]).sort_values(
-            "time", kind="stable"
-        )
         unmet = (
             self.at_starts(fine["unmet"])
             .groupby(["time", "device", "need"], as_index=False, sort=False)
@@ -86,7 +95,7 @@ class Rows:
             "costs": self.gather(fine["costs"], "sum"),
             "readings": self.gather(fine["readings"], "last", readings),
             "steps": self.gather(fine["steps"], "mean", STEP_RULES),
-            "violations": violations.reset_index(drop=True),
+            "violations": self.worst_violations(fine["violations"]),
             "unmet": unmet if len(unmet) else fine["unmet"],
         }
 

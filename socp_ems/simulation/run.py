@@ -134,4 +134,4 @@ class Run:
         self.policy.observe(self.start, self.case.signals.values[:, self.start : self.tick])
 
     def result(self) -> Result:
-        return assemble(self.case, self._recorder, self.days, self.facts, self.states, self._forecast)
+        return assemble(self._recorder, self.days, self.facts, self.states, self._forecast)

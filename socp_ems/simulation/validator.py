@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from socp_ems.case.case import TARIFF
-from socp_ems.devices.view import View, Window
+from socp_ems.devices.view import Window
 from socp_ems.formulations.prices import binds
 from socp_ems.formulations.problem import Prediction
 from socp_ems.optimization.planner import Schedule
@@ -40,7 +39,7 @@ class Intent:
     def of(schedule: Schedule, step: int) -> "Intent":
         problem, solution = schedule.problem, schedule.solution
         hours = problem.window.clock.hours[step]
-        binding = np.flatnonzero(binds(problem, solution.limit_price)[:, step])
+        binding = np.flatnonzero(binds(problem, solution.limit_price, slice(step, step + 1)))
         margin = schedule.tightening[binding, step]
         return Intent(
             problem.window.columns[:, step].copy(), schedule.controls[:, step].copy(), schedule.grid_kw[:, step].copy(),
@@ -122,10 +121,7 @@ class Validator:
         true_kw = system.meters.metered_kw(demand, flow)
         model_kw = true_kw.copy()
         model_kw[:, planned] = np.array([intent.grid_kw for intent in intents]).T
-        bills = [
-            system.case.tariff.energy_cost(View(window, TARIFF, {}), kw).sum(axis=0)
-            for kw in (model_kw, true_kw)
-        ]
+        bills = [system.accounts.costs(window, kw, controls).sum(axis=0) for kw in (model_kw, true_kw)]
 
         true_vm, true_loading = (sizes[:, planned] for sizes in feeder.sizes(flow))
         vm, loading = (

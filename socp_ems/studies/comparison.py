@@ -30,7 +30,7 @@ LINEARISED_METHODS = {
     "Linearised AC day-ahead": ("day-ahead", "reduced"),
     "Linearised AC MPC": ("mpc", "reduced"),
 }
-COST_KEYS = ["cost", "stored_change_kwh", "adjusted_cost"]
+COST_KEYS = ["cost", "stored_change_kwh", "adjusted_cost", "adjusted_saving"]
 VERDICT_KEYS = ["secure", "violations", "unserved_kwh"]
 COMMON_KEYS = [*COST_KEYS, *VERDICT_KEYS, "self_supply", "energy_independence"]
 NETWORK_KEYS = ["vm_min_pu", "max_loading_percent"]
@@ -66,7 +66,7 @@ def method_study(case: Case, forecast: str, form: bool | str, announce: Announce
         result = results[name] = simulate(case, **options, demand_response=form)  # type: ignore[arg-type]
         columns[name] = _figures(result, [*COST_KEYS, "step_seconds", *VERDICT_KEYS, *NETWORK_KEYS])
         if responds:
-            without, steps = simulate(case, **options, demand_response=False), result.steps  # type: ignore[arg-type]
+            without, steps = simulate(case, **options, demand_response=False, baseline=False), result.steps  # type: ignore[arg-type]
             mean_price = np.average(steps.buy_price, weights=steps.base_load_kw.abs() + 1e-12)
             columns[name] |= _figures(result, ["load_energy_change_percent", "payment_change"]) | {
                 "cost_without_dr": without.cost,
@@ -108,7 +108,7 @@ def robustness_study(case: Case, keys: list[str], draws: int, announce: Announce
         "guaranteed": UncertainWindow(PowerSystem(case), box, window, None).quantities(),
         "published": len(window),
     }
-    nominal = optimize(case, uncertainty=box.model_copy(update={"budget": 0.0}))
+    nominal = optimize(case, uncertainty=box.model_copy(update={"budget": 0.0}), baseline=False)
 
     def tried(name: str, **changes: Any) -> tuple[Result, dict[str, Any]]:
         announce(name)

@@ -14,4 +14,5 @@ def with_options(case: Case, table: str, model: type[P], keywords: dict[str, Any
     given = {key: value for key, value in keywords.items() if value is not None}
     case = configured(case, None, None, True, {k: v for k, v in given.items() if k not in model.model_fields})
     own = case.inputs.studies.get(table) or model()
-    return case, model(**own.model_dump() | {k: v for k, v in given.items() if k in model.model_fields})
+    stated = {name: getattr(own, name) for name in own.model_fields_set}
+    return case, model(**stated | {k: v for k, v in given.items() if k in model.model_fields})

@@ -145,7 +145,7 @@ class _Turns:
         )
 
     def _search(self, plan: Result, penalty: float) -> RadialSearch:
-        bill = _bill(self.system.case, self._window)
+        bill = _bill(self.system.case, self._window, plan)
         return RadialSearch(self.system, self.operation(plan), bill, penalty * self._price, self._most)
 
     def run(self) -> Configuration:
@@ -154,7 +154,7 @@ class _Turns:
         best, searches = self._radial_start(search), [search]
         if case.devices:
             # Setpoints that heed no limit show where other switches would spare curtailment.
-            searches.append(self._search(optimize(case, "lp", security=None), 1.0))
+            searches.append(self._search(optimize(case, "lp", security=None, baseline=False), 1.0))
         radial = [best]
         for turn in range(MAX_TURNS):
             for search in searches:
@@ -202,8 +202,16 @@ class _Turns:
         return min(equal, key=lambda state: operations(self.normal, state))
 
 
-def _bill(case: Case, window: Window) -> Bill:
-    """Of energy and of the peaks. An island's losses are priced as if they were bought."""
+def _bill(case: Case, window: Window, plan: Result) -> Bill:
+    """Of energy and of the peaks. An island's losses are priced as if they were bought.
+
+    Customers pay for what they take in the `plan`, whichever source supplies them. The rest is billed as one.
+    """
+    readings = (plan.fine or plan.tables)["readings"]
+    customers_kw = sum(
+        (readings[f"{own.name}.import_kw"] - readings[f"{own.name}.export_kw"]).to_numpy()
+        for own in case.customers
+    )
     tariff, view = case.tariff, View(window, TARIFF, {})
     grids = sum(not source.former for source in case.network.sources)
 
@@ -211,12 +219,17 @@ def _bill(case: Case, window: Window) -> Bill:
         costs = tariff.energy_cost(view, kw)
         costs[grids:] = kw[grids:] * tariff.prices(view)[0] * window.clock.hours
         beyond_paid = np.maximum(kw[:grids].max(axis=1, initial=0.0) - tariff.paid_peak_kw, 0.0)
-        costs[np.arange(grids), kw[:grids].argmax(axis=1)] += tariff.demand_charge_per_kw * beyond_paid
+        costs[np.arange(len(beyond_paid)), kw[:grids].argmax(axis=1)] += (
+            tariff.demand_charge_per_kw * beyond_paid
+        )
         return costs
 
     def bill(kw: np.ndarray) -> tuple[float, np.ndarray]:
-        costs = by_step(kw)
-        return float(costs.sum()), (by_step(kw + NUDGE_KW) - costs) / NUDGE_KW
+        billed_kw = kw.sum(axis=0, keepdims=True) - customers_kw if case.customers else kw
+        costs = by_step(billed_kw)
+        return float(costs.sum()), np.broadcast_to(
+            (by_step(billed_kw + NUDGE_KW) - costs) / NUDGE_KW, kw.shape
+        )
 
     return bill
 
@@ -248,6 +261,7 @@ def _summary(
         "switchable": system.switchable,
         "open": [label(key) for key in opened],
         "operations": [f"{row.action} {row.table} {row.element}" for row in table.itertuples()],
+        "currency": system.case.currency,
         "saving": before.cost - plan.cost,
         **{
             f"{key}{suffix}": result.summary[key]

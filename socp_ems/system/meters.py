@@ -1,7 +1,7 @@
-"""The billing points: one meter at each source, and what lies behind it.
+"""The meter at each source, and what lies behind it. `accounts.py` says who pays for its power.
 
-A bill always follows the AC flow through the meter. Rules and contract limits need to know "behind which meter" a
-device is. Where several sources feed one island, that is the nearest one: its supply area.
+Rules and contract limits need to know "behind which meter" a device is. Where several sources feed one island, that
+is the nearest one: its supply area.
 """
 
 from functools import cached_property
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from socp_ems.case.case import Case
-from socp_ems.devices.view import View, Window
+from socp_ems.devices.view import Window
 from socp_ems.network.matrices import incidence
 from socp_ems.powerflow.feeder import Feeder
 from socp_ems.powerflow.phases.feeder import PhaseFeeder
@@ -45,26 +45,6 @@ class Meters:
         """Meter x step: what the net's own loads draw, less what its generators feed."""
         feeder = self._feeder
         return feeder.base_kva * (self.areas @ feeder.terminals.at_nodes(self._injections.fixed(window)).real)
-
-    def storage_range_kw(self, window: Window, meter: int) -> tuple[np.ndarray, np.ndarray]:
-        """See `Tariff.storage_range_kw`. The contract does not bind an island."""
-        case = self._case
-        rows_kw = self._rows_at_meters[meter] @ window.columns
-        sun_kw = sum(
-            d.sun_kw(View(window, d.name, {})) for d in case.devices if self.area_of[d.name] == meter
-        )
-        take, give = case.tariff.storage_range_kw(
-            np.maximum(rows_kw, 0).sum(0), np.maximum(-rows_kw, 0).sum(0), sun_kw
-        )
-        if not (cut_off := self.cut_off(window)[meter]).any():
-            return take, give
-        any_kw = cut_off * np.abs(self._injections.reach_kw(window)).sum()
-        return take + any_kw, give + any_kw
-
-    @cached_property
-    def _rows_at_meters(self) -> list[sparse.csr_matrix]:
-        area = self._feeder.area_of(self._case.draws.bus)
-        return [self._case.drawn_kva.real[area == meter] for meter in range(len(self))]
 
     @cached_property
     def area_of(self) -> dict[str, int]:

@@ -16,6 +16,7 @@ from socp_ems.powerflow.phases.feeder import PhaseFeeder
 from socp_ems.powerflow.phases.flow import PhasePowerFlow
 from socp_ems.powerflow.phases.limits import PhaseLimits
 from socp_ems.powerflow.solver import Flow, PowerFlow
+from socp_ems.system.accounts import Accounts
 from socp_ems.system.injections import InjectionMap
 from socp_ems.system.islands import Islands
 from socp_ems.system.meters import Meters
@@ -50,6 +51,7 @@ class PowerSystem:
             )
         self.injections = InjectionMap(case, self.feeder)
         self.meters = Meters(case, self.feeder, self.injections)
+        self.accounts = Accounts(case, self.feeder, self.injections, self.meters)
         self.islands = Islands(case, self.power_flow, self.limits, self.injections, self.meters)
 
     @property

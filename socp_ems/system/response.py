@@ -11,11 +11,12 @@ import numpy as np
 
 from socp_ems.case.islands import Island
 from socp_ems.devices.base import Command, Device, Outcome, clip
-from socp_ems.devices.commands import AUTOMATIC, FOLLOW_RULE, FORMS_GRID, METER_KW, POSITION
+from socp_ems.devices.commands import AUTOMATIC, FOLLOW_RULE, FORMS_GRID, METER_KW, POSITION, RESTS
 from socp_ems.devices.site import Site
 from socp_ems.devices.view import State, Window
 from socp_ems.powerflow.solver import Flow
 from socp_ems.system.balancing import ACTS_ABOVE_KVA, Balancing
+from socp_ems.system.customer_limits import keep_customer_limits
 from socp_ems.system.power_system import PowerSystem
 from socp_ems.system.tracking import ripple_kw, track
 
@@ -46,18 +47,22 @@ class DeviceResponse:
 
     def rules(self, given: Commands | None = None) -> Commands:
         """Each device's own rule, unless its command is `given`."""
-        meters = self.system.meters
-        return self.site.rules(meters.shares(self.now), -meters.fixed_kw(self.now)[:, 0], given or {})
+        accounts, given = self.system.accounts, given or {}
+        if all(device.name in given for device in self.system.case.devices):
+            return dict(given)
+        return self.site.rules(accounts.shares(self.now), -accounts.fixed_kw(self.now)[:, 0], given)
+
+    def resting(self) -> Commands:
+        """The commands that keep each store idle."""
+        flag = {RESTS: 1.0} if self.system.accounts.has_limits else {}
+        stores = (device for device in self.system.case.devices if device.category == "storage")
+        return {store.name: {"p_kw" if store.electric else "heat_kw": 0.0} | flag for store in stores}
 
     def idle(self) -> Commands:
         """Doing nothing: storage rests, planned positions stay, and everything else follows its rule."""
         devices = self.system.case.devices
         ruled = {device.name: {FOLLOW_RULE: 1.0} for device in devices if device.by_rule}
-        resting = {
-            device.name: {"p_kw" if device.electric else "heat_kw": 0.0}
-            for device in devices
-            if device.category == "storage" and not device.by_rule
-        }
+        resting = {name: command for name, command in self.resting().items() if name not in ruled}
         resting |= {
             device.name: {POSITION: self.site.views[device.name].state[POSITION]}
             for device in self.system.case.positioned
@@ -98,8 +103,13 @@ class DeviceResponse:
         return outcomes
 
     def _follow(self, commands: Commands, tracking: bool) -> Outcomes:
+        if self.system.accounts.has_limits:
+            return keep_customer_limits(self, commands, partial(self._as_told, tracking=tracking))
+        return self._as_told(commands, tracking)
+
+    def _as_told(self, commands: Commands, tracking: bool) -> Outcomes:
         outcomes = self.site.respond(commands)
-        if self.system.case.tariff.limits_storage:
+        if self.system.accounts.limits_storage:
             self._keep_contract(commands, outcomes)
         if tracking and any(METER_KW in command for command in commands.values()):
             self._track_meters(commands, outcomes)
@@ -158,17 +168,29 @@ class DeviceResponse:
         """By meter, in the AC flow."""
         return self.system.meters.metered_kw(*self._flow(outcomes))[:, 0]
 
+    def customers_kw(self, outcomes: Outcomes) -> np.ndarray:
+        """By customer. The outcomes are those before `on_curves`."""
+        accounts, controls = self.system.accounts, self.controls(outcomes)[:, None]
+        if not self.system.feeder.terminals.voltage_dependent:
+            return accounts.nominal_kw(self.now, controls)[:, 0]
+        return accounts.true_kw(self.now, controls, *self._flow(outcomes))[:, 0]
+
+    def billed_kw(self, outcomes: Outcomes) -> np.ndarray:
+        """By account."""
+        accounts, metered_kw = self.system.accounts, self.metered_kw(outcomes)
+        return accounts.split(metered_kw, self.customers_kw(outcomes)) if accounts.customers else metered_kw
+
     def allowed_kw(self, store: Device, outcomes: Outcomes) -> tuple[float, float]:
         """The range that the tariff's limits on storage leave a store, beside what the other devices do."""
-        case, meters = self.system.case, self.system.meters
-        if not case.tariff.limits_storage:
+        case, accounts = self.system.case, self.system.accounts
+        if not accounts.tariffs[account := accounts.of[store.name]].limits_storage:
             return -math.inf, math.inf
-        meter, shares = meters.area_of[store.name], meters.shares(self.now)
+        shares = accounts.shares(self.now)
         fed = dict.fromkeys(("load", "generation", "storage"), 0.0)
         for device in case.electric_devices:
             if device is not store:
-                fed[device.category] += shares[device.name][meter, 0] * outcomes[device.name].p_kw
-        take, give = (float(np.min(kw)) for kw in meters.storage_range_kw(self.now, meter))
+                fed[device.category] += shares[device.name][account, 0] * outcomes[device.name].p_kw
+        take, give = (float(np.min(kw)) for kw in accounts.storage_range_kw(self.now, account))
         return min(-take - fed["generation"] - fed["storage"], 0.0), max(
             give - fed["load"] - fed["storage"], 0.0
         )

@@ -269,6 +269,8 @@ class SwitchedSystem:
             lines.append(
                 "After an outage, taps and banks stay where they were, also those with a controller."
             )
+        if any(own.tariff.has_limits for own in self.case.customers):
+            lines.append("After an outage, devices may help beyond the limits of their customers' meters.")
         if units := [device.name for device in stoppable_of(self.devices)]:
             lines.append(
                 f"After an outage, {some(units)} may start or stop at once, whatever its minimum times."

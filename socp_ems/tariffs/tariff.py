@@ -72,6 +72,8 @@ class Tariff(Parameters):
     """Periods in which neither active nor reactive power passes the meters."""
     unserved_per_kwh: float | None = Field(None, ge=0)
     """The value of lost load, which the cost of a result includes. Ten times the highest price if unset."""
+    currency: str = Field("", max_length=12)
+    """Such as "EUR". It is shown with each cost, and converts nothing."""
 
     @model_validator(mode="after")
     def _check_bands(self) -> Self:
@@ -89,6 +91,16 @@ class Tariff(Parameters):
     @property
     def limits_storage(self) -> bool:
         return (self.charge_limit, self.discharge_limit) != ("none", "none")
+
+    @property
+    def has_limits(self) -> bool:
+        """On import or export, at any time."""
+        holders: list[Any] = [self, *self.signals]
+        return any(own.import_limit_kw is not None or own.export_limit_kw is not None for own in holders)
+
+    def plain(self) -> "Tariff":
+        """Its two prices alone."""
+        return Tariff(buy=self.buy, sell=self.sell, currency=self.currency)
 
     def prices(self, view: View) -> tuple[np.ndarray, np.ndarray]:
         """Of buying and of selling, with the signals that have been announced."""
@@ -178,7 +190,7 @@ class Tariff(Parameters):
         def continues(view: View) -> np.ndarray:
             return np.append(True, np.diff(self._periods(view)) == 0)
 
-        peak, rise = builder.variable(size_kw), builder.variable(size_kw, low=0.0)
+        peak, rise = builder.peak(size_kw), builder.variable(size_kw, low=0.0)
         builder.require(
             peak == builder.times(continues, builder.before(peak, self._paid_kw)) + rise, peak >= highest_kw
         )

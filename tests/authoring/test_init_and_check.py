@@ -26,6 +26,7 @@ def test_the_published_schema_is_current(cli):
     printed = cli("check", "--schema").out
     jsonschema.Draft202012Validator.check_schema(json.loads(printed))
     assert json.loads(printed) == json.loads(PUBLISHED.read_text()), f"socp-ems check --schema > {PUBLISHED}"
+    assert "Meter" in json.loads(printed)["$defs"]
 
 
 @pytest.mark.parametrize("name", builtin_cases())

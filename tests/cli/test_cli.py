@@ -128,7 +128,7 @@ def test_compare_runs_a_case_s_scenarios(cli):
 
 def test_compare_sets_robust_plans_side_by_side(cli, tmp_path):
     status, out, _ = cli(
-        "compare cigre18 --uncertainty load=0.1 --budget 1 --draws 300 --set run.horizon_hours=12"
+        "compare cigre18 --uncertainty load=0.1 --budget 1 --draws 300 --set run.horizon_hours=4"
     )
     curves = pd.read_csv(tmp_path / "results/compare/budgets.csv").query("method == 'guaranteed'")
     assert status == 0 and all(word in out for word in ("nominal", "budget 1", "box"))

@@ -150,6 +150,7 @@ def every_kind():
         ems.HeatLoad(name="water", demand_kw=9),
         ems.HeatPump(name="pump", max_kw=2, cop=3),
         ems.HeatStore(name="buffer", power_kw=4, capacity_kwh=10),
+        ems.Meter(name="flat", devices=["roof", "lights"]),
         ems.PumpedTank(name="tank", inflow_m3_per_hour=1, pump_kw=2, pump_m3_per_hour=4, max_m3=5),
         ems.SheddableLoad(name="lights", demand_kw=1),
         ems.Solar(name="roof", available_kw=1),

@@ -54,6 +54,7 @@ def test_deeply_negative_prices_give_a_schedule_that_a_battery_can_follow():
     replayed(dataclasses.replace(day, buy=buy, sell=np.minimum(0.3 * buy, buy), batteries=free))
 
 
+@pytest.mark.large
 def test_inverters_may_be_best_at_opposite_ends_of_their_range():
     day = with_every_device_rated(random_day("cigre-lv", 103))
     optimum = IpoptPeer(day).solve().cost
@@ -64,7 +65,7 @@ def test_inverters_may_be_best_at_opposite_ends_of_their_range():
         assert ((q_kvar.min(axis=1) < -1) & (q_kvar.max(axis=1) > 1)).any()
 
 
-QUICK = [("cigre-mv", 1), ("matpower-case22", 2)]
+QUICK = [("cigre-mv", 1)]
 EVERY = [(feeder, seed) for feeder in (*FEEDERS, *SIMBENCH_FEEDERS) for seed in range(8)]
 
 

@@ -7,12 +7,12 @@ import subprocess
 
 import pytest
 
-from socp_ems.report.page import render_page
+from socp_ems.report import page
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 FLAGS = (
     "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking "
-    "--disable-component-update --disable-sync --window-size=1280,900 --virtual-time-budget=60000 --dump-dom"
+    "--disable-component-update --disable-sync --virtual-time-budget=60000 --dump-dom"
 )
 WATCH = """<script>
 const errors = [];
@@ -37,11 +37,12 @@ def browse(tmp_path):
     if CHROMIUM is None:
         pytest.skip("needs chromium on PATH")
 
-    def run(result, script):
-        page = render_page(result).replace("<title>", WATCH + "<title>", 1)
-        (tmp_path / "page.html").write_text(page + PROBE % script, encoding="utf-8")
+    def run(result, script, window="1280,900"):
+        text = page.render_page(result).replace("<title>", WATCH + "<title>", 1)
+        (tmp_path / "page.html").write_text(text + PROBE % script, encoding="utf-8")
         as_root = ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
         command = [CHROMIUM, *FLAGS.split(), *as_root, f"--user-data-dir={tmp_path / 'profile'}"]
+        command.append(f"--window-size={window}")
         # The reader's zone must not move the times.
         dom = subprocess.run(
             [*command, (tmp_path / "page.html").as_uri()],
@@ -52,3 +53,12 @@ def browse(tmp_path):
         return seen
 
     return run
+
+
+@pytest.fixture
+def browse_map(browse, monkeypatch):
+    """The same without the charts, whose drawing would take most of the time."""
+    sections = page.chart_sections
+    monkeypatch.setattr(page, "chart_sections", lambda result: dict.fromkeys(sections(result), []))
+    monkeypatch.setattr(page, "get_plotlyjs", str)
+    return browse

@@ -135,10 +135,8 @@ def test_the_map_shows_the_chosen_phase_and_each_phase_of_a_bus(plan, browse, mo
     assert seen["legend"] == ["phase a", "phase b", "phase c"]
 
 
-def test_the_map_knows_laterals_split_phase_and_delta_buses_by_their_text_names(run, browse, monkeypatch):
-    keep_charts(monkeypatch)
-    monkeypatch.setattr(page, "get_plotlyjs", str)
-    seen = browse(
+def test_the_map_knows_laterals_split_phase_and_delta_buses_by_their_text_names(run, browse_map):
+    seen = browse_map(
         run,
         SURVEY
         + """

@@ -46,7 +46,7 @@ def test_the_page_works_and_names_stay_text(site, browse):
         seen.reset = [0, 1].map((number) => all(".chart")[number].layout.xaxis.range);
         """,
     )
-    assert seen["head"] == [name, f"{len(run.violations)} violations", f"{run.cost:,.2f}"]
+    assert seen["head"] == [name, f"{len(run.violations)} violations", f"{run.cost:,.2f} EUR"]
     assert name in seen["legend"] and seen["injected"] == 0 and seen["tip"].count(name) == 2
     wanted = {"Feeder", "Power balance", "State of charge", "Forecast against truth", "Relaxation gap"}
     assert wanted <= set(seen["titles"])
@@ -145,9 +145,9 @@ def meshed_result(geodata):
 
 
 @pytest.mark.parametrize("geodata", [False, True])
-def test_each_closed_branch_of_a_meshed_net_is_drawn_apart_and_coloured(geodata, browse):
+def test_each_closed_branch_of_a_meshed_net_is_drawn_apart_and_coloured(geodata, browse_map):
     plan = meshed_result(geodata)
-    seen = browse(
+    seen = browse_map(
         plan,
         """
         all("[name=quantity][value=loading]")[0].click();

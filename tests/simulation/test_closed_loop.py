@@ -168,7 +168,8 @@ def test_the_active_power_model_misses_the_voltage_drop_of_reactive_power():
 
 
 @pytest.mark.parametrize(
-    "name", ["mg10", pytest.param("cigre18", marks=pytest.mark.large), "ieee33", "case33bw"]
+    "name",
+    ["mg10", "case33bw", *(pytest.param(name, marks=pytest.mark.large) for name in ("cigre18", "ieee33"))],
 )
 def test_built_in_feeders(name):
     case = ems.load_case(name)

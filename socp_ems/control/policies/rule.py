@@ -1,4 +1,4 @@
-"""The policy without an optimiser."""
+"""The policies without an optimiser."""
 
 import time
 from typing import Any
@@ -11,6 +11,7 @@ from socp_ems.control.policies.base import Action, Policy
 from socp_ems.devices.view import State, Window
 from socp_ems.errors import InputError
 from socp_ems.optimization.switching.ride_through import RideThrough
+from socp_ems.system.power_system import PowerSystem
 from socp_ems.system.response import DeviceResponse
 
 
@@ -34,3 +35,14 @@ class RuleBased(Policy):
 
     def observe(self, tick: int, values: np.ndarray) -> None:
         self.forecasts.observe(tick, values)
+
+
+class Baseline(Policy):
+    """Storage is idle, and each other device follows its own rule."""
+
+    def __init__(self, system: PowerSystem) -> None:
+        self.case, self.system = system.case, system
+
+    def act(self, tick: int, states: dict[str, State], now: Window) -> Action:
+        devices = DeviceResponse(self.system, states, now)
+        return Action(devices.rules(devices.resting()))

@@ -9,20 +9,22 @@ from socp_ems.devices.backup import Backup
 from socp_ems.devices.base import ROUNDING_KW, Command, Headroom, Outcome, nearest
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.commands import CURTAILED_KW
-from socp_ems.devices.inverter import Inverter
-from socp_ems.devices.parameters import AnySignal, Role, Varies
+from socp_ems.devices.inverter import RATINGS, Inverter
+from socp_ems.devices.parameters import AnySignal, Daily, Role, Scaled, Varies
+from socp_ems.devices.sizable import POWER, Sizable
 from socp_ems.devices.view import View
 
 # Curtailment below this is the solver's rounding.
 ROUNDING_SHARE = 1e-4
 NEAR_RATING = 0.1  # of the rating: less than this is left for reactive power
+PER_KWP = 1.2  # a series that stays below this gives the output of one kWp
 
 
 def is_capped(p_kw: Any, curtailed_kw: Any) -> Any:
     return curtailed_kw > ROUNDING_SHARE * p_kw + ROUNDING_KW
 
 
-class Solar(Inverter, Backup):
+class Solar(Inverter, Backup, Sizable):
     """A solar plant behind an inverter.
 
     0 <= P[t] <= available[t], at no cost.
@@ -48,10 +50,27 @@ class Solar(Inverter, Backup):
     def can_curtail(self) -> bool:
         return self.curtailable
 
+    @property
+    def sizes(self) -> dict[str, float]:
+        """The `scale` of a series per kWp, and otherwise the peak of available_kw."""
+        sun = self.available_kw
+        if isinstance(sun, Daily):
+            return {POWER: max(*sun.values, *(period.value for period in sun.periods), 0.0)}
+        if not isinstance(sun, Scaled):
+            return {POWER: sun}
+        if sun.scale > 0 and sun.scale != 1 and not sun.offset and 0 < sun.series.max() <= PER_KWP:
+            return {POWER: sun.scale}
+        return {POWER: float((sun.scale * sun.series + sun.offset).max())}
+
+    @property
+    def _scaling(self) -> dict[str, tuple[str, ...]]:
+        return {POWER: ("available_kw", *RATINGS)}
+
     def reach_kw(self, view: View) -> tuple[float, float]:
         return 0.0, float(self._available(view).max())
 
     def formulate(self, builder: ModelBuilder) -> None:
+        builder = builder.per(POWER)
         p_kw = builder.given(self._available)
         if self.curtailable:
             # A share keeps the night well posed, where bounds on the power itself would meet.

@@ -11,7 +11,8 @@ from socp_ems.devices.base import Command, Device, Headroom, Outcome, clip, near
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.commands import BY_RULE, CORRECTED
 from socp_ems.devices.generation.solar import Solar
-from socp_ems.devices.inverter import Inverter
+from socp_ems.devices.inverter import RATINGS, Inverter
+from socp_ems.devices.sizable import CAPACITY, POWER, Sizable
 from socp_ems.devices.storage.pid import Pid
 from socp_ems.devices.storage.store import Store
 from socp_ems.devices.view import View
@@ -20,7 +21,7 @@ from socp_ems.errors import InputError, suggest
 USUAL_HOURS = (0.1, 100)
 
 
-class Battery(Store, Inverter, GridForming):
+class Battery(Store, Inverter, GridForming, Sizable):
     """A store of electricity behind an inverter.
 
     Its readings in a result: `soc`, from 0 to 1. Its `p_kw` is positive while it discharges.
@@ -104,6 +105,14 @@ class Battery(Store, Inverter, GridForming):
     def takes_up_errors(self) -> bool:
         return self.balances_meter
 
+    @property
+    def sizes(self) -> dict[str, float]:
+        return {POWER: self.power_kw, CAPACITY: self.capacity_kwh}
+
+    @property
+    def _scaling(self) -> dict[str, tuple[str, ...]]:
+        return {POWER: (POWER, "charge_kw", *RATINGS), CAPACITY: (CAPACITY,)}
+
     def warnings(self) -> list[str]:
         hours = self.capacity_kwh / self.power_kw
         if USUAL_HOURS[0] <= hours <= USUAL_HOURS[1]:
@@ -114,7 +123,7 @@ class Battery(Store, Inverter, GridForming):
         return -self._charge_kw, self.power_kw
 
     def formulate(self, builder: ModelBuilder) -> None:
-        self._inject(builder, self._exchange(builder))
+        self._inject(builder.per(POWER), self._exchange(builder))
 
     def headroom(self, now: View) -> Headroom:
         return self._headroom(*self._range_kw(now), now)

@@ -9,6 +9,7 @@ from socp_ems.devices.base import Device, clip
 from socp_ems.devices.builder import ModelBuilder
 from socp_ems.devices.commands import IN_ISLAND
 from socp_ems.devices.parameters import Price
+from socp_ems.devices.sizable import CAPACITY, POWER
 from socp_ems.devices.view import State, View
 from socp_ems.modelling.model import Expression
 
@@ -85,7 +86,8 @@ class Store(Device):
     def _exchange(self, builder: ModelBuilder) -> Expression:
         """The power that it gives."""
         lossy = self.charge_efficiency * self.discharge_efficiency < 1
-        charging, discharging = builder.exclusive(matters=lossy and self._charge_kw > 0)
+        charging, discharging = builder.per(POWER).exclusive(matters=lossy and self._charge_kw > 0)
+        builder = builder.per(CAPACITY)
         charge, discharge = self._charge_kw * charging, self.power_kw * discharging
         soc = builder.variable(1.0, low=self._lowest, high=lambda view: max(self.soc_max, view.state["soc"]))
         builder.track("soc", soc)
@@ -97,7 +99,7 @@ class Store(Device):
         builder.require(
             soc == before + stored / self.capacity_kwh,
             soc + missed >= builder.given(self._floor),
-            soc - missed <= self.soc_max - self._reserve,
+            soc - missed <= builder.given(self.soc_max - self._reserve),
         )
         builder.pay(lambda view: view["wear_per_kwh"], charge + discharge)
         if self.final_value_per_kwh:
@@ -142,3 +144,13 @@ class Store(Device):
         short = self._target - soc if now.window.day_ends[0] and not by_rule else 0.0
         wear = now.now("wear_per_kwh") * (charge_kw + discharge_kw) * now.hours
         return wear, {"soc": soc}, {"soc_final": short} if short > SOC_TOLERANCE else {}
+
+
+def in_daily_cycle(device: Device) -> Device:
+    """If it is a store: a copy that starts where each of its days must end, so that no day gets energy for free."""
+    if not isinstance(device, Store):
+        return device
+    level = max(device._target, device.soc_min + device._reserve)
+    if (level, 0.0) == (device.soc_initial, device.final_value_per_kwh):
+        return device
+    return device.model_copy(update={"soc_initial": level, "final_value_per_kwh": 0.0})

@@ -32,6 +32,7 @@ from socp_ems.io.networks.opendss.circuit import Circuit
 from socp_ems.io.networks.opendss.draft import CircuitDraft
 from socp_ems.io.networks.pandapower_case.draft import NetDraft
 from socp_ems.io.networks.pandapower_case.own_profiles import with_own_profiles
+from socp_ems.io.units import currency_in
 from socp_ems.tariffs.tariff import Tariff
 
 Draft = NetDraft | CircuitDraft
@@ -41,7 +42,7 @@ RUN_TABLES: dict[str, type[BaseModel]] = {
     "security": Security,
 }  # settings that have a table of their own
 LIMITS = {"min_vm_pu", "max_vm_pu", "max_loading_percent", "max_unbalance_percent"}
-STUDY_TABLES = ("contingencies", "reconfigure")
+STUDY_TABLES = ("contingencies", "reconfigure", "size", "hosting", "envelopes")
 DEFAULT_TARIFF = {
     "buy": {"00:00": 0.12, "08:00": 0.20, "16:00": 0.35, "21:00": 0.20},
     "sell": {"00:00": 0.02, "08:00": 0.05, "16:00": 0.10, "21:00": 0.05},
@@ -213,6 +214,18 @@ class CaseBuilder:
         sgens = select_rows(self.draft.rows("sgen"), table.select, f"{label}.select").tolist()
         self.draft.set_curves(label, sgens, table.model_dump(exclude={"select"}, exclude_none=True))
 
+    def _with_currency(self, tariff: Tariff) -> Tariff:
+        """Where it states none: that of the units of the price series."""
+        units = [self._keys["series"][name]["unit"] for name in self.files.readings]
+        found = list(dict.fromkeys(filter(None, map(currency_in, units))))
+        if len(found) > 1:
+            self._notes.append(
+                f"The price series are in {' and '.join(found)}. They are added without conversion."
+            )
+        return (
+            tariff if tariff.currency or len(found) != 1 else tariff.model_copy(update={"currency": found[0]})
+        )
+
     def _built(
         self, draft: Draft, profiles: dict, tariff: Tariff | None, devices: list[Device], known: Any
     ) -> Case:
@@ -258,6 +271,7 @@ class CaseBuilder:
                 self._set_curves(f"inverters.{name}", curves)
         tariff = self._validate(Tariff, keys["tariff"], "tariff") if "tariff" in keys else None
         devices = [self._device(name, table) for name, table in self._tables("devices")]
+        tariff = tariff and self._with_currency(tariff)
         if self.draft is not None and (tariff is not None or "tariff" not in keys):
             with self._collecting():
                 case = self._built(

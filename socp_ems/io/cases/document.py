@@ -35,6 +35,14 @@ class Document:
             if not (names := fnmatch.filter(devices, pattern)):
                 raise InputError(f"{self.path}: there is no device '{pattern}'. {suggest(pattern, devices)}")
             devices = {name: device for name, device in devices.items() if name not in names}
+        gone = [name for name in self.keys.get("devices", {}) if name not in devices]
+        for name, table in devices.items():
+            if (
+                isinstance(table, dict)
+                and table.get("type") == "meter"
+                and isinstance(table.get("devices"), list)
+            ):
+                devices[name] = table | {"devices": [own for own in table["devices"] if own not in gone]}
         return replace(self, keys={**self.keys, "devices": devices})
 
 

@@ -4,14 +4,18 @@ from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
+from socp_ems.case.envelopes import Envelopes
+from socp_ems.case.hosting import Hosting
 from socp_ems.case.security import Contingencies, Outage, Reconfiguration, Security
 from socp_ems.case.settings import Settings
+from socp_ems.case.sizing import Sizing
 from socp_ems.case.uncertainty import Uncertainty
 from socp_ems.devices.curves import Curves
 from socp_ems.devices.field_docs import Documented
 from socp_ems.devices.parameters import AnySignal, Parameters
 from socp_ems.io.series.dates import FIRST_YEAR, LAST_YEAR
 from socp_ems.io.series.settings import ReadSettings
+from socp_ems.tariffs import meter  # noqa: F401  (registers the device type, which lives outside devices/)
 from socp_ems.tariffs.tariff import Tariff
 
 FORMAT = 1
@@ -153,6 +157,9 @@ class CaseFile(Parameters):
     security: Security | None = None
     contingencies: Contingencies | None = None
     reconfigure: Reconfiguration | None = None
+    size: Sizing | None = None
+    hosting: Hosting | None = None
+    envelopes: Envelopes | None = None
     scenarios: dict[str, ScenarioTable] = {}
     compare_keys: list[str] = []
     """Further keys of the summary that `socp-ems compare` prints."""

@@ -36,6 +36,8 @@ LATER_FIELDS = {
     },
     "Solar": {"balanced", "q_kvar", "min_kvar", "max_kvar", *Curves.model_fields},
 }
+# These change no step of a run.
+NO_EFFECT = {"Settings": {"baseline"}, "Tariff": {"currency"}}
 
 
 def case_identity(case: Case, values: np.ndarray | None = None) -> dict[str, Any]:
@@ -73,7 +75,8 @@ def _fields(model: BaseModel) -> dict[str, Any]:
     known, later = type(model).model_fields, LATER_FIELDS.get(type(model).__name__, set())
     if isinstance(model, Device):  # the phases of an appliance are those of its cycle
         later = later | ({"delta"} if isinstance(model, Appliance) else {"delta", "phases"})
-    return {k: v for k, v in vars(model).items() if k not in later or v != known[k].default}
+    fields = {k: v for k, v in vars(model).items() if k not in later or v != known[k].default}
+    return {k: v for k, v in fields.items() if k not in NO_EFFECT.get(type(model).__name__, ())}
 
 
 def _plain(value: Any) -> Any:

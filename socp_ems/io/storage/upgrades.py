@@ -14,10 +14,13 @@ LATER_KEYS = (
     "adjusted_cost",
     "resolution_minutes",
 )
+BASELINE_KEYS = ("baseline_cost", "saving", "adjusted_saving", "baseline_violations", "baseline_causes")
 
 
 def upgraded_summary(summary: dict[str, Any]) -> dict[str, Any]:
     """With the keys that it lacks. Their figures are not known."""
+    if "currency" not in summary:
+        summary = summary | {"currency": ""} | dict.fromkeys(BASELINE_KEYS)
     if "assumptions" in summary:
         return summary
     return summary | dict.fromkeys(LATER_KEYS) | {"assumptions": [STEP_MEANS_NOTE, *summary.get("notes", [])]}

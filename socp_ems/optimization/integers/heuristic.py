@@ -44,6 +44,9 @@ class MixedIntegerHeuristic:
     binaries: np.ndarray
     effort: Effort
     search: Search
+    few_solves: bool = (
+        False  # one overlap decides the directions of its whole group, and no search improves them
+    )
 
     def solve(self, guess: np.ndarray, hint: dict[int, float], on_off_only: bool = False) -> Solution:
         """`hint` holds likely values of binaries. If they are `on_off_only`, rounding is tried before a search."""
@@ -70,7 +73,7 @@ class MixedIntegerHeuristic:
             loss = solution.objective - relaxed.objective
             hopeless = soft_limits.breaks(self.problem, relaxed.flow)  # even with the overlaps
             worthwhile = loss > 10 * self.problem.negligible(solution.objective) and not hopeless
-            if worthwhile and contested.sum() <= MAX_DIRECTIONS:
+            if worthwhile and contested.sum() <= MAX_DIRECTIONS and not self.few_solves:
                 self.effort = replace(self.effort, nodes=DIRECTION_NODES, gap=1e-4)
                 solution = self._branch_and_bound(solution, self.problem.powers(solution.x)[1], contested, {})
         else:
@@ -139,7 +142,7 @@ class MixedIntegerHeuristic:
             if len(self.binaries) and not self.effort.deadline.final.left():
                 self.search.timed_out = True
                 break
-            if dive >= MAX_DIVES // 3:  # the overlap keeps moving to other steps
+            if self.few_solves or dive >= MAX_DIVES // 3:  # the overlap keeps moving to other steps
                 wrong |= np.isin(self.pairs.group, self.pairs.group[wrong])
             direction = np.where(wrong, net, direction)
             solution = self._hold(fixed, direction, self.problem.powers(solution.x)[1])

@@ -113,7 +113,7 @@ def _played(problem: Problem, solved: Problem, planned: Solution) -> Solution:
         return replace(planned, objective=objective)
     flow, steps = problem.flow(controls), np.arange(len(problem.window))
     for sign, stated, its_flow in ((1, problem, flow), (-1, solved, planned.flow)):
-        objective += sign * bills(problem, problem.grid_kw(its_flow), steps).sum()
+        objective += sign * bills(problem, problem.grid_kw(its_flow), controls, steps).sum()
         objective += sign * soft_limits.penalty(stated, system.limits.values(its_flow))
     objective = objective if flow.solved.all() else np.inf
     return replace(

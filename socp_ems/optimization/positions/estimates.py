@@ -9,8 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socp_ems.case.case import TARIFF
-from socp_ems.devices.view import View
 from socp_ems.formulations import soft_limits
 from socp_ems.formulations.devices import objective_weights
 from socp_ems.formulations.problem import Problem
@@ -30,14 +28,15 @@ class Estimate(NamedTuple):
     controls: np.ndarray
 
 
-def bills(problem: Problem, grid_kw: np.ndarray, steps: np.ndarray) -> np.ndarray:
+def bills(problem: Problem, grid_kw: np.ndarray, controls: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """By column: what the objective charges for the energy through the meters (meter x column)."""
-    case, view = problem.system.case, View(problem.window.in_steps(steps), TARIFF, {})
-    money, exchange = objective_weights(case.settings)
+    window, (money, exchange) = (
+        problem.window.in_steps(steps),
+        objective_weights(problem.system.case.settings),
+    )
     per_kwh = exchange * problem.price_scale / 2  # stands in for the mean price
-    return (
-        money * case.tariff.energy_cost(view, grid_kw) + per_kwh * np.abs(grid_kw) * view.clock.hours
-    ).sum(0)
+    costs = problem.system.accounts.costs(window, grid_kw, controls).sum(axis=0)
+    return money * costs + per_kwh * np.abs(grid_kw).sum(axis=0) * window.clock.hours
 
 
 class StepCosts:
@@ -129,8 +128,11 @@ class _Candidates:
 
     def _cost(self, own: np.ndarray, flow: Flow, values: np.ndarray) -> np.ndarray:
         problem, steps = self._problem, self._steps[own]
-        cost = bills(problem, problem.grid_kw(flow), steps) + soft_limits.charges(problem, values, steps)
-        cost += self._merit.cost(self._dispatch.controls[:, own], steps)
+        controls = self._dispatch.controls[:, own]
+        cost = bills(problem, problem.grid_kw(flow), controls, steps) + soft_limits.charges(
+            problem, values, steps
+        )
+        cost += self._merit.cost(controls, steps)
         return np.where(flow.solved, cost, soft_limits.WORSENING_PENALTY**2 * problem.cost_scale)
 
     def _take_back(self, own: np.ndarray, unused: np.ndarray) -> None:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socp_ems.case.case import TARIFF
 from socp_ems.devices.commands import P_KW, Q_KVAR
 from socp_ems.devices.view import View
 from socp_ems.formulations.devices import objective_weights
@@ -28,9 +27,10 @@ class Dispatch(NamedTuple):
 def tariff_prices(problem: Problem, controls: np.ndarray) -> Prices:
     """They stand in for those of a solution."""
     system, demand = problem.system, problem.injection.demand(controls)
-    direction = np.where(system.meters.metered_kw(demand, problem.flow(controls)) > 0, 1.0, -1.0)
-    cost = system.case.tariff.energy_cost(View(problem.window, TARIFF, {}), direction)
-    return direction * cost, np.zeros(problem.bounds.bound.shape)
+    grid_kw = system.meters.metered_kw(demand, problem.flow(controls))
+    return system.accounts.marginal_costs(problem.window, grid_kw, controls), np.zeros(
+        problem.bounds.bound.shape
+    )
 
 
 class MeritOrder:

@@ -18,6 +18,7 @@ LEADING = (
     "cost",
     "stored_change_kwh",
     "adjusted_cost",
+    "saving",
     "secure",
     "violations",
     "vm_min_pu",

@@ -72,6 +72,8 @@ class ChangedCase:
     without: list[str]
 
     def build(self) -> "Case":
+        from socp_ems.tariffs.meter import without_devices
+
         case = self.case
         own = {device.name: device for device in case.devices if device.name not in case.origins}
         keys: dict[str, Any] = {"run": {}, "tariff": {}, "devices": {name: {} for name in own}}
@@ -84,9 +86,12 @@ class ChangedCase:
         def updated(model: Any, fields: Any) -> Any:
             if not isinstance(fields, dict):
                 return fields
+            if getattr(model, "tariff", None) and "tariff" in fields:  # a meter's
+                fields = fields | {"tariff": updated(model.tariff, fields["tariff"])}
             return type(model)(**{key: getattr(model, key) for key in model.model_fields_set} | fields)
 
         devices = [updated(own[name], fields) for name, fields in changed["devices"].items()]
+        devices = without_devices(devices, own.keys() - changed["devices"].keys())
         return case.replace(devices=devices, tariff=updated(case.tariff, changed["tariff"]), **changed["run"])
 
 
@@ -142,10 +147,17 @@ def make_scenarios(source: "Document | Case", all_settings: list[dict[str, Any]]
                     table[key], files[found[0]] = found
             own = named_own_types(document.keys)
             case = PackedCase(replace(document, path=Path(source.path.name)), files, own, circuit)
-            yield Scenario(case, options, _digest([document.keys, stored, *map(fingerprint, own)]))
+            yield Scenario(case, options, _digest([_deciding(document.keys), stored, *map(fingerprint, own)]))
         else:
             case = ChangedCase(source, changes, without)
             yield Scenario(case, options, _digest([identity, changes, without, stored, *code]))
+
+
+def _deciding(keys: dict[str, Any]) -> dict[str, Any]:
+    """The name of the currency changes no figure."""
+    if not isinstance(tariff := keys.get("tariff"), dict):
+        return keys
+    return keys | {"tariff": {key: value for key, value in tariff.items() if key != "currency"}}
 
 
 def _read_circuit(path: Path) -> "Circuit":

@@ -123,7 +123,7 @@ def test_a_run_killed_at_random_moments_ends_like_an_unbroken_one(
         process = context.Process(target=main)
         process.start()
         while process.is_alive() and not (progress and any(tmp_path.glob(progress))):
-            time.sleep(0.001)
+            time.sleep(0.005)
         time.sleep(chance.uniform(0, 0.15) ** 2 * 5)
         process.kill()
         process.join()

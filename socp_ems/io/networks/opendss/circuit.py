@@ -14,7 +14,7 @@ from socp_ems.io.networks.opendss import describe
 from socp_ems.io.networks.opendss.describe import PASSIVE, Record
 from socp_ems.io.networks.opendss.engine import isolated
 from socp_ems.io.networks.opendss.script import Command, Script, read_script
-from socp_ems.network.single_line import SingleLine
+from socp_ems.network.single_line import Plant, SingleLine
 
 PLANTS = ("pvsystem", "generator")  # the table "sgen", in this order
 CONTROLS = ("regcontrol", "capcontrol", "invcontrol")
@@ -103,6 +103,15 @@ class Circuit:
             places={bus: (values[1], values[2]) for bus, values in buses.items() if len(values) > 1},
             branches=[(a, b, f"{kind} {record['name']}") for a, b, kind, record in self.branches],
             sources={f"vsource {record['name']}": record["buses"][0] for record in self["vsource"]},
+            plants=[
+                Plant(
+                    ("sgen", row), f"{own['kind']} {own['name']}", own["buses"][0], own["kind"] == "pvsystem"
+                )
+                for row, own in enumerate(self["sgen"])
+            ],
+            transformers=frozenset(
+                f"{kind} {record['name']}" for kind in ("transformer", "autotrans") for record in self[kind]
+            ),
         )
 
     def identity(self) -> dict[str, Any]:

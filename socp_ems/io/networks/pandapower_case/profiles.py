@@ -56,7 +56,8 @@ def profile_notes(net: pp.pandapowerNet, signals: dict[ElementKey, Signal]) -> l
     """The profiles that cannot act, and those that a SimBench net names but that were not given."""
     notes = []
     for name in dict.fromkeys(table for table, _ in PROFILE_KEYS):
-        table = net[name]
+        if not len(table := net[name]):
+            continue
         given = table.index.isin([element for owner, element, _ in signals if owner == name])
         active, slack = in_service(table), column(table, "slack", 0.0) != 0
         named = table["profile"].notna() if "profile" in table else False

@@ -16,6 +16,7 @@ from socp_ems.io.networks.pandapower_case.profiles import profile_notes
 from socp_ems.io.networks.pandapower_net.checks import fill_empty_cells, net_notes
 from socp_ems.io.networks.pandapower_net.controllers import take_controllers
 from socp_ems.io.networks.pandapower_net.convert import network_of
+from socp_ems.io.networks.pandapower_net.copies import copy_net
 from socp_ems.io.networks.pandapower_net.phases import find_phases
 from socp_ems.io.networks.pandapower_net.sequences import assume_zero_sequence
 
@@ -30,7 +31,7 @@ def prepared_copy(
     """The copy that a case keeps, with its empty cells filled, and the notes on what that assumes."""
     own = copy.copy(net)
     own.pop("profiles", None)  # SimBench keeps a year of relative profiles here
-    own = copy.deepcopy(own)
+    own = copy_net(own)
     if reasons := take_controllers(own):
         raise InputError(" ".join(reasons[:MAX_REASONS]))
     notes = fill_empty_cells(own)

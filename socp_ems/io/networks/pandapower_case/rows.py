@@ -116,6 +116,8 @@ class Row:
 
 def rows_of(net: pp.pandapowerNet, table: str, signals: dict[ElementKey, Signal], buses: Any) -> list[Row]:
     """The rows that are in service at these buses."""
+    if not len(net[table]):
+        return []
     rows = net[table][net[table].in_service.astype(bool) & net[table].bus.isin(buses)]
     names, cells, filled = rows.columns.to_numpy(), rows.to_numpy(object), rows.notna().to_numpy()
     return [

@@ -7,6 +7,7 @@ import pandapower as pp
 import pandas as pd
 
 from socp_ems.errors import InputError, some
+from socp_ems.io.networks.pandapower_net.copies import remembered
 from socp_ems.io.networks.pandapower_net.couplers import NEWTON_IMPEDANCE_PU
 from socp_ems.io.networks.pandapower_net.decisions import Decision, Empty, Treatment
 from socp_ems.io.networks.pandapower_net.elements import DRAW_SIGN, column, in_service
@@ -75,6 +76,7 @@ def _join_by_lines_without_impedance(net: pp.pandapowerNet) -> list[str]:
     return [f"line {some(used)} has no length or no impedance, so it joins its buses."] * bool(len(used))
 
 
+@remembered
 def net_notes(net: pp.pandapowerNet) -> list[str]:
     """What the net states that has no effect on a schedule."""
     read = net.get("reader_notes", [])

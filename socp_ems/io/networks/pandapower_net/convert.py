@@ -1,6 +1,5 @@
 """The electrical model of a net, taken from pandapower's own conversion."""
 
-import copy
 import inspect
 from dataclasses import replace
 
@@ -13,6 +12,7 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import branch_vectors
 
 from socp_ems.errors import InputError, some
+from socp_ems.io.networks.pandapower_net.copies import copy_net, remembered
 from socp_ems.io.networks.pandapower_net.couplers import Couplers
 from socp_ems.io.networks.pandapower_net.elements import (
     buses_with_default_limits,
@@ -35,6 +35,7 @@ from socp_ems.network.switching import Key
 from socp_ems.network.topology import count_loops, graph_of
 
 
+@remembered
 def network_of(net: pp.pandapowerNet) -> Network:
     refuse_unsupported(net)
     couplers = Couplers.of(net)
@@ -47,7 +48,7 @@ def network_of(net: pp.pandapowerNet) -> Network:
 
 
 def _converted(net: pp.pandapowerNet, couplers: Couplers) -> Network:
-    net = copy.deepcopy(net)
+    net = copy_net(net)
     complete_ratings(net)
     couplers.split_branches(net)
     case = internal_case(net)

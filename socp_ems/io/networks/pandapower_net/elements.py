@@ -31,7 +31,8 @@ def column(table: pd.DataFrame, name: str, default: float, table_name: str = "Th
     if name not in table:
         return pd.Series(default, table.index, float)
     try:
-        return pd.Series(table[name].to_numpy(float, na_value=np.nan), table.index).fillna(default)
+        values = table[name].to_numpy(float, na_value=np.nan)
+        return pd.Series(np.where(np.isnan(values), default, values), table.index)
     except (TypeError, ValueError):
         text = table[name][table[name].map(lambda cell: not isinstance(cell, Real | np.bool_))].dropna()
         cells = some((f"{cell!r:.40} in row {row}" for row, cell in text.items()), most=3)
@@ -41,6 +42,8 @@ def column(table: pd.DataFrame, name: str, default: float, table_name: str = "Th
 
 
 def in_service(table: pd.DataFrame) -> pd.Series:
+    if "in_service" in table and (flags := table["in_service"]).dtype == bool:  # as it nearly always is
+        return pd.Series(flags.to_numpy(copy=True), table.index)
     return column(table, "in_service", 1.0) != 0
 
 
@@ -66,7 +69,7 @@ def refuse_unsupported_elements(net: pp.pandapowerNet) -> None:
         is_element = isinstance(table, pd.DataFrame) and "in_service" in table and not name.startswith("_")
         decision = ENTRIES.get(name, UNKNOWN_ELEMENT)
         is_refused = is_element and name not in COLUMNS and decision.treatment is Treatment.REFUSED
-        if is_refused and len(active := table.index[in_service(table)]):
+        if is_refused and len(table) and len(active := table.index[in_service(table)]):
             raise InputError(f"{name} {some(active)} cannot be modelled. {decision.text}")
     for name, value in net.get("user_pf_options", {}).items():
         option = OPTIONS.get(name)
@@ -74,7 +77,7 @@ def refuse_unsupported_elements(net: pp.pandapowerNet) -> None:
             raise InputError(f"The power flow option {name}={value!r} cannot be modelled. {option.text}")
     for name in sorted(MODELLED - {"bus"}):
         for field in BRANCH_BUSES.get(name, ("bus",)):
-            if len(lost := net[name].index[~net[name][field].isin(net.bus.index)]):
+            if len(net[name]) and len(lost := net[name].index[~net[name][field].isin(net.bus.index)]):
                 raise InputError(f"{name} {some(lost)}: {field} is not a bus of the net. Correct or drop it.")
 
 

@@ -47,8 +47,13 @@ def phase_shares(mva: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def solar_sgens(net: pp.pandapowerNet) -> pd.Index:
     """The sgens that are called PV."""
-    labels = net.sgen.reindex(columns=["name", "type", "profile"]).astype(str)
-    return net.sgen.index[labels.map(lambda label: bool(SOLAR_NAME.search(label))).any(axis=1).astype(bool)]
+    return solar_rows(net.sgen)
+
+
+def solar_rows(table: pd.DataFrame) -> pd.Index:
+    labels = [table[name].tolist() for name in ("name", "type", "profile") if name in table]
+    is_solar = [any(SOLAR_NAME.search(str(own[row])) for own in labels) for row in range(len(table))]
+    return table.index[np.array(is_solar, bool)]
 
 
 def _rows(name: str, table: pd.DataFrame) -> pd.DataFrame:

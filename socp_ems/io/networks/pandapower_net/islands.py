@@ -1,6 +1,5 @@
 """A net in which devices form the grid, each as a slack `gen`."""
 
-import copy
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import pandapower as pp
 import pandas as pd
 from pandapower.topology import create_nxgraph
 
+from socp_ems.io.networks.pandapower_net.copies import copy_net
 from socp_ems.io.networks.pandapower_net.elements import in_service, refuse_unsupported_elements
 
 
@@ -43,7 +43,7 @@ def first_without_a_grid(net: pp.pandapowerNet, candidates: Iterable[Slack]) -> 
 
 def with_slacks(net: pp.pandapowerNet, slacks: Iterable[Slack]) -> tuple[pp.pandapowerNet, dict[str, int]]:
     """A copy in which these take the place of the grids that they are connected with, and their rows of `gen`."""
-    net, part_of, rows = copy.deepcopy(net), _parts(net), {}
+    net, part_of, rows = copy_net(net), _parts(net), {}
     for slack in slacks:
         for name, table in _grids(net).items():
             net[name].loc[table.index[table.bus.map(part_of) == part_of[slack.bus]], "in_service"] = False

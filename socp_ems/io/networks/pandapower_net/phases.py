@@ -4,7 +4,6 @@ An element with the admittances Y₀, Y₁ and Y₂ has T diag(Y₀, Y₁, Y₂)
 into phases. The neutral is folded into the phases, and carries their sum.
 """
 
-import copy
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -18,6 +17,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from socp_ems.errors import InputError
+from socp_ems.io.networks.pandapower_net.copies import copy_net
 from socp_ems.io.networks.pandapower_net.elements import column
 from socp_ems.io.networks.pandapower_net.injections import phase_shares
 from socp_ems.io.networks.pandapower_net.position_tables import separate_characteristics, set_positions
@@ -193,7 +193,7 @@ def _tap_tables(net: pp.pandapowerNet, network: Network, branch_of: np.ndarray) 
     moved = [
         (name, *network.branches.iloc[branch]) for name, device in taps.items() for branch in device.branches
     ]
-    net, positioned = copy.deepcopy(net), pd.DataFrame(moved, columns=["device", "table", "element"])
+    net, positioned = copy_net(net), pd.DataFrame(moved, columns=["device", "table", "element"])
     separate_characteristics(net, positioned)
     tables: dict[str, list[np.ndarray]] = {name: [] for name in taps}
     for row in range(max((len(device.shunt) for device in taps.values()), default=0)):

@@ -1,13 +1,12 @@
 """The admittance of a transformer or a shunt at each of its positions."""
 
-import copy
-
 import numpy as np
 import pandapower as pp
 import pandas as pd
 
 from socp_ems.errors import InputError, some
 from socp_ems.io.networks.pandapower_net.convert import admittances, internal_case
+from socp_ems.io.networks.pandapower_net.copies import copy_net
 from socp_ems.io.networks.pandapower_net.elements import column
 from socp_ems.io.networks.pandapower_net.ratings import branch_elements, complete_ratings
 from socp_ems.io.networks.pandapower_net.taps import filled_cells
@@ -20,7 +19,7 @@ def tap_admittances(net: pp.pandapowerNet, wanted: dict[Transformer, range]) -> 
     """Position x winding x 2 x 2. pandapower converts a net that has a copy of the transformer for each position."""
     if not wanted:
         return {}
-    net, copies = copy.deepcopy(net), {}
+    net, copies = copy_net(net), {}
     complete_ratings(net)
     for (name, element), positions in wanted.items():
         first = max(net[name].index) + 1

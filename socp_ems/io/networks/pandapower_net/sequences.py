@@ -1,7 +1,5 @@
 """A net's zero-, positive- and negative-sequence networks, as `pandapower.runpp_3ph` builds them."""
 
-import copy
-
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -10,6 +8,7 @@ from pandapower.pd2ppc import _pd2ppc
 
 from socp_ems.errors import InputError, some
 from socp_ems.io.networks.pandapower_net.convert import internal_case
+from socp_ems.io.networks.pandapower_net.copies import copy_net
 from socp_ems.io.networks.pandapower_net.couplers import Couplers, busbar_of
 from socp_ems.io.networks.pandapower_net.elements import DRAW_SIGN, PER_PHASE, column
 from socp_ems.io.networks.pandapower_net.ratings import SWITCH_TYPES, complete_ratings, fill_from_std_types
@@ -68,7 +67,7 @@ def _live(table: pd.DataFrame, supplied: pd.Index) -> pd.DataFrame:
 
 def live_network(net: pp.pandapowerNet, network: Network) -> pp.pandapowerNet:
     """A copy without the elements that carry nothing, whose data therefore do not matter."""
-    net, supplied, branches = copy.deepcopy(net), network.supplied_buses, network.branches
+    net, supplied, branches = copy_net(net), network.supplied_buses, network.branches
     complete_ratings(net)
     internal_case(net)  # for the options of a power flow
     for name in ("line", "trafo", "trafo3w", "impedance"):

@@ -1,11 +1,11 @@
 """The switches of a pandapower net: read as `Switchgear`, and set to a `Configuration`."""
 
-import copy
 from collections.abc import Iterable, Mapping
 
 import pandapower as pp
 
 from socp_ems.io.networks.pandapower_net.convert import grid_rows
+from socp_ems.io.networks.pandapower_net.copies import copy_net
 from socp_ems.io.networks.pandapower_net.couplers import NEWTON_IMPEDANCE_PU, give_impedance
 from socp_ems.io.networks.pandapower_net.elements import BRANCH_BUSES, DRAW_SIGN, column, in_service
 from socp_ems.io.networks.pandapower_net.ratings import RATED, SWITCH_TYPES
@@ -24,7 +24,7 @@ def closed_copy(net: pp.pandapowerNet, lines: bool, dark_buses: Iterable[int] = 
 
     Those of the `dark_buses` at which anything is connected are taken out of service, so that they stay dark.
     """
-    net = copy.deepcopy(net)
+    net = copy_net(net)
     net.switch["closed"] = True
     couplers = (net.switch.et == "b") & (column(net.switch, "z_ohm", 0.0) <= 0)
     give_impedance(net, net.switch.index[couplers].tolist(), NEWTON_IMPEDANCE_PU / 10)
@@ -96,7 +96,7 @@ def set_switches(net: pp.pandapowerNet, normal: Configuration, state: Configurat
 
 
 def switched_copy(net: pp.pandapowerNet, normal: Configuration, state: Configuration) -> pp.pandapowerNet:
-    set_switches(net := copy.deepcopy(net), normal, state)
+    set_switches(net := copy_net(net), normal, state)
     return net
 
 

@@ -16,7 +16,7 @@ CHANGER_TYPES = ("Ratio", "Symmetrical", "Ideal")
 
 def tap_notes(net: pp.pandapowerNet) -> list[str]:
     found = defaultdict(list)
-    for name in SIDES:
+    for name in filter(lambda name: len(net[name]), SIDES):
         table = net[name][in_service(net[name])]
         for element, row in zip(table.index, table.to_dict("records"), strict=True):
             cells = {key: value for key, value in row.items() if pd.isna(value) is not True}

@@ -1,0 +1,1 @@
+"""Hosting capacity: the most PV or load that a feeder can take."""
